@@ -1,0 +1,35 @@
+"""A compiler for regression models: from a SymPy density to a stable, verified, fast fit."""
+
+from importlib import import_module as _import_module
+
+from glmgen.errors import (
+    AccuracyWarning,
+    CompileError,
+    ConvergenceWarning,
+    DataError,
+    DeclarationError,
+    GlmgenError,
+    GlmgenWarning,
+    RankWarning,
+    SeparationWarning,
+)
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without SymPy or pandas.
+_HOMES = {
+    "Family": "model.family",
+    "Link": "model.links",
+    "Kernel": "runtime.kernel",
+    "compile": "kernels.compile",
+    "concavity": "kernels.concavity",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "families":
+        return _import_module("glmgen.families")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'glmgen' has no attribute {name!r}")
+    globals()[name] = value = getattr(_import_module(f"glmgen.{_HOMES[name]}"), name)
+    return value

@@ -1,0 +1,1 @@
+"""IR to text: the NumPy and C printers."""

@@ -1,0 +1,1 @@
+"""Declaration to IR: rewriting, derivatives, concavity and the high-precision oracle."""

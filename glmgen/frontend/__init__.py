@@ -1,0 +1,1 @@
+"""The entry points: formulas, matrices, files and the command line."""

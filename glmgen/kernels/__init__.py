@@ -1,0 +1,1 @@
+"""A family's compiled products: kernels, verification, concavity and distribution functions."""

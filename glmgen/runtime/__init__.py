@@ -1,0 +1,1 @@
+"""Text to callable: build, cache and load native code."""

@@ -1,0 +1,1 @@
+"""Objective to estimate: solvers and the sampler."""
