@@ -1,0 +1,45 @@
+"""The compiler's input: a declaration with its links folded in and every symbol renamed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+
+from glmgen.compiler.support import Support
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`expression` is the density, or its log, in the slots u0, u1, … and the data y, k0, k1, …."""
+
+    expression: sp.Expr
+    is_log: bool
+    slots: tuple[sp.Symbol, ...]
+    data: tuple[sp.Symbol, ...]
+    supports: tuple[Support, ...]
+    where: sp.Basic
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Text that differs whenever the compiled result could."""
+        return repr((sp.srepr(self.expression), self.is_log, len(self.slots), self.supports, sp.srepr(self.where)))
+
+    @property
+    def valid_data(self) -> sp.Basic:
+        """The condition that a row of data must meet."""
+        return sp.And(self.where, *(support.condition(x) for x, support in zip(self.data, self.supports, strict=True)))
+
+
+def slot_symbols(count: int) -> tuple[sp.Symbol, ...]:
+    return tuple(sp.Symbol(f"u{j}") for j in range(count))
+
+
+def data_symbols(known_count: int) -> tuple[sp.Symbol, ...]:
+    return (sp.Symbol("y"), *(sp.Symbol(f"k{j}") for j in range(known_count)))
+
+
+def substitute(expression: sp.Basic, replacements: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
+    """Replace symbols all at once, and read each float as the decimal that was typed, so that 0.1 + 0.9 is 1."""
+    exact = {number: sp.Rational(repr(float(number))) for number in expression.atoms(sp.Float)}
+    return expression.xreplace({**exact, **replacements})

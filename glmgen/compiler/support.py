@@ -1,0 +1,50 @@
+"""The set of values that one column of data may take."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Support:
+    """An interval, the whole numbers in an interval, or a finite list of `values`. Never holds NaN or infinity."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+    discrete: bool = False
+    values: tuple[float, ...] | None = None
+
+    def contains(self, values: ArrayLike) -> NDArray[np.bool_]:
+        """Say of each value whether it is in the support."""
+        x = np.asarray(values)
+        if self.values is not None:
+            return np.isin(x, self.values)
+        inside = x >= self.low if self.includes_low else x > self.low
+        inside &= x <= self.high if self.includes_high else x < self.high
+        if self.discrete and x.dtype.kind == "f":
+            inside &= np.floor(x) == x
+        return inside
+
+    def condition(self, x: sp.Symbol) -> sp.Basic:
+        """Give the same test as a SymPy condition on `x`."""
+        if self.values is not None:
+            return sp.Or(*(sp.Eq(x, sp.Rational(value)) for value in self.values))
+        low, high = (sp.Rational(end) if math.isfinite(end) else sp.S(end) for end in (self.low, self.high))
+        return sp.And(
+            (sp.Le if self.includes_low else sp.Lt)(low, x),
+            (sp.Le if self.includes_high else sp.Lt)(x, high),
+            sp.Eq(sp.floor(x), x) if self.discrete else sp.true,
+        )
+
+    @property
+    def is_binary(self) -> bool:
+        return self.discrete and (self.low, self.high) == (0, 1) and self.values is None
+
+    def __str__(self) -> str:
+        return self.name

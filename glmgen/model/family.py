@@ -1,0 +1,182 @@
+"""The Family: a density, its links and its supports."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from glmgen.compiler.problem import Problem, data_symbols, slot_symbols, substitute
+from glmgen.compiler.support import Support
+from glmgen.errors import DataError, DeclarationError
+from glmgen.model.checks import check_roles, check_usage, read_condition, read_expression
+from glmgen.model.links import Link, as_link
+from glmgen.model.supports import SupportLike, as_support
+
+
+class Family:
+    """A regression model's distribution. Immutable, hashable and picklable.
+
+    Args:
+        name: Labels summaries and exported code.
+        density: The density or probability of the response, as a textbook prints it.
+        log_density: Its logarithm instead. Terms without a parameter may be left out.
+        response: The symbol of the response.
+        support: The response's values: a name such as "count", or a SymPy set.
+        links: A link for each fitted parameter. Each is one slot, in this order.
+        known: A support for each symbol that is per-row data, such as a number of trials.
+        where: A further condition on the data, such as `y <= n`.
+        mean: The mean, in the parameters and known symbols. Derived or computed where left out.
+        variance: The variance, likewise.
+        cdf: The probability of a value no greater than the response, likewise.
+        description: A sentence or two for listings and exported code.
+    """
+
+    name: str
+    density: sp.Expr | None
+    log_density: sp.Expr | None
+    response: sp.Symbol
+    support: Support
+    links: Mapping[sp.Symbol, Link]
+    known: Mapping[sp.Symbol, Support]
+    where: sp.Basic | None
+    mean: sp.Expr | None
+    variance: sp.Expr | None
+    cdf: sp.Expr | None
+    description: str
+    _arguments: dict[str, Any]
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        density: sp.Expr | None = None,
+        log_density: sp.Expr | None = None,
+        response: sp.Symbol,
+        support: SupportLike,
+        links: Mapping[sp.Symbol, str | Link],
+        known: Mapping[sp.Symbol, SupportLike] | None = None,
+        where: sp.Basic | None = None,
+        mean: sp.Expr | None = None,
+        variance: sp.Expr | None = None,
+        cdf: sp.Expr | None = None,
+        description: str = "",
+    ) -> None:
+        if not isinstance(name, str) or not name.strip() or not isinstance(description, str):
+            raise DeclarationError("a family's name and description must be text, and the name must not be empty")
+        if (density is None) == (log_density is None):
+            raise DeclarationError(f"give the family {name!r} exactly one of density= and log_density=")
+        known = {} if known is None else known
+        check_roles(response, links, known)
+        given = {*links, *known}
+        arguments = {
+            "name": name,
+            "density": read_expression(density, "the density", {response, *given}),
+            "log_density": read_expression(log_density, "the log-density", {response, *given}),
+            "response": response,
+            "support": as_support(support, response),
+            "links": {symbol: as_link(link, symbol) for symbol, link in links.items()},
+            "known": {symbol: as_support(values, symbol) for symbol, values in known.items()},
+            "where": read_condition(where, {response, *known}, set(links)),
+            "mean": read_expression(mean, "the mean", given),
+            "variance": read_expression(variance, "the variance", given),
+            "cdf": read_expression(cdf, "the cdf", {response, *given}),
+            "description": description,
+        }
+        read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
+        vars(self).update(arguments | read_only, _arguments=arguments)
+        check_usage(self._declared, response, self.parameters)
+
+    @cached_property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        """The fitted parameters, one for each slot."""
+        return tuple(self.links)
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(symbol.name for symbol in self.links)
+
+    @cached_property
+    def known_names(self) -> tuple[str, ...]:
+        return tuple(symbol.name for symbol in self.known)
+
+    def replace(self, **changes: Any) -> "Family":
+        """Declare a family like this one, with some of its arguments changed."""
+        if "density" in changes or "log_density" in changes:
+            changes = {"density": None, "log_density": None} | changes
+        return Family(**(self._arguments | changes))
+
+    def check_data(self, y: NDArray[Any], known: Mapping[str, NDArray[Any]], response_name: str = "y") -> None:
+        """Raise a DataError that names the first row outside the supports or `where`."""
+        columns = [(response_name, self.support, y)]
+        columns += [(symbol.name, support, known[symbol.name]) for symbol, support in self.known.items()]
+        for label, support, values in columns:
+            if not (inside := support.contains(values)).all():
+                row = int(np.argmin(inside))
+                raise DataError(
+                    f"{label} is {np.ravel(values)[row]} in row {row}, outside the support {support.name!r} of the "
+                    f"family {self.name!r} ({inside.size - np.count_nonzero(inside)} such rows). Correct the data, "
+                    "or choose a family that allows the value."
+                )
+        if self.where is not None:
+            arrays = np.broadcast_arrays(*(np.asarray(values, float) for _, _, values in columns))
+            if not (holds := np.asarray(self._where_holds(*arrays))).all():
+                row = int(np.argmin(holds))
+                shown = ", ".join(f"{c[0]} = {a.flat[row]:.15g}" for c, a in zip(columns, arrays, strict=True))
+                raise DataError(f"the family {self.name!r} needs {self.where}, but row {row} has {shown}")
+
+    @property
+    def _declared(self) -> sp.Expr:
+        return self.log_density if self.density is None else self.density
+
+    @cached_property
+    def _where_holds(self) -> Callable[..., Any]:
+        return sp.lambdify(self._problem.data, self._problem.where, ["scipy", "numpy"])
+
+    def _in_slots(self, expression: sp.Basic) -> sp.Basic:
+        """Put the inverse links in place of the parameters, and give every symbol the compiler's name for it."""
+        slots, data = slot_symbols(len(self.links)), data_symbols(len(self.known))
+        inverses = {symbol: link.inverse(u) for (symbol, link), u in zip(self.links.items(), slots, strict=True)}
+        return substitute(expression, inverses | dict(zip((self.response, *self.known), data, strict=True)))
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """The compiler's view of this family."""
+        return Problem(
+            expression=self._in_slots(self._declared),
+            is_log=self.density is None,
+            slots=slot_symbols(len(self.links)),
+            data=data_symbols(len(self.known)),
+            supports=(self.support, *self.known.values()),
+            where=sp.true if self.where is None else self._in_slots(self.where),
+        )
+
+    @cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        return tuple(tuple(value.items()) if isinstance(value, dict) else value for value in self._arguments.values())
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self._identity == other._identity
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Family, **self._arguments), ()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Family is immutable; use family.replace({name}=…)")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("a Family is immutable")
+
+    def __repr__(self) -> str:
+        links = ", ".join(f"{symbol}: {link.name}" for symbol, link in self.links.items())
+        return f"<Family {self.name} ({links})>"

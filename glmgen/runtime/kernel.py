@@ -1,0 +1,136 @@
+"""The Kernel: a family's base function, loaded from generated source."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from glmgen.errors import DataError
+from glmgen.runtime.build import ffi, load_library
+from glmgen.runtime.threads import map_chunks
+
+Array = NDArray[np.float64]
+
+# Modes 0, 1 and 2 of a block function are the orders, with f less its data-only constant.
+CONSTANT_MODE = 3
+# Rows for each task: enough to hide the hand-over to a thread in C, few enough to stay in cache in NumPy.
+_CHUNK_ROWS = {"c": 65_536, "numpy": 8_192}
+_C_INTERFACE = """
+void glmgen_block(size_t n, int mode, const double *const *in, double *const *out);
+size_t glmgen_rows(size_t n, int order, const double *u, const double *const *data, double *f, double *g, double *h);
+"""
+
+
+class Kernel:
+    """A base function: for each row, the log-density f and its derivatives g and h in the slots.
+
+    Attributes:
+        name: The family's name.
+        backend: "c" or "numpy".
+        source: The generated code.
+        slots: The number of linear predictors.
+        known_names: The names of the known columns, in order.
+    """
+
+    def __init__(self, name: str, backend: str, source: str, slots: int, known_names: Sequence[str]) -> None:
+        self.name, self.backend, self.source, self.slots = name, backend, source, slots
+        self.known_names = tuple(known_names)
+        if backend == "c":
+            self._library = load_library(source, _C_INTERFACE)
+            self.block = self._library.glmgen_block
+        else:
+            self._module: dict[str, Any] = {}
+            exec(compile(source, "<glmgen kernel>", "exec"), self._module)
+            self.block = None
+
+    def __call__(
+        self, u: ArrayLike, y: ArrayLike, known: Mapping[str, ArrayLike] | None = None, order: int = 2
+    ) -> tuple[Any, Any, Any]:
+        """Give (f, g, h), with None above `order`.
+
+        For `u` of shape (n, J) they have shapes (n,), (n, J) and (n, J, J); a 1-D `u` gives 1-D results. They are NaN
+        in a row whose predictors put a parameter outside its range.
+        """
+        if order not in (0, 1, 2):
+            raise DataError(f"order must be 0, 1 or 2, not {order!r}")
+        u = _numbers(u, "u")
+        is_flat = u.ndim == 1 and self.slots == 1
+        if not is_flat and u.shape[1:] != (self.slots,):
+            raise DataError(f"u has shape {u.shape}, but the family {self.name!r} needs (rows, {self.slots})")
+        n = len(u)
+        data = self._read_data(n, y, known or {})
+        results = [np.empty((n, *[self.slots] * rank)) for rank in range(order + 1)]
+        run = self._run_c if self.backend == "c" else self._run_numpy
+        predictors, size = u.reshape(n, self.slots), _CHUNK_ROWS[self.backend]
+
+        def run_chunk(start: int) -> int | None:
+            rows = slice(start, start + size)
+            bad_row = run(predictors[rows], [column[rows] for column in data], [result[rows] for result in results])
+            return None if bad_row is None else start + bad_row
+
+        for row in map_chunks(run_chunk, range(0, n, size)):
+            if row is not None:
+                shown = ", ".join(f"{k} = {v[row]}" for k, v in zip(("y", *self.known_names), data, strict=True))
+                raise DataError(f"row {row} ({shown}) is outside the support of the family {self.name!r}")
+        f, g, h = [result.reshape(n) if is_flat else result for result in results] + [None] * (2 - order)
+        return f, g, h
+
+    def columns(self, mode: int, inputs: Sequence[Array]) -> list[Array]:
+        """Run the block function, which checks no support: the slots, y and the known columns go in.
+
+        Out come f less its data-only constant, each g, and the lower triangle of h by rows, as far as the order
+        `mode` goes. In CONSTANT_MODE the constant alone comes out.
+        """
+        n = len(inputs[-1])
+        inputs = [np.ascontiguousarray(column, np.float64) for column in inputs]
+        if len(inputs) != self.slots + 1 + len(self.known_names) or any(column.shape != (n,) for column in inputs):
+            raise DataError("a block function needs one column of the same length for each slot and datum")
+        count = (1, 1 + self.slots, (self.slots + 1) * (self.slots + 2) // 2, 1)[mode]
+        if self.backend == "numpy":
+            return self._module["block"](mode, *inputs)
+        outputs = list(np.empty((count, n)))
+        self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
+        return outputs
+
+    def _read_data(self, n: int, y: ArrayLike, known: Mapping[Any, ArrayLike]) -> list[Array]:
+        known = {str(key): values for key, values in known.items()}
+        if set(known) != set(self.known_names):
+            raise DataError(f"the family {self.name!r} needs known={list(self.known_names)}, but got {list(known)}")
+        data = []
+        for name, given in [("y", y), *((name, known[name]) for name in self.known_names)]:
+            values = _numbers(given, name)
+            if values.shape not in ((), (n,), (n, 1)):
+                raise DataError(f"{name} has shape {values.shape}, but u has {n} rows")
+            data.append(values.reshape(n) if values.ndim else np.full(n, values))
+        return data
+
+    def _run_c(self, u: Array, data: list[Array], results: list[Array]) -> int | None:
+        outputs = [_pointer(result) for result in results] + [ffi.NULL] * (3 - len(results))
+        done = self._library.glmgen_rows(len(u), len(results) - 1, _pointer(u), list(map(_pointer, data)), *outputs)
+        return done if done < len(u) else None
+
+    def _run_numpy(self, u: Array, data: list[Array], results: list[Array]) -> int | None:
+        valid = self._module["valid_rows"](*data)
+        if not valid.all():
+            return int(np.argmin(valid))
+        for result, values in zip(results, self._module["evaluate"](u, *data, order=len(results) - 1), strict=False):
+            result[...] = values
+        return None
+
+    def __reduce__(self) -> tuple[Callable[..., "Kernel"], tuple[Any, ...]]:
+        return Kernel, (self.name, self.backend, self.source, self.slots, self.known_names)
+
+    def __repr__(self) -> str:
+        return f"<Kernel {self.name} ({self.backend})>"
+
+
+def _numbers(given: ArrayLike, name: str) -> Array:
+    try:
+        return np.asarray(given).astype(np.float64, order="C", casting="same_kind", copy=False)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def _pointer(array: Array) -> Any:
+    return ffi.from_buffer("double[]", array)
