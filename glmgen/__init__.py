@@ -21,6 +21,9 @@ _HOMES = {
     "Family": "model.family",
     "Link": "model.links",
     "Kernel": "runtime.kernel",
+    "set_threads": "runtime.threads",
+    "NormalPrior": "expander.objective",
+    "Objective": "expander.objective",
     "compile": "kernels.compile",
     "concavity": "kernels.concavity",
 }

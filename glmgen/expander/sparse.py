@@ -1,0 +1,85 @@
+"""Designs that are mostly zeros: factors held as codes, and SciPy's sparse matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from glmgen.errors import DataError
+from glmgen.expander.arrays import C_TYPES, Rows, readable, repeated
+from glmgen.expander.design import Design, Piece
+
+
+class Categorical(Design):
+    """Indicator columns: row i holds `values[i]` (by default 1) in column `codes[i]`, or nothing if that code is -1.
+
+    So a reference level has the code -1, two factors interact through a combined code, and a factor interacts with a
+    number through `values`.
+    """
+
+    def __init__(self, codes: ArrayLike, n_columns: int, values: ArrayLike | None = None) -> None:
+        codes = np.asarray(codes)
+        if codes.ndim != 1 or codes.dtype.kind not in "iu":
+            raise DataError(f"a factor's codes must be a 1-D array of integers, not {codes.dtype} {codes.shape}")
+        if len(codes) and not -1 <= int(codes.min()) <= int(codes.max()) < n_columns:
+            raise DataError(f"a factor's codes must lie in -1..{n_columns - 1}, not in {codes.min()}..{codes.max()}")
+        self.codes = codes if codes.dtype in C_TYPES and codes.flags.aligned else codes.astype(np.int64)
+        self.values = None if values is None else readable(values, "a factor's values")
+        if self.values is not None and self.values.shape != codes.shape:
+            raise DataError(f"a factor has {len(codes)} codes, but its values have shape {self.values.shape}")
+        self.shape = (len(codes), int(n_columns))
+
+    def take(self, rows: Rows) -> Design:
+        return Categorical(self.codes[rows], self.shape[1], None if self.values is None else self.values[rows])
+
+    def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
+        numbers = self._column_numbers(columns)
+        if len(np.unique(numbers)) < len(numbers):
+            return Sparse(self.matrices()[0]).select(numbers)
+        new_codes = np.full(self.shape[1] + 1, -1, np.int32)  # The last one serves the code -1.
+        new_codes[numbers] = np.arange(len(numbers))
+        return Categorical(new_codes[self.codes], len(numbers), self.values)
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(self.shape[1], repeated(1.0, self.shape[0]) if self.values is None else self.values, self.codes)]
+
+    def matrices(self) -> list[Any]:
+        from scipy.sparse import csr_array
+
+        has_entry = self.codes >= 0
+        values = self.pieces()[0].values[has_entry].astype(np.float64, copy=False)
+        return [csr_array((values, self.codes[has_entry], np.r_[0, has_entry.cumsum()]), shape=self.shape)]
+
+
+class Sparse(Design):
+    """A SciPy sparse matrix. CSR is read in place; other formats are turned into it once."""
+
+    def __init__(self, matrix: Any) -> None:
+        from scipy.sparse import csr_array
+
+        if matrix.ndim != 2:
+            raise DataError(f"a design matrix needs rows and columns, but this one has shape {matrix.shape}")
+        try:
+            if matrix.format in ("csr", "csc"):  # Checked on a new wrapper, since checking may replace its arrays.
+                type(matrix)(matrix).check_format(full_check=True)
+        except ValueError as error:
+            raise DataError(f"the sparse design matrix is malformed: {error}") from None
+        rows = csr_array(matrix)
+        rows.data = readable(rows.data, "a design matrix")
+        if not rows.has_canonical_format:
+            rows = rows.astype(np.float64, copy=True)
+            rows.sum_duplicates()
+        self.matrix, self.shape = rows, rows.shape
+
+    def take(self, rows: Rows) -> Design:
+        return Sparse(self.matrix[rows])
+
+    def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
+        return Sparse(self.matrix[:, self._column_numbers(columns)])
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(self.shape[1], self.matrix.data, self.matrix.indices, self.matrix.indptr)]
+
+    def matrices(self) -> list[Any]:
+        return [self.matrix.astype(np.float64, copy=False)]
