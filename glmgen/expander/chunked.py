@@ -75,9 +75,9 @@ class ChunkedPass:
                 self._add(designs, derivatives[:slots], derivatives[slots:], gradient, hessian)
             return accurate_sum(values), gradient, _mirrored(hessian)
 
-    def predictors(self, beta: Array) -> list[Array]:
+    def predictors(self, beta: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._predict(slice(None), self._designs, beta)
+            return np.stack(self._predict(slice(None), self._designs, beta), axis=1)
 
     def assemble(self, g: Sequence[Array], h: Sequence[Array]) -> tuple[Array, Any]:
         gradient, hessian = self._zeros(2 if h else 1)

@@ -11,6 +11,7 @@ from glmgen.errors import DataError
 from glmgen.expander.arrays import Array, Rows, per_row, readable
 from glmgen.expander.chunked import ChunkedPass, call_base, slot_pairs
 from glmgen.expander.design import Design, Intercept, as_design, column_slices
+from glmgen.expander.fused import FusedPass
 from glmgen.expander.memory import require_room_for_hessian
 from glmgen.expander.objective import Evaluation, HessianOperator, Objective
 from glmgen.runtime.kernel import Kernel
@@ -69,8 +70,7 @@ class Expansion(Objective):
 
     def predictors(self, beta: ArrayLike) -> Array:
         """u, of shape (n, J), offsets included."""
-        columns = self._pass.predictors(self._coefficients(beta))
-        return columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
+        return self._pass.predictors(self._coefficients(beta))
 
     def rows(self, beta: ArrayLike, order: int = 2) -> tuple[Any, Any, Any]:
         """Each row's unweighted (f, g, h), of shapes (n,), (n, J) and (n, J, J), with None above `order`."""
@@ -125,7 +125,9 @@ class Expansion(Objective):
         return [function(self.take(slice(start, start + _PART_ROWS))) for start in range(0, self.n_rows, _PART_ROWS)]
 
     @cached_property
-    def _pass(self) -> ChunkedPass:
+    def _pass(self) -> ChunkedPass | FusedPass:
+        if isinstance(self.base, Kernel) and self.base.block is not None:
+            return FusedPass(self, self.base.block)
         return ChunkedPass(self)
 
     def __getstate__(self) -> dict[str, Any]:
