@@ -26,6 +26,11 @@ class Problem:
         return repr((sp.srepr(self.expression), self.is_log, len(self.slots), self.supports, sp.srepr(self.where)))
 
     @property
+    def formula(self) -> str:
+        """The declaration in a line, for banners. It has none of the user's own names."""
+        return f"{'log-density' if self.is_log else 'density'} = {self.expression}"
+
+    @property
     def valid_data(self) -> sp.Basic:
         """The condition that a row of data must meet."""
         return sp.And(self.where, *(support.condition(x) for x, support in zip(self.data, self.supports, strict=True)))

@@ -40,8 +40,7 @@ class Kernel:
             self._library = load_library(source, _C_INTERFACE)
             self.block = self._library.glmgen_block
         else:
-            self._module: dict[str, Any] = {}
-            exec(compile(source, "<glmgen kernel>", "exec"), self._module)
+            self._module = load_module(source)
             self.block = None
 
     def __call__(
@@ -123,6 +122,13 @@ class Kernel:
 
     def __repr__(self) -> str:
         return f"<Kernel {self.name} ({self.backend})>"
+
+
+def load_module(source: str) -> dict[str, Any]:
+    """Run generated NumPy source, which holds none of the user's text, and give its names."""
+    names: dict[str, Any] = {}
+    exec(compile(source, "<glmgen kernel>", "exec"), names)
+    return names
 
 
 def _numbers(given: ArrayLike, name: str) -> Array:

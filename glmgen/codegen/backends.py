@@ -1,0 +1,76 @@
+"""The back ends: a Dialect and a template for each."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from glmgen import __version__
+from glmgen.codegen.listing import Dialect, listing, listings, polynomials
+from glmgen.compiler.ir import Node, Program, triangle
+from glmgen.compiler.primitives import coefficients
+from glmgen.templating import render
+
+_FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
+_BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}
+_C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
+
+NUMPY = Dialect(
+    {name: f"np.{name}({{}})" for name in _FUNCTIONS}
+    | _BITWISE
+    | {"select": "np.where({}, {}, {})", "polynomial": "_horner({}, _{table.name})", "nan": "np.nan", "inf": "np.inf"}
+)
+VECTOR_C = Dialect(
+    {name: f"v{name}({{}})" for name in _FUNCTIONS}
+    | _BITWISE
+    | _C_NUMBERS
+    | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})"},
+    number_type="real",
+    condition_type="mask",
+)
+
+
+def scalar_c(prefix: str = "", wide: bool = False) -> Dialect:
+    """Plain C99 on doubles or long doubles. It needs `c/scalar.c.j2`'s tables and Horner function, with this prefix."""
+    suffix = "l" * wide
+    forms = {name: f"{'fabs' if name == 'abs' else name}{suffix}({{}})" for name in _FUNCTIONS} | _C_NUMBERS
+    forms |= {"and": "{} && {}", "or": "{} || {}", "not": "!{}", "select": "({} ? {} : {})"}
+    forms["polynomial"] = f"{prefix}horner{suffix}({{}}, {prefix}{{table.name}}, {{table.length}})"
+    return Dialect(forms, number_type="long double" if wide else "double", condition_type="int")
+
+
+def template_context(program: Program, dialect: Dialect, formula: str) -> dict[str, Any]:
+    """Gather what every template of a base function needs."""
+    nodes = [*program.outputs(2).values(), program.constant, program.valid]
+    return {
+        "version": __version__,
+        "formula": formula,
+        "program": program,
+        "parts": listings(program, dialect),
+        "tables": polynomials(nodes),
+        "triangle": triangle(len(program.slots)),
+    }
+
+
+def numpy_source(program: Program, formula: str) -> str:
+    """Print a module that needs only NumPy. `formula` goes in its banner."""
+    return render("numpy/kernel.py.j2", **template_context(program, NUMPY, formula))
+
+
+def c_source(program: Program, formula: str) -> str:
+    """Print C whose row loops run on vector registers, for gcc and clang."""
+    outputs = program.outputs(2)
+    return render(
+        "c/kernel.c.j2",
+        **template_context(program, VECTOR_C, formula),
+        math_tables=[coefficients.exp_remainder, coefficients.log_remainder],
+        wide=listing(outputs, scalar_c(wide=True)) if program.wide else None,
+        wide_needs_horner=bool(polynomials(outputs.values())),
+    )
+
+
+SOURCES = {"numpy": numpy_source, "c": c_source}
+
+
+def numpy_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
+    """Print a module whose function `values` gives the nodes' values."""
+    part = listing({f"v{i}": node for i, node in enumerate(nodes)}, NUMPY)
+    return render("numpy/values.py.j2", inputs=inputs, part=part, tables=polynomials(nodes))

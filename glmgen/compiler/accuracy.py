@@ -1,0 +1,107 @@
+"""The accuracy standard, and the points at which a kernel is held to it."""
+
+import math
+import random
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from glmgen.compiler.oracle import Reference, holds
+from glmgen.compiler.problem import Problem
+from glmgen.compiler.support import Support
+
+_ONE_SLOT = (0, 0.7, -0.5, 3, -3, 9, -9, 20, -20, 37, -37, 100, -100, 700, -700, 1e-8)
+_ONE_SLOT_MORE = (0.05, -0.05, 1.5, -1.5, 6, -6, 14, -14, 28, -28, 45, -45, 300, -300, 800, -800, 1e9, -1e9)
+_MANY_SLOTS = (0, 0.7, -0.5, 2, -2, 4, -4, 9, -9, 18, -18, 25, -25)
+_MANY_SLOTS_MORE = (0.05, -1.2, 13, -13, 40, -40)
+_OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
+# A point takes about J² evaluations of the density.
+_EVALUATIONS = {False: 900, True: 4_000}
+
+
+def tolerance(scale: np.ndarray, slots: int) -> np.ndarray:
+    """The error allowed in a value of some scale: *tight* for one slot, *sound* for more."""
+    return 1e-12 * scale + 1e-60 if slots == 1 else 1e-9 * (scale + 1)
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Points with their true values. `skipped` counts those where the density is undefined or beyond a double."""
+
+    references: tuple[Reference, ...]
+    skipped: int
+
+    @property
+    def u(self) -> np.ndarray:
+        return np.array([reference.u for reference in self.references], float)
+
+    @property
+    def data(self) -> np.ndarray:
+        return np.array([reference.data for reference in self.references], float)
+
+    def errors(self, computed: np.ndarray, exact_above: float = 1.0) -> np.ndarray:
+        """Give each error as a share of its tolerance. Shares up to `exact_above` may be overstated."""
+        shares = np.zeros(computed.shape)
+        with np.errstate(all="ignore"):
+            for row, (reference, values) in enumerate(zip(self.references, computed, strict=True)):
+                assert reference.value is not None
+                error = np.nan_to_num(abs(values - reference.value), nan=np.inf, posinf=np.inf)
+                error[abs(reference.value) > 1e300] = 0
+                share = np.nan_to_num(error / tolerance(abs(reference.value), len(reference.u)), posinf=np.inf)
+                if exact_above < share.max() < np.inf:  # The scale costs more than the value, so it waits until needed.
+                    share = np.nan_to_num(error / tolerance(reference.scale, len(reference.u)))
+                shares[row] = share
+        return shares
+
+
+@lru_cache(maxsize=16)
+def probes(problem: Problem, thorough: bool = False) -> Probes:
+    """Choose points in the body, in the tails and at u = 0, the same on every run."""
+    slots, rows, rng = len(problem.slots), data_rows(problem), random.Random(0)
+    count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2))
+    if slots == 1:
+        grid = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]
+        points = grid if len(grid) <= count // 2 else rng.sample(grid, count // 2)
+    else:
+        values = _MANY_SLOTS + _MANY_SLOTS_MORE * thorough
+        points = [((0.0,) * slots, row) for row in rows[: min(4, count // 4)]]
+        while len(points) < count:
+            # Half of the points have one slot far out; in the rest, any may be.
+            far = rng.randrange(slots) if len(points) % 2 else None
+            u = tuple(rng.choice(values if far in (j, None) else values[:5]) for j in range(slots))
+            points.append((u, rng.choice(rows)))
+    references = [Reference(problem, u, row) for u, row in dict.fromkeys(points)]
+    defined = tuple(reference for reference in references if reference.value is not None)
+    return Probes(defined, len(references) - len(defined))
+
+
+def data_rows(problem: Problem, limit: int = 24) -> list[tuple[float, ...]]:
+    """Give typical and extreme rows of data that meet `where`."""
+    columns, rng = [_typical_values(support) for support in problem.supports], random.Random(0)
+    if math.prod(map(len, columns)) <= 400:
+        rows = list(product(*columns))
+        rng.shuffle(rows)
+    else:
+        rows = [tuple(map(rng.choice, columns)) for _ in range(2_000)]
+    valid: list[tuple[float, ...]] = []
+    for row in dict.fromkeys(rows):
+        if len(valid) < limit and holds(problem, row):
+            valid.append(row)
+    return valid or [tuple(column[0] for column in columns)]
+
+
+def _typical_values(support: Support) -> list[float]:
+    low, high, offsets = support.low, support.high, _OFFSETS[support.discrete]
+    if support.values is not None:
+        values = list(support.values)
+    elif math.isfinite(high - low) and support.discrete:
+        values = [*(low + offset for offset in (*offsets, 3, 4, 5)), high - 1, high]
+    elif math.isfinite(high - low):
+        values = [low + (high - low) * share for share in (0.5, 0.9, 0.02, 1e-9, 1 - 2**-30)] + [low, high]
+    elif math.isfinite(low) or math.isfinite(high):
+        values = [low + offset if math.isfinite(low) else high - offset for offset in (*offsets, 0)]
+    else:
+        values = [0, 1, -2, 12, -150] if support.discrete else [0.2, -1.5, 0.0, 12.0, -300.0]
+    return [float(value) for value in dict.fromkeys(values) if support.contains(value)]

@@ -1,0 +1,81 @@
+"""First and second derivatives of flat sums, by each primitive's own rule."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import combinations, permutations
+
+import sympy as sp
+
+from glmgen.compiler.algebra import Algebra
+from glmgen.compiler.primitives.base import Call, Step
+from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
+
+
+class Differentiator:
+    """Applies the chain rule to second order in one step, so that a squared inner derivative stays a square."""
+
+    def __init__(self, algebra: Algebra) -> None:
+        self._algebra = algebra
+        self.first = cache(self._first)
+        self.second = cache(self._second)
+        self.slots_in = cache(self._slots_in)
+        self._grouped = cache(algebra.grouped)
+
+    def _slots_in(self, e: sp.Basic) -> frozenset[sp.Symbol]:
+        if e in self._algebra.ranges.slots:
+            return frozenset([e])
+        return frozenset() if isinstance(e, Step) else frozenset().union(*map(self.slots_in, e.args))
+
+    def _first(self, e: sp.Expr, u: sp.Symbol) -> sp.Expr:
+        if u not in self.slots_in(e):
+            return sp.S.Zero
+        if e == u:
+            return sp.S.One
+        if e.is_Add:
+            return sp.Add(*(self._times(c, self.first(key, u)) for key, c in self._grouped(e).items()))
+        if e.is_Mul:
+            return sp.Add(*(self._times(self.first(f, u), *_without(e, f)) for f in e.args))
+        if isinstance(e, LogSumExp):
+            return sp.Add(*(self._times(Softmax(a, e), self.first(a, u)) for a in e.args))
+        return self._times(self._outer(e, 1), self.first(e.args[0], u))
+
+    def _second(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
+        if e.is_Symbol or not {u, v} <= self.slots_in(e):
+            return sp.S.Zero
+        return sp.Add(*(self._times(*parts) for parts in self._second_terms(e, u, v)))
+
+    def _second_terms(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> Iterator[tuple[sp.Expr, ...]]:
+        first, second = self.first, self.second
+        if e.is_Add:
+            yield from ((c, second(key, u, v)) for key, c in self._grouped(e).items())
+        elif e.is_Mul:
+            yield from ((second(f, u, v), *_without(e, f)) for f in e.args)
+            yield from ((first(f, u), first(g, v), *_without(e, f, g)) for f, g in permutations(e.args, 2))
+        elif isinstance(e, LogSumExp):
+            # The covariance of the slopes, as a sum over pairs: w(1 - w) is never formed by subtraction.
+            yield from ((Softmax(a, e), second(a, u, v)) for a in e.args)
+            for a, b in combinations(e.args, 2):
+                if {u, v} <= self.slots_in(a) | self.slots_in(b):
+                    slopes = (first(a, u) - first(b, u), first(a, v) - first(b, v))
+                    yield Softmax(a, e), Softmax(b, e), *slopes
+        else:
+            x = e.args[0]
+            yield self._outer(e, 1), second(x, u, v)
+            yield self._outer(e, 2), first(x, u), first(x, v)
+
+    def _outer(self, e: sp.Expr, times: int) -> sp.Expr:
+        """Differentiate a power or a primitive in its own argument."""
+        if isinstance(e, Call):
+            slope = e.derivative(times)
+            return self._algebra.product(*(self._tidy(factor) for factor in sp.Mul.make_args(slope)))
+        return sp.ff(e.exp, times) * self._algebra.power(e.base, e.exp - times)
+
+    def _tidy(self, factor: sp.Expr) -> sp.Expr:
+        return self._algebra.power(*factor.args) if factor.is_Pow else factor
+
+    def _times(self, *parts: sp.Expr) -> sp.Expr:
+        return sp.S.Zero if 0 in parts else self._algebra.product(*parts, keep_sums=True)
+
+
+def _without(product: sp.Mul, *left_out: sp.Expr) -> list[sp.Expr]:
+    return [factor for factor in product.args if factor not in left_out]

@@ -1,0 +1,225 @@
+"""The intermediate representation: straight-line arithmetic on rows, with no branches.
+
+A Graph makes each distinct operation once, which removes common subexpressions as the code is built.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+# Every back end supplies these operations. NumPy's versions define them.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "equal": np.equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "select": np.where,
+    **{name: getattr(np, name) for name in ("abs", "floor", "sqrt", "exp", "log", "log1p")},
+}
+CONDITIONS = frozenset({"less", "less_equal", "equal", "and", "or", "not"})
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Fixed coefficients, lowest power first. Calling it on a node evaluates it."""
+
+    name: str
+    coefficients: tuple[float, ...]
+
+    @property
+    def length(self) -> int:
+        return len(self.coefficients)
+
+    def __call__(self, x: "Node") -> "Node":
+        return x.graph.make("polynomial", x, detail=self)
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """One operation. `detail` is a constant's value, an input's name or a Polynomial."""
+
+    graph: "Graph"
+    index: int
+    op: str
+    args: tuple["Node", ...]
+    detail: Any
+    label: str = ""
+
+    def named(self, label: str) -> "Node":
+        """Suggest a variable name for generated code."""
+        self.label = self.label or label
+        return self
+
+    def equals(self, other: "Operand") -> "Node":
+        return self.graph.make("equal", self, other)
+
+    def _binary(op: str, swap: bool = False) -> Any:  # type: ignore[misc]
+        return lambda a, b: a.graph.make(op, *((b, a) if swap else (a, b)))
+
+    __add__ = __radd__ = _binary("add")
+    __mul__ = __rmul__ = _binary("mul")
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
+    __lt__, __gt__ = _binary("less"), _binary("less", swap=True)
+    __le__, __ge__ = _binary("less_equal"), _binary("less_equal", swap=True)
+    __and__, __or__ = _binary("and"), _binary("or")
+
+    def __neg__(self) -> "Node":
+        return self.graph.make("neg", self)
+
+    def __abs__(self) -> "Node":
+        return self.graph.make("abs", self)
+
+    def __invert__(self) -> "Node":
+        return self.graph.make("not", self)
+
+
+Operand = Node | float
+
+
+class Graph:
+    """Builds nodes, with the few simplifications that never change a rounded result."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[Any, ...], Node] = {}
+
+    def input(self, name: str) -> Node:
+        return self.make("input", detail=name)
+
+    def constant(self, value: Operand) -> Node:
+        return value if isinstance(value, Node) else self.make("constant", detail=float(value) + 0.0)
+
+    def make(self, op: str, *operands: Operand, detail: Any = None) -> Node:
+        args = tuple(map(self.constant, operands))
+        if op in ("add", "mul"):
+            args = tuple(sorted(args, key=lambda node: (node.op != "constant", node.index)))
+        if args and (simpler := self._simplify(op, args, detail)):
+            return simpler
+        key = (op, repr(detail) if op == "constant" else detail, *(node.index for node in args))
+        if key not in self._nodes:
+            self._nodes[key] = Node(self, len(self._nodes), op, args, detail)
+        return self._nodes[key]
+
+    def _simplify(self, op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
+        a, b = args[0], args[-1]
+        if all(node.op == "constant" for node in args):
+            with np.errstate(all="ignore"):
+                return self.constant(_apply(op, [np.float64(node.detail) for node in args], detail))
+        if op == "select":
+            return (args[1] if a.detail else b) if a.op == "constant" else b if args[1] is b else None
+        if op in ("and", "or") and (fixed := [node for node in args if node.op == "constant"]):
+            return fixed[0] if bool(fixed[0].detail) == (op == "or") else b if a is fixed[0] else a
+        if op in ("neg", "not") and a.op == op:
+            return a.args[0]
+        if op == "abs" and a.op in ("neg", "abs"):
+            return abs(a.args[0])
+        if (op, a.detail) in (("add", 0), ("mul", 1)):
+            return b
+        if (op, a.detail) in (("sub", 0), ("mul", -1)):
+            return -b
+        if (op, b.detail) in (("sub", 0), ("div", 1)):
+            return a
+        if op in ("add", "sub") and b.op == "neg":
+            return a - b.args[0] if op == "add" else a + b.args[0]
+        if op == "add" and a.op == "neg":
+            return b - a.args[0]
+        if op == "mul" and "neg" in (a.op, b.op):
+            return -(a.args[0] * b) if a.op == "neg" else -(a * b.args[0])
+        return None
+
+
+def _function(op: str) -> Callable[[Node], Node]:
+    return lambda x: x.graph.make(op, x)
+
+
+floor, sqrt, exp, log, log1p = map(_function, ("floor", "sqrt", "exp", "log", "log1p"))
+
+
+def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
+    """Choose by row. Both sides are computed, and whatever the other holds, NaN included, is dropped."""
+    return condition.graph.make("select", condition, if_true, if_false)
+
+
+def maximum(a: Node, b: Node) -> Node:
+    return select(a < b, b, a)
+
+
+def minimum(a: Node, b: Node) -> Node:
+    return select(a < b, a, b)
+
+
+def total(nodes: Iterable[Node]) -> Node:
+    return reduce(operator.add, nodes)
+
+
+def vanishing_product(factor: Node, other: Node) -> Node:
+    """Multiply, with 0·∞ = 0, as in 0·log 0."""
+    return select(factor.equals(0), 0, factor * other)
+
+
+def schedule(outputs: Iterable[Node]) -> list[Node]:
+    """List what the outputs need, and nothing else, each node after its arguments."""
+    needed: dict[int, Node] = {}
+    pending = list(outputs)
+    while pending:
+        node = pending.pop()
+        if node.index not in needed:
+            needed[node.index] = node
+            pending.extend(node.args)
+    return [needed[index] for index in sorted(needed)]
+
+
+def interpret(outputs: Sequence[Node], inputs: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Evaluate nodes in the inputs' own precision. The result has one column for each output."""
+    values: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in schedule(outputs):
+            if node.args:
+                values[node.index] = _apply(node.op, [values[arg.index] for arg in node.args], node.detail)
+            else:
+                values[node.index] = inputs[node.detail] if node.op == "input" else node.detail
+    columns = np.broadcast_arrays(*inputs.values(), *(values[node.index] for node in outputs))
+    return np.stack(columns[len(inputs) :], axis=-1)
+
+
+def _apply(op: str, values: list[Any], detail: Any) -> Any:
+    return np.polyval(detail.coefficients[::-1], values[0]) if op == "polynomial" else OPERATIONS[op](*values)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A base function, which every back end prints. The log-density is `constant + f`."""
+
+    slots: tuple[str, ...]
+    data: tuple[str, ...]
+    valid: Node
+    constant: Node
+    f: Node
+    g: tuple[Node, ...]
+    h: tuple[Node, ...]  # The lower triangle, by rows.
+    wide: bool = False  # Whether to repeat, in long double, rows where an intermediate value overflows.
+
+    def outputs(self, order: int) -> dict[str, Node]:
+        """Name the results of one order."""
+        named = {"f": self.f}
+        if order >= 1:
+            named |= {f"g{j}": node for j, node in enumerate(self.g)}
+        if order >= 2:
+            named |= {f"h{j}_{k}": node for (j, k), node in zip(triangle(len(self.slots)), self.h, strict=True)}
+        return named
+
+
+def triangle(size: int) -> list[tuple[int, int]]:
+    """List the indices of a lower triangle, by rows."""
+    return [(j, k) for j in range(size) for k in range(j + 1)]

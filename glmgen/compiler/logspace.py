@@ -1,0 +1,179 @@
+"""Rewrite a density into the stable primitives, in log space from the slots onwards."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, reduce
+from operator import mul
+
+import sympy as sp
+
+from glmgen.compiler.algebra import Algebra, base_and_power, factors, leads_with_minus
+from glmgen.compiler.cases import branches
+from glmgen.compiler.primitives.base import Holds
+from glmgen.compiler.primitives.elementary import Asinh, Atan, Cos, Log, Log1p, Sin
+from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_form
+from glmgen.compiler.primitives.logistic import LogAtanExp
+from glmgen.compiler.primitives.normal import LogNdtr
+from glmgen.compiler.signed import Signed
+from glmgen.compiler.spelling import Cdf, NormalCdf, SecantCdf
+from glmgen.compiler.sums import Sums, is_transcendental
+
+_DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin, sp.cos: Cos}
+_LOG_CDF = {NormalCdf: LogNdtr, SecantCdf: LogAtanExp}
+
+
+class Rewriter:
+    """Turns respelled SymPy expressions into flat sums of primitives.
+
+    Where a log or a power is taken of something that might be negative, `requirements` gains an entry
+    (flag, factors): wherever the flag is 1, the product of the factors must not be negative.
+    """
+
+    def __init__(self, algebra: Algebra, complements: bool = False) -> None:
+        self.algebra, self.ranges, self.complements = algebra, algebra.ranges, complements
+        self.requirements: dict[tuple[sp.Expr, tuple[sp.Expr, ...]], None] = {}
+        self.value = cache(self._value)
+        self.log_abs = cache(self._log_abs)
+        self._sums = Sums(self)
+
+    def log(self, e: sp.Expr, unless_zero: sp.Expr = sp.S.One) -> sp.Expr:
+        """Give log e, and require e ≥ 0."""
+        signed = self.log_abs(e)
+        if signed.is_nonnegative:
+            return signed.log
+        self.requirements[sp.S.One, (*signed.sign_factors, unless_zero**2)] = None
+        if len(signed.unknown) == 1:
+            (factor,) = signed.unknown
+            return signed.log - Log(factor) + self._log_of_positive(signed.sign * factor)
+        return signed.log
+
+    def plain_log(self, value: sp.Expr, original: sp.Expr) -> Signed:
+        """Take the log of a value as it stands."""
+        extent = self.ranges(value) & self.ranges(original)
+        if value.is_Rational:
+            return Signed.of_rational(value)
+        if extent.nonnegative or extent.nonpositive:
+            sign = 1 if extent.nonnegative else -1
+            return Signed(self._log_of_positive(sign * value), sign)
+        sign = -1 if leads_with_minus(value) else 1
+        return Signed(Log(sign * value), sign, frozenset([sign * value]))
+
+    def may_vanish(self, log: sp.Expr) -> bool:
+        """Say whether a log can reach -∞ at some parameter value, where its derivatives would be singular."""
+        if Log.matches(log):
+            return self.ranges.varies(log) and not self.ranges(log.args[0]).nonzero
+        inside = (
+            log.args
+            if log.is_Add or log.is_Function or (log.is_Mul and len(log.args) == 2 and log.args[0].is_Rational)
+            else ()
+        )
+        return any(map(self.may_vanish, inside))
+
+    def _log_of_positive(self, value: sp.Expr) -> sp.Expr:
+        constant, rest = value.as_coeff_Add()
+        if constant > 0:
+            return Signed.of_rational(constant).log + Log1p(rest / constant)
+        return Log(-value if leads_with_minus(value) else value)
+
+    def _log_abs(self, e: sp.Expr) -> Signed:
+        if e.is_Mul:
+            return reduce(mul, map(self.log_abs, e.args))
+        if isinstance(e, sp.exp) or e is sp.E:
+            return Signed(self.value(e.as_base_exp()[1]))
+        if e.is_Pow and e.exp.is_Integer:
+            return self.log_abs(e.base) ** int(e.exp)
+        if e.is_Pow:
+            exponent = self.value(e.exp)
+            # Data that a flag switches off may have any sign.
+            is_switch = not self.ranges.varies(e)
+            return Signed(self.algebra.product(exponent, self.log(e.base, exponent if is_switch else sp.S.One)))
+        if cases := list(branches(e, self.ranges)):
+            return self._log_abs_by_cases(cases)
+        if e.is_Add:
+            return self._sums.log_abs(e)
+        if isinstance(e, sp.log):
+            return self._sums.log_of_log(e.args[0])
+        if isinstance(e, sp.gamma):
+            return Signed(self._log_gamma(e.args[0]))
+        if isinstance(e, Cdf):
+            return Signed(_LOG_CDF[type(e)](self.value(e.args[0])))
+        if isinstance(e, sp.atan) and self._sums.is_clean(x := self.log_abs(e.args[0])):
+            return Signed(Log(sp.pi) - Log(2) + LogAtanExp(x.log), x.sign)
+        if isinstance(e, sp.besseli):
+            return Signed(LogBesselI0(self.log_abs(e.argument / 8).log))
+        return self.plain_log(self.value(e), e)
+
+    def _log_gamma(self, z: sp.Expr) -> sp.Expr:
+        z = self._sums.shortest(z)
+        if not self.ranges.varies(z):
+            return LogGamma(self.value(z))
+        return self.algebra.flatten(stirling_form(self.value(z), self.log(z)))
+
+    def _value(self, e: sp.Expr) -> sp.Expr:
+        if e.is_Atom and e is not sp.E:
+            return e
+        if isinstance(e, sp.Piecewise):
+            return self._by_cases(list(branches(e, self.ranges)), lambda branch, case: branch.value(case))
+        if self._needs_log_space(e) and (stable := self._through_log(e)) is not None:
+            return stable
+        if e.is_Add:
+            return sp.Add(*map(self.value, e.args))
+        if e.is_Mul:
+            return self.algebra.product(*map(self.value, e.args))
+        if e.is_Pow and e.exp.is_Rational:
+            return self.algebra.power(self.value(e.base), e.exp)
+        if isinstance(e, sp.log):
+            return self.log(e.args[0])
+        if type(e) in _DIRECT:
+            return _DIRECT[type(e)](self.value(e.args[0]))
+        if isinstance(e, sp.Abs | sp.floor | sp.ceiling):
+            return e.func(self.value(e.args[0]), evaluate=False)
+        return self.algebra.exp(self.log_abs(e).log)
+
+    def _needs_log_space(self, e: sp.Expr) -> bool:
+        """Pick out the differences that could cancel, and the ratios of sums that could overflow."""
+        if e.is_Add:
+            has_logs = any(isinstance(f, sp.log) for term in e.args for f in factors(term))
+            one_sign = any(all(self.ranges(sign * term).nonnegative for term in e.args) for sign in (1, -1))
+            return is_transcendental(e) and not has_logs and not one_sign
+        powers = [base_and_power(f) for f in factors(e) if not f.is_Pow or f.exp.is_Rational]
+        divides = any(not (k.is_Integer and k > 0) and not base.is_number for base, k in powers)
+        return divides and any(base.is_Add and is_transcendental(base) for base, _ in powers)
+
+    def _through_log(self, e: sp.Expr) -> sp.Expr | None:
+        signed = self.log_abs(e)
+        log = signed.log - sp.Add(*map(Log, signed.unknown))
+        if any(map(self.ranges.varies, signed.unknown)) or self.may_vanish(log):
+            return None
+        return self.algebra.product(*signed.sign_factors, self.algebra.exp(log))
+
+    def _log_abs_by_cases(self, cases: list[tuple[sp.Basic, sp.Expr]]) -> Signed:
+        signs = []
+
+        def log(branch: "Rewriter", case: sp.Expr) -> sp.Expr:
+            signs.append(branch.log_abs(case))
+            return signs[-1].log
+
+        total = self._by_cases(cases, log)
+        if all(signed.is_nonnegative for signed in signs):
+            return Signed(total)
+        parts = zip(_flags(cases), signs, strict=True)
+        sign = sp.Add(*(self.algebra.product(flag, *signed.sign_factors) for flag, signed in parts))
+        return Signed(total, 1, frozenset([sign]))
+
+    def _by_cases(
+        self, cases: list[tuple[sp.Basic, sp.Expr]], rewrite: Callable[["Rewriter", sp.Expr], sp.Expr]
+    ) -> sp.Expr:
+        """Add up flag · case. A term whose flag is 0 is dropped when the code runs, even if it is NaN."""
+        parts = []
+        for flag, (condition, case) in zip(_flags(cases), cases, strict=True):
+            branch = Rewriter(self.algebra.given(condition), self.complements)
+            parts.append(self.algebra.product(flag, rewrite(branch, case)))
+            self.requirements |= {(flag * inner, signs): None for inner, signs in branch.requirements}
+        return sp.Add(*parts)
+
+
+def _flags(cases: list[tuple[sp.Basic, sp.Expr]]) -> Iterator[sp.Expr]:
+    """The last flag is 1 less the others, so that a term common to all cases needs none."""
+    flags = [Holds(condition) for condition, _ in cases[:-1]]
+    yield from flags
+    yield 1 - sp.Add(*flags)

@@ -1,0 +1,189 @@
+"""Lower flat sums of primitives to the IR, in an order that keeps exact cancellations exact."""
+
+import math
+import operator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from functools import cache, reduce
+
+import sympy as sp
+from sympy.logic.boolalg import ITE, BooleanAtom
+
+from glmgen.compiler import ir
+from glmgen.compiler.algebra import Algebra, base_and_power, canonical_order, factors, leads_with_minus, terms
+from glmgen.compiler.ir import Node
+from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.elementary import Exp, Log
+from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
+from glmgen.compiler.primitives.logistic import LogSumExp, Softmax, shifted_exponentials
+
+_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
+    sp.Lt: operator.lt,
+    sp.Le: operator.le,
+    sp.Gt: operator.gt,
+    sp.Ge: operator.ge,
+    sp.Eq: Node.equals,
+    sp.Ne: lambda a, b: ~a.equals(b),
+}
+_DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
+    sp.Abs: abs,
+    sp.floor: ir.floor,
+    sp.ceiling: lambda x: -ir.floor(-x),
+    Step: lambda x: ir.select(x > 0, 1, 0).named("step"),
+    LogGamma: log_gamma,
+}
+
+
+class Lowering:
+    """`prepare` rewrites the two sides of a condition on the data."""
+
+    def __init__(self, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr]) -> None:
+        self.graph = ir.Graph()
+        self._algebra, self._ranges, self._prepare = algebra, algebra.ranges, prepare
+        self.node = cache(self._node)
+        self._numeric = cache(lambda primitive, x: primitive.numeric(x))
+        self._is_finite = cache(self._always_finite)
+
+    def condition(self, condition: sp.Basic) -> Node:
+        if isinstance(condition, BooleanAtom):
+            return self.graph.constant(bool(condition))
+        if type(condition) in _COMPARISONS:
+            return _COMPARISONS[type(condition)](*(self.node(self._prepare(side)) for side in condition.args))
+        parts = [self.condition(part) for part in sorted(condition.args, key=canonical_order)]
+        if isinstance(condition, ITE):
+            return self.condition(condition.to_nnf())
+        if isinstance(condition, sp.Not):
+            return ~parts[0]
+        return reduce(operator.and_ if isinstance(condition, sp.And) else operator.or_, parts)
+
+    def _node(self, e: sp.Expr) -> Node:
+        if e.is_Symbol:
+            return self.graph.input(e.name)
+        if e.is_Atom:
+            return self.graph.constant(float(e))
+        if e.is_Add and leads_with_minus(e):
+            return -self.node(-e)
+        if e.is_Add or e.is_Mul:
+            return self._coefficient(e) if self._algebra.is_coefficient(e) else self._sum(e)
+        if e.is_Pow:
+            return self._power(e.base, e.exp)
+        if isinstance(e, Call):
+            name = type(e).__name__ if e.is_tail else ""
+            return self._numeric(e.primitive, self.node(e.args[0]))[e.order].named(name)
+        if isinstance(e, Holds):
+            return ir.select(self.condition(e.args[0]), 1, 0).named("case")
+        if isinstance(e, LogSumExp):
+            largest, shifted = shifted_exponentials([self.node(a) for a in e.args])
+            return (largest + ir.log(ir.total(shifted))).named("log_sum_exp")
+        if isinstance(e, Softmax):
+            term, total = e.args
+            _, shifted = shifted_exponentials([self.node(a) for a in total.args])
+            return (shifted[total.args.index(term)] * (1 / ir.total(shifted))).named("softmax")
+        return _DATA_FUNCTIONS[type(e)](self.node(e.args[0]))
+
+    def _power(self, base: sp.Expr, k: sp.Rational) -> Node:
+        x = self.node(base)
+        if k < 0:
+            return 1 / self.node(sp.Pow(base, -k, evaluate=False) if k != -1 else base)
+        if k.q > 2:
+            return ir.exp(float(k) * ir.log(x))
+        result = ir.sqrt(x) if k.q == 2 else self.graph.constant(1)
+        for bit in reversed(bin(k.p // k.q)[2:]):
+            result, x = result * x if bit == "1" else result, x * x
+        return result
+
+    def _coefficient(self, e: sp.Expr) -> Node:
+        """Sum the flags that go with each product of data first. They are small integers, so a zero is exact."""
+        content, e = e.as_content_primitive()
+        groups = defaultdict(list)
+        for term in terms(e):
+            flags, data = sp.sift(factors(term), lambda f: f.is_Rational or isinstance(f, Step | Holds), binary=True)
+            groups[tuple(data)].append(self._plain_product(flags))
+        return float(content) * ir.total(self._plain_product(data) * ir.total(flags) for data, flags in groups.items())
+
+    def _sum(self, e: sp.Expr) -> Node:
+        """Add Σ coefficient · key, with the keys that share a coefficient added first."""
+        shared: dict[tuple[int, sp.Expr], dict[sp.Expr, sp.Rational]] = defaultdict(dict)
+        for key, coefficient in self._algebra.grouped(e).items():
+            number = coefficient.primitive()[0] * (-1 if leads_with_minus(coefficient) else 1)
+            shared[self._rank(key), coefficient / number][key] = number
+        parts = []
+        for (_, coefficient), keys in sorted(shared.items(), key=lambda item: item[0][0]):
+            factor, rest = self.node(coefficient), self._combination(keys)
+            is_safe = self._ranges(coefficient).nonzero or all(map(self._is_finite, keys))
+            parts.append(factor * rest if is_safe else ir.vanishing_product(factor, rest))
+        return ir.total(parts)
+
+    def _rank(self, key: sp.Expr) -> int:
+        """Order terms from those that may cancel each other to those that may be tiny, and must not be swallowed."""
+        if not self._ranges.varies(key):
+            return 0
+        has_tail = any(isinstance(f, Call) and f.is_tail for f in factors(key))
+        return 2 if has_tail and not any(map(Exp.matches, factors(key))) else 1
+
+    def _combination(self, keys: dict[sp.Expr, sp.Rational]) -> Node:
+        """Add Σ number · key, taking out common factors, and adding like functions to each other first."""
+        counts = Counter(f for key in keys for f in factors(key) if f != 1 and not self._is_singular(f))
+        for factor, count in counts.most_common(1):
+            if count > 1:
+                having, others = sp.sift(keys, lambda key: factor in factors(key), binary=True)  # noqa: B023
+                inner = {sp.Mul(*(f for f in factors(key) if f != factor)): keys[key] for key in having}
+                is_singular = any(map(self._is_singular, inner))
+                part = (ir.vanishing_product if is_singular else operator.mul)(
+                    self.node(factor), self._combination(inner)
+                )
+                return part + self._combination({key: keys[key] for key in others}) if others else part
+        gammas = {key: k for key, k in keys.items() if isinstance(key, LogGamma) and abs(k) == 1}
+        alike = defaultdict(list, {LogGamma: self._log_gammas(gammas)} if gammas else {})
+        for key, number in keys.items():
+            if key not in gammas:
+                alike[type(key)].append(float(number) * self._product(factors(key)))
+        return ir.total(map(ir.total, alike.values()))
+
+    def _log_gammas(self, signs: dict[sp.Expr, sp.Rational]) -> list[Node]:
+        """Pair the largest gamma function above the line with the largest below it, and so on down."""
+        above, below = (_descending([self.node(g.args[0]) for g, k in signs.items() if k == side]) for side in (1, -1))
+        paired = min(len(above), len(below))
+        return [
+            *map(log_gamma_ratio, above, below),
+            *map(log_gamma, above[paired:]),
+            *(-log_gamma(z) for z in below[paired:]),
+        ]
+
+    def _product(self, parts: Iterable[sp.Expr]) -> Node:
+        """Multiply. Where a datum of 0 makes a log infinite, a factor that is then 0 wins, as in y^β log y."""
+        singular, regular = sp.sift(parts, self._is_singular, binary=True)
+        if singular and any(not self._is_finite(factor) for factor in regular):
+            return ir.vanishing_product(self._plain_product(regular), self._plain_product(singular))
+        return self._plain_product([*regular, *singular])
+
+    def _plain_product(self, parts: Iterable[sp.Expr]) -> Node:
+        return math.prod(map(self.node, parts), start=self.graph.constant(1))
+
+    def _is_singular(self, e: sp.Expr) -> bool:
+        """Say whether the data alone can make an expression infinite."""
+        base, k = base_and_power(e)
+        if Log.matches(e) or k < 0:
+            return not self._ranges.varies(e) and not self._ranges(e.args[0]).nonzero
+        return (base.is_Add or base.is_Mul or base is not e) and any(map(self._is_singular, e.args))
+
+    def _always_finite(self, e: sp.Expr) -> bool:
+        if e.is_Atom or isinstance(e, Step | Holds):
+            return True
+        if Log.matches(e):
+            return not self._ranges.varies(e) and self._ranges(e.args[0]).nonzero and self._is_finite(e.args[0])
+        if e.is_Pow:
+            return bool(e.exp > 0 and (e.exp.is_Integer or self._ranges(e.base).nonnegative)) and self._is_finite(
+                e.base
+            )
+        is_bounded = not isinstance(e, LogGamma) and (not isinstance(e, Call) or e.primitive.finite)
+        return is_bounded and all(map(self._is_finite, e.args))
+
+
+def _descending(nodes: list[Node]) -> list[Node]:
+    """Sort by row, with a network of comparisons."""
+    nodes = list(nodes)
+    for i in range(len(nodes)):
+        for j in range(i + 1, len(nodes)):
+            nodes[i], nodes[j] = ir.maximum(nodes[i], nodes[j]), ir.minimum(nodes[i], nodes[j])
+    return nodes

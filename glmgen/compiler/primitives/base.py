@@ -1,0 +1,83 @@
+"""How a primitive is defined, and the SymPy functions that stand for it in expressions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import sympy as sp
+
+from glmgen.compiler.interval import REAL, Interval
+from glmgen.compiler.ir import Node
+
+
+class Symbolic(sp.Function):
+    """A function that SymPy leaves alone: it evaluates nothing and asks no assumptions."""
+
+    is_commutative = True
+
+    def __new__(cls, *args: Any, **options: Any) -> "Symbolic":
+        return sp.Expr.__new__(cls, *map(sp.S, args))
+
+    @property
+    def is_number(self) -> bool:
+        return False
+
+
+class Step(Symbolic):
+    """1 where the argument is positive, otherwise 0. It only ever chooses between equal forms of a smooth function."""
+
+
+class Holds(Symbolic):
+    """1 where a condition on the data holds, otherwise 0."""
+
+
+class Call(Symbolic):
+    """A primitive's derivative of some `order` (0 for its value), or the tail of that derivative."""
+
+    primitive: ClassVar["Primitive"]
+    order: ClassVar[int]
+    is_tail: ClassVar[bool]
+
+    def derivative(self, times: int) -> sp.Expr:
+        """Differentiate once or twice in the argument."""
+        primitive, x = self.primitive, self.args[0]
+        if primitive.derivatives:
+            return primitive.derivatives(x)[times - 1]
+        return (primitive.tail if self.is_tail else primitive.whole)[self.order + times](x)
+
+
+@dataclass(eq=False)
+class Primitive:
+    """A smooth function of one real variable. Calling it gives a SymPy expression.
+
+    One with `heads` is the sum of a head, which is its asymptote on each side of 0, and a tail that `numeric` computes
+    to full relative accuracy. Heads are elementary, so those of different terms cancel symbolically.
+    """
+
+    name: str
+    exact: Callable[[Any, Any], Any]  # (mpmath context, x)
+    numeric: Callable[[Node], Sequence[Node]]  # The value, then each derivative that is not in `derivatives`.
+    ranges: Sequence[Interval] = (REAL, REAL, REAL)  # Of the value and its derivatives.
+    derivatives: Callable[[sp.Expr], Sequence[sp.Expr]] | None = None
+    heads: Callable[[sp.Expr], tuple[sp.Expr, sp.Expr]] | None = None  # For x ≤ 0, and for x > 0.
+    curvature_bounds: Callable[[sp.Expr], tuple[sp.Expr, sp.Expr]] | None = None  # Strict, on the second derivative.
+    finite: bool = True  # Whether finite arguments never give an infinity.
+    whole: list[type[Call]] = field(init=False)
+    tail: list[type[Call]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.whole, self.tail = ([self._function(order, is_tail) for order in range(4)] for is_tail in (False, True))
+        PRIMITIVES.append(self)
+
+    def _function(self, order: int, is_tail: bool) -> type[Call]:
+        name = self.name + "_tail" * is_tail + (f"_d{order}" if order else "")
+        return type(Call)(name, (Call,), {"primitive": self, "order": order, "is_tail": is_tail})
+
+    def __call__(self, x: sp.Expr) -> Call:
+        return self.whole[0](x)
+
+    def matches(self, expression: sp.Basic) -> bool:
+        return type(expression) is self.whole[0]
+
+
+PRIMITIVES: list[Primitive] = []

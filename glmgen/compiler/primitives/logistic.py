@@ -1,0 +1,137 @@
+"""Sums and complements in log space. Each takes the log of a positive quantity and gives the log of another."""
+
+import math
+
+import sympy as sp
+
+from glmgen.compiler import ir
+from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
+from glmgen.compiler.ir import Node, select, vanishing_product
+from glmgen.compiler.primitives.base import Primitive, Symbolic
+from glmgen.compiler.primitives.elementary import Exp, Log, atan_deficit, log1p_deficit, log_exprel_near_zero
+
+_ZERO = sp.S.Zero
+_ABOVE_MINUS_ONE = Interval(-1, 0)
+
+
+class LogSumExp(Symbolic):
+    """log Σ exp(aᵢ): convex, and increasing in each argument."""
+
+
+class Softmax(Symbolic):
+    """exp(a) / Σ exp(aᵢ), for the arguments (a, LogSumExp(a₁, a₂, …))."""
+
+
+def shifted_exponentials(terms: list[Node]) -> tuple[Node, list[Node]]:
+    """Give the largest term, and exp(term - largest) for each."""
+    largest = terms[0]
+    for term in terms[1:]:
+        largest = ir.maximum(largest, term)
+    return largest, [ir.exp(term - largest) for term in terms]
+
+
+def _decay(x: Node) -> Node:
+    return ir.exp(-abs(x)).named("decay")
+
+
+def _softplus_tails(x: Node) -> list[Node]:
+    e = _decay(x)
+    larger = 1 / (1 + e)
+    smaller = e * larger
+    curvature, gap = smaller * larger, larger - smaller
+    return [ir.log1p(e), select(x > 0, -smaller, smaller), curvature, curvature * select(x > 0, -gap, gap)]
+
+
+# log(1 + eˣ). Its first derivative is the sigmoid.
+Softplus = Primitive(
+    "softplus",
+    exact=lambda mp, x: mp.log1p(mp.exp(x)),
+    numeric=_softplus_tails,
+    ranges=(POSITIVE, OPEN_UNIT, OPEN_UNIT, REAL),
+    heads=lambda x: (_ZERO, x),
+    curvature_bounds=lambda x: (_ZERO, Exp(x)),
+)
+Sigmoid = Softplus.whole[1]
+
+
+def _softplus_remainder(x: Node) -> list[Node]:
+    e = _decay(x)
+    slope = e * e / (1 + e)
+    return [-(e * e) * log1p_deficit(e), select(x > 0, slope, -slope), -slope * (2 + e) / (1 + e)]
+
+
+# Softplus with one more term in its heads, for sums in which the first terms cancel too.
+SoftplusToSecondOrder = Primitive(
+    "softplus2",
+    exact=Softplus.exact,
+    numeric=_softplus_remainder,
+    ranges=Softplus.ranges,
+    heads=lambda x: (Exp(x), x + Exp(-x)),
+)
+
+
+def _log_softplus_tails(x: Node) -> list[Node]:
+    e = _decay(x)
+    deficit, softplus = log1p_deficit(e), x + ir.log1p(e)
+    slope = 1 / ((1 + e) * select(x > 0, softplus, 1 - e * deficit))
+    return [
+        ir.log1p(select(x > 0, softplus - 1, -e * deficit)),
+        select(x > 0, slope, e * (deficit * (1 + e) - 1) * slope),
+        slope * select(x > 0, e / (1 + e) - slope, -e * deficit * slope),
+    ]
+
+
+# log log(1 + eˣ)
+LogSoftplus = Primitive(
+    "log_softplus",
+    exact=lambda mp, x: mp.log(mp.log1p(mp.exp(x))),
+    numeric=_log_softplus_tails,
+    ranges=(REAL, OPEN_UNIT, _ABOVE_MINUS_ONE),
+    heads=lambda x: (x, _ZERO),
+    curvature_bounds=lambda x: (-Exp(x) / 2, _ZERO),
+)
+
+
+def _log1mexpexp_tails(x: Node) -> list[Node]:
+    z = ir.exp(x)
+    near, survival = log_exprel_near_zero(-z), ir.exp(-z)
+    slope = vanishing_product(survival, z / (1 - survival))
+    return [
+        select(x > 0, ir.log1p(-survival), near[0]),
+        select(x > 0, slope, -z * near[1]),
+        select(x > 0, vanishing_product(slope, 1 - z - slope), z * (z * near[2] - near[1])),
+    ]
+
+
+# log(1 - exp(-eˣ)). It is log1mexp of a quantity given by its log, so it is right where that quantity underflows.
+Log1mExpExp = Primitive(
+    "log1mexpexp",
+    exact=lambda mp, x: mp.log(-mp.expm1(-mp.exp(x))) if x < 0 else mp.log1p(-mp.exp(-mp.exp(x))),
+    numeric=_log1mexpexp_tails,
+    ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
+    heads=lambda x: (x, _ZERO),
+    curvature_bounds=lambda x: (-Exp(x) / 2, _ZERO),
+)
+
+
+def _log_atan_exp_tails(x: Node) -> list[Node]:
+    e = _decay(x)
+    square, deficit = e * e, atan_deficit(e)
+    ratio = 1 - square * deficit
+    upper = (2 / math.pi) * e * ratio
+    slope = select(x > 0, (2 / math.pi) * e, 1) / ((1 + square) * select(x > 0, 1 - upper, ratio))
+    return [
+        ir.log1p(-select(x > 0, upper, square * deficit)),
+        select(x > 0, slope, square * (deficit * (1 + square) - 1) * slope),
+        -slope * select(x > 0, (1 - square) / (1 + square) + slope, slope * square * (deficit + ratio)),
+    ]
+
+
+# log(2/π · atan eˣ): the hyperbolic secant's log-cdf, and the Cauchy's at x = asinh(u).
+LogAtanExp = Primitive(
+    "log_atan_exp",
+    exact=lambda mp, x: mp.log(2 * mp.atan(mp.exp(x)) / mp.pi),
+    numeric=_log_atan_exp_tails,
+    ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
+    heads=lambda x: (x + Log(2) - Log(sp.pi), _ZERO),
+)

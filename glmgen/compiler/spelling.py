@@ -1,0 +1,72 @@
+"""Respell the many functions of a declaration in a few: exp, log, gamma, the normal cdf, atan, asinh, sin and cos."""
+
+from collections.abc import Callable
+from functools import reduce
+
+import sympy as sp
+
+from glmgen.compiler.primitives.base import Symbolic
+
+
+class Cdf(Symbolic):
+    """A distribution function that is symmetric about 0, so that 1 - F(x) = F(-x)."""
+
+
+class NormalCdf(Cdf):
+    """Φ(x)"""
+
+
+class SecantCdf(Cdf):
+    """2/π · atan(eˣ)"""
+
+
+def _gamma(z: sp.Expr) -> sp.Expr:
+    return sp.gamma(z, evaluate=z.is_Rational and abs(z) < 20 and z.q <= 2)
+
+
+def _extreme(keeps_first: Callable[[sp.Expr, sp.Expr], sp.Basic]) -> Callable[..., sp.Expr]:
+    return lambda *args: reduce(lambda a, b: sp.Piecewise((a, keeps_first(a, b)), (b, True)), args)
+
+
+_SPELLINGS: dict[type, Callable[..., sp.Expr]] = {
+    sp.erf: lambda x: 2 * NormalCdf(sp.sqrt(2) * x) - 1,
+    sp.erfc: lambda x: 2 * NormalCdf(-sp.sqrt(2) * x),
+    sp.gamma: _gamma,
+    sp.loggamma: lambda z: sp.log(_gamma(z)),
+    sp.factorial: lambda n: _gamma(n + 1),
+    sp.beta: lambda a, b: _gamma(a) * _gamma(b) / _gamma(a + b),
+    sp.binomial: lambda n, k: _gamma(n + 1) / (_gamma(k + 1) * _gamma(n - k + 1)),
+    sp.RisingFactorial: lambda x, k: _gamma(x + k) / _gamma(x),
+    sp.FallingFactorial: lambda x, k: _gamma(x + 1) / _gamma(x - k + 1),
+    sp.sinh: lambda x: (sp.exp(x) - sp.exp(-x)) / 2,
+    sp.cosh: lambda x: (sp.exp(x) + sp.exp(-x)) / 2,
+    sp.csch: lambda x: 2 / (sp.exp(x) - sp.exp(-x)),
+    sp.sech: lambda x: 2 / (sp.exp(x) + sp.exp(-x)),
+    sp.tanh: lambda x: (sp.exp(2 * x) - 1) / (sp.exp(2 * x) + 1),
+    sp.coth: lambda x: (sp.exp(2 * x) + 1) / (sp.exp(2 * x) - 1),
+    sp.atanh: lambda x: (sp.log(1 + x) - sp.log(1 - x)) / 2,
+    sp.acosh: lambda x: sp.asinh(sp.sqrt(x - 1) * sp.sqrt(x + 1)),
+    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
+    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
+    sp.asin: lambda x: 2 * sp.atan(x / (1 + sp.sqrt(1 - x) * sp.sqrt(1 + x))),
+    sp.acos: lambda x: 2 * sp.atan(sp.sqrt(1 - x) / sp.sqrt(1 + x)),
+    sp.acot: lambda x: sp.atan(1 / x),
+    sp.sign: lambda x: sp.Piecewise((1, x > 0), (-1, x < 0), (0, True)),
+    sp.Max: _extreme(sp.Ge),
+    sp.Min: _extreme(sp.Le),
+    sp.Mod: lambda a, b: a - b * sp.floor(a / b),
+    sp.Heaviside: lambda x, at_zero: sp.Piecewise((1, x > 0), (0, x < 0), (at_zero, True)),
+    sp.KroneckerDelta: lambda a, b: sp.Piecewise((1, sp.Eq(a, b)), (0, True)),
+}
+
+
+def respell(expression: sp.Basic) -> sp.Basic:
+    """Give an equal expression in the few functions."""
+    if not expression.args:
+        return expression
+    args = tuple(map(respell, expression.args))
+    if type(expression) in _SPELLINGS:
+        return _SPELLINGS[type(expression)](*args)
+    if expression.is_Pow and args[0] == 0:
+        return sp.Piecewise((1, sp.Eq(args[1], 0)), (0, True))
+    return expression if args == expression.args else expression.func(*args)
