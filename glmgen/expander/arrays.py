@@ -26,7 +26,7 @@ C_TYPES = {
 def readable(values: Any, name: str) -> NDArray[Any]:
     """Real numbers of a type in C_TYPES, copied only if they are not that already."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype in C_TYPES and array.flags.aligned:

@@ -98,6 +98,10 @@ class ChunkedPass:
                     g[k] += h[index] * moves[j]
         return self.assemble(g, [])[0]
 
+    def diagonal(self, curvatures: Sequence[Array]) -> Array:
+        weighted = self._weighted(slice(None), list(curvatures))
+        return np.concatenate([design.squares(column) for design, column in zip(self._designs, weighted, strict=True)])
+
     @cached_property
     def _constant(self) -> float:
         if not isinstance(self._base, Kernel):

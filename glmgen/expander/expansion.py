@@ -95,13 +95,10 @@ class Expansion(Objective):
     def hessian_operator(self, beta: ArrayLike) -> HessianOperator:
         h = self.rows(beta)[2]
         columns = [h[:, j, k] for j, k in slot_pairs(len(self.designs))]
-
-        def diagonal() -> Array:
-            weights = np.ones(self.n_rows) if self.weights is None else self.weights
-            curvatures = (weights * np.where(weights == 0, 0.0, h[:, j, j]) for j in range(len(self.designs)))
-            return np.concatenate([design.squares(c) for design, c in zip(self.designs, curvatures, strict=True)])
-
-        return HessianOperator(lambda vector: self._pass.multiply(columns, self._coefficients(vector)), diagonal)
+        return HessianOperator(
+            lambda vector: self._pass.multiply(columns, self._coefficients(vector)),
+            lambda: self._pass.diagonal([h[:, j, j] for j in range(len(self.designs))]),
+        )
 
     def take(self, rows: Rows) -> "Expansion":
         """The expansion of some rows, given by slice (which copies no dense data), by number or by mask."""

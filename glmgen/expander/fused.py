@@ -18,7 +18,19 @@ from glmgen.templating import render
 if TYPE_CHECKING:
     from glmgen.expander.expansion import Expansion
 
-Task = IntEnum("Task", ["VALUE", "GRADIENT", "HESSIAN", "CONSTANT", "PREDICT", "ASSEMBLE", "MULTIPLY"], start=0)
+
+class Task(IntEnum):
+    """What a pass does. The first four are the modes of a block function; the last three start from given rows."""
+
+    VALUE = 0
+    GRADIENT = 1
+    HESSIAN = 2
+    CONSTANT = 3
+    PREDICT = 4
+    ASSEMBLE = 5
+    MULTIPLY = 6
+    DIAGONAL = 7
+
 
 _TYPE_NUMBERS = {dtype: number for number, dtype in enumerate(C_TYPES)}
 _ABSENT = (0, 0, 0, 0)
@@ -50,6 +62,10 @@ def _describe(array: NDArray[Any] | None) -> tuple[int, int, int, int]:
     return array.ctypes.data, array.strides[0], array.strides[-1], _TYPE_NUMBERS[array.dtype]
 
 
+def _table(arrays: Sequence[NDArray[Any] | None]) -> Any:
+    return ffi.new("glmgen_array[]", list(map(_describe, arrays)))
+
+
 class FusedPass:
     """The same sums as a ChunkedPass gives, for a kernel in C."""
 
@@ -70,8 +86,8 @@ class FusedPass:
                 else:
                     self._sparse_entries += len(piece.codes) / max(model.n_rows, 1)
         data = [model.y, *model.known.values()]
-        self._data = ffi.new("glmgen_array[]", list(map(_describe, data)))
-        tables = ffi.new("glmgen_piece[]", fields), ffi.new("glmgen_array[]", list(map(_describe, model.offsets)))
+        self._data = _table(data)
+        tables = ffi.new("glmgen_piece[]", fields), _table(model.offsets)
         sizes = (self._n_rows, self._size, self._slots, len(pieces))
         self._model = ffi.new(
             "glmgen_model *", (*sizes, *tables, _describe(model.weights), model.block_diagonal, block)
@@ -83,16 +99,18 @@ class FusedPass:
         return value + self._constant, gradient, hessian
 
     def predictors(self, beta: Array) -> Array:
-        u, no_data = np.empty((self._slots, self._n_rows)), ffi.new("glmgen_array[]", 0)
+        u, no_data = np.empty((self._slots, self._n_rows)), _table([])
         map_chunks(lambda rows: self._run(Task.PREDICT, no_data, beta, rows, u), self._chunks(0, 0))
         return u.T
 
     def assemble(self, g: Sequence[Array], h: Sequence[Array]) -> tuple[Array, Any]:
-        given = ffi.new("glmgen_array[]", list(map(_describe, (*g, *h))))
-        return self._sum(Task.ASSEMBLE, 2 if h else 1, given, None)[1:]
+        return self._sum(Task.ASSEMBLE, 2 if h else 1, _table([*g, *h]), None)[1:]
+
+    def diagonal(self, curvatures: Sequence[Array]) -> Array:
+        return self._sum(Task.DIAGONAL, 1, _table(curvatures), None)[1]
 
     def multiply(self, h: Sequence[Array], vector: Array) -> Array:
-        return self._sum(Task.MULTIPLY, 1, ffi.new("glmgen_array[]", list(map(_describe, h))), vector)[1]
+        return self._sum(Task.MULTIPLY, 1, _table(h), vector)[1]
 
     @cached_property
     def _constant(self) -> float:
