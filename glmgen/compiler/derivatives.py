@@ -8,6 +8,7 @@ import sympy as sp
 
 from glmgen.compiler.algebra import Algebra
 from glmgen.compiler.primitives.base import Call, Step
+from glmgen.compiler.primitives.elementary import Log1p
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
 
 
@@ -58,6 +59,10 @@ class Differentiator:
                 if {u, v} <= self.slots_in(a) | self.slots_in(b):
                     slopes = (first(a, u) - first(b, u), first(a, v) - first(b, v))
                     yield Softmax(a, e), Softmax(b, e), *slopes
+        elif Log1p.matches(e) and not (x := e.args[0]).is_Add:
+            # Over the common denominator, the terms that dominate for large x cancel symbolically.
+            square = self._algebra.power(1 + x, sp.S(-2))
+            yield square, second(x, u, v) + self._times(x, second(x, u, v)) - self._times(first(x, u), first(x, v))
         else:
             x = e.args[0]
             yield self._outer(e, 1), second(x, u, v)

@@ -146,14 +146,14 @@ def _distribute(e: sp.Expr) -> sp.Expr:
     return e
 
 
-def _size(polynomial: sp.Expr) -> tuple[int, int]:
+def polynomial_size(polynomial: sp.Expr) -> tuple[int, int]:
     """Bound the number of terms and the degree, without expanding."""
     if polynomial.is_Pow:
-        count, degree = _size(polynomial.base)
+        count, degree = polynomial_size(polynomial.base)
         return math.comb(count + int(polynomial.exp) - 1, count - 1), degree * int(polynomial.exp)
     if not polynomial.args:
         return 1, int(polynomial.is_Symbol)
-    counts, degrees = zip(*map(_size, polynomial.args), strict=True)
+    counts, degrees = zip(*map(polynomial_size, polynomial.args), strict=True)
     return (sum(counts), max(degrees)) if polynomial.is_Add else (math.prod(counts), sum(degrees))
 
 
@@ -163,7 +163,7 @@ def _factor(polynomial: sp.Expr) -> Factors:
         if not base.is_Add:
             pairs.append((base, int(k)))
             continue
-        count, degree = _size(base)
+        count, degree = polynomial_size(base)
         if count > _MAX_TERMS or degree > _MAX_DEGREE:
             raise _TooLarge
         constant, irreducible = sp.factor_list(base, *sorted(base.free_symbols, key=canonical_order))

@@ -35,7 +35,7 @@ def derive(problem: Problem) -> ir.Program:
         points = probes(problem)
         if not points.references:
             return program
-        shares = points.errors(_run(program, points.u, points.data), exact_above=_MARGIN)
+        shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN)
         if shares.max() <= _MARGIN:
             return program
         scored.append((np.log10(np.clip(shares.max(axis=1) / _MARGIN, 1, 1e30)).sum(), program))
@@ -47,12 +47,14 @@ def with_overflow_cure(problem: Problem, program: ir.Program) -> ir.Program:
     rng, rows = np.random.default_rng(0), np.array(data_rows(problem))
     u = rng.choice(_FAR, (600, len(problem.slots))) * (rng.random((600, len(problem.slots))) < 0.8)
     data = rows[rng.integers(len(rows), size=len(u))]
-    failed = ~np.isfinite(_run(program, u, data)).all(axis=1)
-    cured = np.isfinite(_run(replace(program, wide=True), u[failed], data[failed])).all(axis=1)
+    failed = ~np.isfinite(run(program, u, data)).all(axis=1)
+    cured = np.isfinite(run(replace(program, wide=True), u[failed], data[failed])).all(axis=1)
     return replace(program, wide=bool(cured.any()))
 
 
-def _run(program: ir.Program, u: np.ndarray, data: np.ndarray) -> np.ndarray:
+def run(program: ir.Program, u: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Interpret a program. The columns of the result are f, g and the lower triangle of h."""
+
     def evaluate(nodes: list[ir.Node], columns: np.ndarray) -> np.ndarray:
         return ir.interpret(nodes, dict(zip((*program.slots, *program.data), columns.T, strict=True)))
 

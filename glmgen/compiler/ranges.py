@@ -85,6 +85,10 @@ class Ranges:
                 bounds[x] &= Interval(math.floor(bounds[x].low) + 1, low_open=False)
         return Ranges(self.slots, self.whole_numbers, bounds)
 
+    def assuming_positive(self, expression: sp.Expr) -> "Ranges":
+        """As `given`, for an expression in the primitives, which SymPy cannot compare."""
+        return self.given(sp.Gt(expression, 0, evaluate=False))
+
     def varies(self, expression: sp.Basic) -> bool:
         """Say whether the expression depends on a slot."""
         if expression not in self._varies:

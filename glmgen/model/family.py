@@ -13,6 +13,7 @@ from glmgen.compiler.problem import Problem, data_symbols, slot_symbols, substit
 from glmgen.compiler.support import Support
 from glmgen.errors import DataError, DeclarationError
 from glmgen.model.checks import check_roles, check_usage, read_condition, read_expression
+from glmgen.model.derivation import Derivation, derive_steps
 from glmgen.model.links import Link, as_link
 from glmgen.model.supports import SupportLike, as_support
 
@@ -109,6 +110,12 @@ class Family:
             changes = {"density": None, "log_density": None} | changes
         return Family(**(self._arguments | changes))
 
+    def derivation(self) -> Derivation:
+        """Show the density, the links, and f, g and h in the stable primitives."""
+        slots = list(self._display_names.values())
+        inverses = {symbol: link.inverse(u) for (symbol, link), u in zip(self.links.items(), slots, strict=False)}
+        return derive_steps(self._problem, self._declared, inverses, self._display_names)
+
     def check_data(self, y: NDArray[Any], known: Mapping[str, NDArray[Any]], response_name: str = "y") -> None:
         """Raise a DataError that names the first row outside the supports or `where`."""
         columns = [(response_name, self.support, y)]
@@ -155,6 +162,12 @@ class Family:
         )
 
     @cached_property
+    def _display_names(self) -> dict[sp.Symbol, sp.Symbol]:
+        """The user's symbol for each of the compiler's. The slot of the parameter p is u_p."""
+        symbols = (*(sp.Symbol(f"u_{name}") for name in self.parameter_names), self.response, *self.known)
+        return dict(zip((*self._problem.slots, *self._problem.data), symbols, strict=True))
+
+    @cached_property
     def _identity(self) -> tuple[Any, ...]:
         return tuple(tuple(value.items()) if isinstance(value, dict) else value for value in self._arguments.values())
 
@@ -176,6 +189,9 @@ class Family:
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("a Family is immutable")
+
+    def _repr_latex_(self) -> str:
+        return self.derivation()._repr_latex_()
 
     def __repr__(self) -> str:
         links = ", ".join(f"{symbol}: {link.name}" for symbol, link in self.links.items())

@@ -55,6 +55,7 @@ class Primitive:
     """
 
     name: str
+    meaning: str
     exact: Callable[[Any, Any], Any]  # (mpmath context, x)
     numeric: Callable[[Node], Sequence[Node]]  # The value, then each derivative that is not in `derivatives`.
     ranges: Sequence[Interval] = (REAL, REAL, REAL)  # Of the value and its derivatives.

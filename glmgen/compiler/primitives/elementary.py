@@ -14,6 +14,7 @@ _WITHIN_ONE = Interval(-1, 1, False, False)
 
 Exp: Primitive = Primitive(
     "exp",
+    meaning="eˣ",
     exact=lambda mp, x: mp.exp(x),
     numeric=lambda x: [ir.exp(x)],
     ranges=(POSITIVE, POSITIVE, POSITIVE),
@@ -21,9 +22,10 @@ Exp: Primitive = Primitive(
     finite=False,
 )
 
-# log|x|. The rewriting tracks signs apart, and makes them conditions.
+# The rewriting tracks signs apart, and makes them conditions.
 Log = Primitive(
     "log",
+    meaning="log|x|",
     exact=lambda mp, x: mp.log(abs(x)),
     numeric=lambda x: [ir.log(abs(x))],
     derivatives=lambda x: (1 / x, -1 / x**2),
@@ -32,6 +34,7 @@ Log = Primitive(
 
 Log1p = Primitive(
     "log1p",
+    meaning="log(1 + x)",
     exact=lambda mp, x: mp.log1p(x),
     numeric=lambda x: [ir.log1p(x)],
     ranges=(REAL, POSITIVE, NEGATIVE),
@@ -56,6 +59,7 @@ def _log1p_ratio(x: Node) -> list[Node]:
 
 Log1pRatio = Primitive(
     "log1p_ratio",
+    meaning="log(1 + x) / x",
     exact=lambda mp, x: mp.log1p(x) / x if x else mp.one,
     numeric=_log1p_ratio,
     ranges=(POSITIVE, NEGATIVE, POSITIVE),
@@ -83,10 +87,12 @@ def _log_exprel_tails(x: Node) -> list[Node]:
 
 LogExprel = Primitive(
     "log_exprel",
+    meaning="log((eˣ - 1) / x)",
     exact=lambda mp, x: mp.log(mp.expm1(x) / x) if x else mp.zero,
     numeric=_log_exprel_tails,
     ranges=(REAL, OPEN_UNIT, Interval(0, 1)),
     heads=lambda x: (sp.S.Zero, x),
+    curvature_bounds=lambda x: (sp.S.Zero, x**-2),
 )
 
 
@@ -101,6 +107,7 @@ def _asinh(x: Node) -> list[Node]:
 
 Asinh = Primitive(
     "asinh",
+    meaning="log(x + √(1 + x²))",
     exact=lambda mp, x: mp.asinh(x),
     numeric=_asinh,
     ranges=(REAL, POSITIVE, REAL),
@@ -121,6 +128,7 @@ def _atan(x: Node) -> list[Node]:
 
 Atan = Primitive(
     "atan",
+    meaning="the inverse tangent of x",
     exact=lambda mp, x: mp.atan(x),
     numeric=_atan,
     ranges=(Interval(-2, 2), POSITIVE, REAL),
@@ -143,6 +151,7 @@ def _sine(x: Node, extra_half_turns: float) -> list[Node]:
 
 Sin: Primitive = Primitive(
     "sin",
+    meaning="the sine of x",
     exact=lambda mp, x: mp.sin(x),
     numeric=lambda x: _sine(x, 0),
     ranges=(_WITHIN_ONE,) * 3,
@@ -151,6 +160,7 @@ Sin: Primitive = Primitive(
 
 Cos: Primitive = Primitive(
     "cos",
+    meaning="the cosine of x",
     exact=lambda mp, x: mp.cos(x),
     numeric=lambda x: _sine(x, 0.5),
     ranges=(_WITHIN_ONE,) * 3,

@@ -35,10 +35,11 @@ def _stirling_tails(x: Node) -> list[Node]:
     ]
 
 
-# log Γ(z) - (z - ½) log z + z - ½ log 2π at z = eˣ. Its derivatives carry the digamma and trigamma functions.
+# Its derivatives carry the digamma and trigamma functions.
 # It is convex in x, because z (log z - ψ(z)) decreases.
 StirlingRemainder = Primitive(
     "stirling",
+    meaning="log Γ(z) - (z - ½) log z + z - ½ log 2π at z = eˣ",
     exact=lambda mp, x: mp.loggamma(mp.exp(x)) - (mp.exp(x) - 0.5) * x + mp.exp(x) - mp.log(2 * mp.pi) / 2,
     numeric=_stirling_tails,
     ranges=(POSITIVE, NEGATIVE, POSITIVE),
@@ -87,9 +88,10 @@ def _log_bessel_tails(x: Node) -> list[Node]:
     return [select(x > 0, vanishing_product(1 / z, p(16 / z - 1)), n) for p, n in zip(far, near, strict=True)]
 
 
-# log I₀(8eˣ). The 8 puts the change of head where the power series hands over.
+# The 8 puts the change of head where the power series hands over.
 LogBesselI0 = Primitive(
     "log_i0",
+    meaning="log I₀(8eˣ)",
     exact=lambda mp, x: mp.log(mp.besseli(0, 8 * mp.exp(x))),
     numeric=_log_bessel_tails,
     ranges=(POSITIVE, POSITIVE, POSITIVE),

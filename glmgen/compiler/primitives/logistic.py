@@ -42,9 +42,10 @@ def _softplus_tails(x: Node) -> list[Node]:
     return [ir.log1p(e), select(x > 0, -smaller, smaller), curvature, curvature * select(x > 0, -gap, gap)]
 
 
-# log(1 + eˣ). Its first derivative is the sigmoid.
+# Its first derivative is the sigmoid.
 Softplus = Primitive(
     "softplus",
+    meaning="log(1 + eˣ)",
     exact=lambda mp, x: mp.log1p(mp.exp(x)),
     numeric=_softplus_tails,
     ranges=(POSITIVE, OPEN_UNIT, OPEN_UNIT, REAL),
@@ -63,6 +64,7 @@ def _softplus_remainder(x: Node) -> list[Node]:
 # Softplus with one more term in its heads, for sums in which the first terms cancel too.
 SoftplusToSecondOrder = Primitive(
     "softplus2",
+    meaning="log(1 + eˣ)",
     exact=Softplus.exact,
     numeric=_softplus_remainder,
     ranges=Softplus.ranges,
@@ -81,9 +83,9 @@ def _log_softplus_tails(x: Node) -> list[Node]:
     ]
 
 
-# log log(1 + eˣ)
 LogSoftplus = Primitive(
     "log_softplus",
+    meaning="log log(1 + eˣ)",
     exact=lambda mp, x: mp.log(mp.log1p(mp.exp(x))),
     numeric=_log_softplus_tails,
     ranges=(REAL, OPEN_UNIT, _ABOVE_MINUS_ONE),
@@ -103,9 +105,10 @@ def _log1mexpexp_tails(x: Node) -> list[Node]:
     ]
 
 
-# log(1 - exp(-eˣ)). It is log1mexp of a quantity given by its log, so it is right where that quantity underflows.
+# It is log1mexp of a quantity given by its log, so it is right where that quantity underflows.
 Log1mExpExp = Primitive(
     "log1mexpexp",
+    meaning="log(1 - exp(-eˣ))",
     exact=lambda mp, x: mp.log(-mp.expm1(-mp.exp(x))) if x < 0 else mp.log1p(-mp.exp(-mp.exp(x))),
     numeric=_log1mexpexp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
@@ -127,9 +130,10 @@ def _log_atan_exp_tails(x: Node) -> list[Node]:
     ]
 
 
-# log(2/π · atan eˣ): the hyperbolic secant's log-cdf, and the Cauchy's at x = asinh(u).
+# The hyperbolic secant's log-cdf, and the Cauchy's at x = asinh(u).
 LogAtanExp = Primitive(
     "log_atan_exp",
+    meaning="log(2/π · atan eˣ)",
     exact=lambda mp, x: mp.log(2 * mp.atan(mp.exp(x)) / mp.pi),
     numeric=_log_atan_exp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),

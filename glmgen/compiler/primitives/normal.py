@@ -31,9 +31,10 @@ def _log_ndtr_tails(x: Node) -> list[Node]:
     ]
 
 
-# log Φ(x). Its first derivative is the inverse Mills ratio.
+# Its first derivative is the inverse Mills ratio.
 LogNdtr = Primitive(
     "log_ndtr",
+    meaning="log Φ(x)",
     exact=lambda mp, x: mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x)),
     numeric=_log_ndtr_tails,
     ranges=(NEGATIVE, POSITIVE, Interval(-1, 0)),

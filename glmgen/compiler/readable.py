@@ -1,0 +1,97 @@
+"""Expressions in the primitives, arranged and printed for people."""
+
+from collections.abc import Iterable
+from functools import cache
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.str import StrPrinter
+
+from glmgen.compiler.algebra import Algebra, leads_with_minus
+from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.gamma import LogGamma
+from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softmax, Softplus
+from glmgen.compiler.primitives.normal import LogNdtrBetween
+
+_FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
+# type: (name, meaning)
+_OTHER_FUNCTIONS = {
+    Sigmoid: ("sigmoid", "sigmoid(x) = 1 / (1 + e⁻ˣ)"),
+    LogSumExp: ("logsumexp", "logsumexp(a, b, …) = log(eᵃ + eᵇ + …)"),
+    Softmax: ("softmax", "softmax(a, s) = exp(a - s)"),
+    LogGamma: ("loggamma", "loggamma(x) = log Γ(x)"),
+    LogNdtrBetween: ("log_ndtr_between", "log_ndtr_between(a, b, log(b - a)) = log(Φ(b) - Φ(a))"),
+    Step: ("step", "step(x) = 1 if x > 0, otherwise 0"),
+}
+
+
+def with_softplus(expression: sp.Expr, algebra: Algebra) -> sp.Expr:
+    """Write each log(eᵃ + eᵇ) as b + softplus(a - b), the same way round wherever it occurs."""
+
+    @cache
+    def convert(e: sp.Expr) -> sp.Expr:
+        if e.is_Atom or isinstance(e, Holds):
+            return e
+        args = list(map(convert, e.args))
+        if isinstance(e, LogSumExp) and len(args) == 2:
+            a, b = reversed(args) if leads_with_minus(args[0] - args[1]) else args
+            return b + Softplus(a - b)
+        return algebra.product(*args) if e.is_Mul else e.func(*args)
+
+    return convert(expression)
+
+
+def collected(expression: sp.Expr, algebra: Algebra) -> sp.Expr:
+    """Gather a flat sum's terms by their functions."""
+    return sp.Add(*(sp.factor_terms(c) * key for key, c in algebra.grouped(expression).items()))
+
+
+def legend(expressions: Iterable[sp.Expr]) -> list[str]:
+    """Define the unfamiliar functions that some expressions use."""
+    lines = set()
+    for call in {call for e in expressions for call in e.atoms(sp.Function)}:
+        if type(call) in _OTHER_FUNCTIONS:
+            lines.add(_OTHER_FUNCTIONS[type(call)][1])
+        elif isinstance(call, Holds):
+            lines.add("[condition] = 1 if it holds, otherwise 0")
+        elif isinstance(call, Call) and call.primitive.name not in _FAMILIAR:
+            lines.add(f"{call.primitive.name}(x) = {call.primitive.meaning}")
+    return sorted(lines)
+
+
+def _function_name(call: sp.Function) -> str:
+    if type(call) in _OTHER_FUNCTIONS:
+        return _OTHER_FUNCTIONS[type(call)][0]
+    return call.primitive.name + "'" * call.order if isinstance(call, Call) else ""
+
+
+class TextPrinter(StrPrinter):
+    """Prints the primitives under their plain names."""
+
+    def _print_Function(self, call: sp.Function) -> str:
+        arguments = self.stringify(call.args, ", ")
+        return f"[{arguments}]" if isinstance(call, Holds) else f"{_function_name(call) or call.func}({arguments})"
+
+    def _print_Equality(self, equality: sp.Eq) -> str:
+        return f"{self._print(equality.lhs)} = {self._print(equality.rhs)}"
+
+    _print_Call = _print_Function
+
+
+class MathPrinter(LatexPrinter):
+    """The same in LaTeX. A name that is not plainly a symbol's is set as text."""
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        if symbol.name.replace("_", "").isalnum():
+            return super()._print_Symbol(symbol, style)
+        return rf"\text{{{''.join(c if c.isalnum() else ' ' for c in symbol.name)}}}"
+
+    def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
+        arguments, power = ", ".join(map(self._print, call.args)), f"^{{{exp}}}" if exp else ""
+        if isinstance(call, Holds):
+            return rf"\left[{arguments}\right]{power}"
+        if name := _function_name(call).replace("_", r"\_"):
+            return rf"\operatorname{{{name}}}\left({arguments}\right){power}"
+        return super()._print_Function(call, exp)
+
+    _print_Call = _print_Function
