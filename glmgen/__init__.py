@@ -26,6 +26,7 @@ _HOMES = {
     "Objective": "expander.objective",
     "compile": "kernels.compile",
     "concavity": "kernels.concavity",
+    "verify": "kernels.verify",
 }
 
 

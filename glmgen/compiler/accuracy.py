@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -15,7 +16,7 @@ from glmgen.compiler.support import Support
 _ONE_SLOT = (0, 0.7, -0.5, 3, -3, 9, -9, 20, -20, 37, -37, 100, -100, 700, -700, 1e-8)
 _ONE_SLOT_MORE = (0.05, -0.05, 1.5, -1.5, 6, -6, 14, -14, 28, -28, 45, -45, 300, -300, 800, -800, 1e9, -1e9)
 _MANY_SLOTS = (0, 0.7, -0.5, 2, -2, 4, -4, 9, -9, 18, -18, 25, -25)
-_MANY_SLOTS_MORE = (0.05, -1.2, 13, -13, 40, -40)
+_MANY_SLOTS_MORE = (0.05, -1.2, 6, -6, 13, -13)
 _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
@@ -32,6 +33,15 @@ class Probes:
 
     references: tuple[Reference, ...]
     skipped: int
+
+    @staticmethod
+    def at(problem: Problem, points: Iterable[tuple[tuple[float, ...], tuple[float, ...]]]) -> "Probes":
+        references = [Reference(problem, u, row) for u, row in dict.fromkeys(points)]
+        defined = tuple(reference for reference in references if reference.value is not None)
+        return Probes(defined, len(references) - len(defined))
+
+    def __add__(self, other: "Probes") -> "Probes":
+        return Probes(self.references + other.references, self.skipped + other.skipped)
 
     @property
     def u(self) -> np.ndarray:
@@ -72,9 +82,15 @@ def probes(problem: Problem, thorough: bool = False) -> Probes:
             far = rng.randrange(slots) if len(points) % 2 else None
             u = tuple(rng.choice(values if far in (j, None) else values[:5]) for j in range(slots))
             points.append((u, rng.choice(rows)))
-    references = [Reference(problem, u, row) for u, row in dict.fromkeys(points)]
-    defined = tuple(reference for reference in references if reference.value is not None)
-    return Probes(defined, len(references) - len(defined))
+    return Probes.at(problem, points)
+
+
+def scattered(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give many rows of slots and of data, in the region of the probes, for searches that need no oracle."""
+    rng, rows, slots = np.random.default_rng(0), np.array(data_rows(problem, limit=100)), len(problem.slots)
+    u = rng.choice(_ONE_SLOT if slots == 1 else _MANY_SLOTS + _MANY_SLOTS_MORE, (count, slots))
+    u[::2] *= rng.uniform(0.3, 1, u[::2].shape).round(2)
+    return u, rows[rng.integers(len(rows), size=count)]
 
 
 def data_rows(problem: Problem, limit: int = 24) -> list[tuple[float, ...]]:

@@ -8,7 +8,7 @@ from functools import cmp_to_key
 import sympy as sp
 
 from glmgen.compiler.primitives.base import Holds, Step
-from glmgen.compiler.primitives.elementary import Exp, Log, Log1p, Log1pRatio
+from glmgen.compiler.primitives.elementary import Asinh, Exp, Log, Log1p, Log1pRatio, Squareplus
 from glmgen.compiler.primitives.logistic import LogSumExp
 from glmgen.compiler.ranges import Ranges
 from glmgen.errors import DeclarationError
@@ -101,6 +101,8 @@ class Algebra:
             is_power = Log.matches(atom) and abs(k) <= _MAX_POWER_TO_EXTRACT
             if is_power and (k.is_even or self.ranges(atom.args[0]).nonnegative):
                 powers.append(self.power(atom.args[0], k))
+            elif Asinh.matches(atom) and abs(k) == 1:
+                powers.append(Squareplus(k * atom.args[0]))
             else:
                 rest.append(term)
         exponential = sp.S.One if (remaining := sp.Add(*rest)) == 0 else Exp(remaining)

@@ -68,7 +68,9 @@ class _Generators:
             return e.func(*map(self.hide, e.args))
         if e.is_Pow and e.exp.is_Integer:
             return self.hide(e.base) ** e.exp
-        if isinstance(e, sp.exp) or (e.is_Pow and not e.exp.is_Rational):
+        if e.is_Pow and e.exp.is_Rational:
+            return self._symbol(sp.Pow(e.base, sp.Rational(1, e.exp.q))) ** e.exp.p
+        if isinstance(e, sp.exp) or e.is_Pow:
             return self._hide_exponential(e)
         if isinstance(e, sp.atan):
             x = e.args[0]

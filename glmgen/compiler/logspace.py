@@ -6,18 +6,18 @@ from operator import mul
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, base_and_power, factors, leads_with_minus
+from glmgen.compiler.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 from glmgen.compiler.cases import branches
 from glmgen.compiler.primitives.base import Holds
-from glmgen.compiler.primitives.elementary import Asinh, Atan, Cos, Log, Log1p, Sin
+from glmgen.compiler.primitives.elementary import Asinh, Atan, Log, Log1p, LogExprel, Sin
 from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_form
-from glmgen.compiler.primitives.logistic import LogAtanExp
+from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtr
 from glmgen.compiler.signed import Signed
 from glmgen.compiler.spelling import Cdf, NormalCdf, SecantCdf
 from glmgen.compiler.sums import Sums, is_transcendental
 
-_DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin, sp.cos: Cos}
+_DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin}
 _LOG_CDF = {NormalCdf: LogNdtr, SecantCdf: LogAtanExp}
 
 
@@ -43,6 +43,10 @@ class Rewriter:
         self.requirements[sp.S.One, (*signed.sign_factors, unless_zero**2)] = None
         if len(signed.unknown) == 1:
             (factor,) = signed.unknown
+            for x in (factor, -factor):
+                if LogExprel(x) in terms(signed.log):  # With its sign known, |expm1(x)| has a simpler log.
+                    growth = x if x == signed.sign * factor else 0
+                    return signed.log - Log(factor) - LogExprel(x) + growth + Log1mExpExp(Log(factor))
             return signed.log - Log(factor) + self._log_of_positive(signed.sign * factor)
         return signed.log
 
@@ -133,7 +137,9 @@ class Rewriter:
         """Pick out the differences that could cancel, and the ratios of sums that could overflow."""
         if e.is_Add:
             has_logs = any(isinstance(f, sp.log) for term in e.args for f in factors(term))
-            one_sign = any(all(self.ranges(sign * term).nonnegative for term in e.args) for sign in (1, -1))
+            varying, fixed = sp.sift(e.args, self.ranges.varies, binary=True)
+            parts = [*varying, sp.Add(*fixed)] if varying else fixed
+            one_sign = any(all(self.ranges(sign * part).nonnegative for part in parts) for sign in (1, -1))
             return is_transcendental(e) and not has_logs and not one_sign
         powers = [base_and_power(f) for f in factors(e) if not f.is_Pow or f.exp.is_Rational]
         divides = any(not (k.is_Integer and k > 0) and not base.is_number for base, k in powers)

@@ -107,19 +107,20 @@ class Lowering:
         for key, coefficient in self._algebra.grouped(e).items():
             number = coefficient.primitive()[0] * (-1 if leads_with_minus(coefficient) else 1)
             shared[self._rank(key), coefficient / number][key] = number
-        parts = []
-        for (_, coefficient), keys in sorted(shared.items(), key=lambda item: item[0][0]):
+        parts = defaultdict(list)
+        for (rank, coefficient), keys in shared.items():
             factor, rest = self.node(coefficient), self._combination(keys)
             is_safe = self._ranges(coefficient).nonzero or all(map(self._is_finite, keys))
-            parts.append(factor * rest if is_safe else ir.vanishing_product(factor, rest))
-        return ir.total(parts)
+            parts[rank].append(factor * rest if is_safe else ir.vanishing_product(factor, rest))
+        return ir.total(ir.total(parts[rank]) for rank in sorted(parts))
 
     def _rank(self, key: sp.Expr) -> int:
-        """Order terms from those that may cancel each other to those that may be tiny, and must not be swallowed."""
+        """Class terms by size. Those that may cancel each other are added first, and cannot swallow smaller ones."""
         if not self._ranges.varies(key):
+            return 1
+        if any(map(Exp.matches, factors(key))):
             return 0
-        has_tail = any(isinstance(f, Call) and f.is_tail for f in factors(key))
-        return 2 if has_tail and not any(map(Exp.matches, factors(key))) else 1
+        return 3 if any(isinstance(f, Call) and f.is_tail for f in factors(key)) else 2
 
     def _combination(self, keys: dict[sp.Expr, sp.Rational]) -> Node:
         """Add Σ number · key, taking out common factors, and adding like functions to each other first."""

@@ -1,5 +1,6 @@
 """The compiler's input: a declaration with its links folded in and every symbol renamed."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,6 +46,13 @@ def data_symbols(known_count: int) -> tuple[sp.Symbol, ...]:
 
 
 def substitute(expression: sp.Basic, replacements: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
-    """Replace symbols all at once, and read each float as the decimal that was typed, so that 0.1 + 0.9 is 1."""
-    exact = {number: sp.Rational(repr(float(number))) for number in expression.atoms(sp.Float)}
+    """Replace symbols all at once, and make floats exact, so that 0.1 + 0.9 cancels 1."""
+    exact = {number: _intended(float(number)) for number in expression.atoms(sp.Float)}
     return expression.xreplace({**exact, **replacements})
+
+
+def _intended(number: float) -> sp.Rational:
+    """Undo the rounding in 1/3 and in 0.2 + 0.4, which Python and SymPy did before glmgen saw them."""
+    candidates = (sp.Rational(f"{number:.12g}"), sp.Rational(number).limit_denominator(1_000))
+    close = (simple for simple in candidates if abs(float(simple) - number) <= 4 * math.ulp(number))
+    return next(close, sp.Rational(repr(number)))

@@ -43,7 +43,6 @@ _FUNCTIONS: dict[type, Callable[..., Interval]] = {
     sp.atan: lambda x: x.increasing(math.atan, {0: 0}) & Interval(-2, 2),
     sp.asinh: lambda x: x.increasing(math.asinh, {0: 0}),
     sp.sin: lambda x: Interval(-1, 1, False, False),
-    sp.cos: lambda x: Interval(-1, 1, False, False),
     Step: lambda x: CLOSED_UNIT,
     Softmax: lambda *x: OPEN_UNIT,
     LogSumExp: lambda *x: Interval(max(part.low for part in x), low_open=False),

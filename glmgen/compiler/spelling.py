@@ -1,4 +1,4 @@
-"""Respell the many functions of a declaration in a few: exp, log, gamma, the normal cdf, atan, asinh, sin and cos."""
+"""Respell the many functions of a declaration in a few: exp, log, gamma, the normal cdf, atan, asinh and sin."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -24,6 +24,11 @@ def _gamma(z: sp.Expr) -> sp.Expr:
     return sp.gamma(z, evaluate=z.is_Rational and abs(z) < 20 and z.q <= 2)
 
 
+def _cosine(x: sp.Expr) -> sp.Expr:
+    """The 1 can then cancel symbolically, as it must in κ cos x - log I₀(κ)."""
+    return 1 - 2 * sp.sin(x / 2, evaluate=False) ** 2
+
+
 def _extreme(keeps_first: Callable[[sp.Expr, sp.Expr], sp.Basic]) -> Callable[..., sp.Expr]:
     return lambda *args: reduce(lambda a, b: sp.Piecewise((a, keeps_first(a, b)), (b, True)), args)
 
@@ -46,8 +51,9 @@ _SPELLINGS: dict[type, Callable[..., sp.Expr]] = {
     sp.coth: lambda x: (sp.exp(2 * x) + 1) / (sp.exp(2 * x) - 1),
     sp.atanh: lambda x: (sp.log(1 + x) - sp.log(1 - x)) / 2,
     sp.acosh: lambda x: sp.asinh(sp.sqrt(x - 1) * sp.sqrt(x + 1)),
-    sp.tan: lambda x: sp.sin(x) / sp.cos(x),
-    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
+    sp.cos: _cosine,
+    sp.tan: lambda x: sp.sin(x) / _cosine(x),
+    sp.cot: lambda x: _cosine(x) / sp.sin(x),
     sp.asin: lambda x: 2 * sp.atan(x / (1 + sp.sqrt(1 - x) * sp.sqrt(1 + x))),
     sp.acos: lambda x: 2 * sp.atan(sp.sqrt(1 - x) / sp.sqrt(1 + x)),
     sp.acot: lambda x: sp.atan(1 / x),

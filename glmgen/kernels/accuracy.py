@@ -6,6 +6,7 @@ import numpy as np
 
 from glmgen.compiler.accuracy import probes
 from glmgen.compiler.ir import triangle
+from glmgen.compiler.pipeline import choose
 from glmgen.model.family import Family
 from glmgen.runtime.kernel import Kernel
 
@@ -29,7 +30,7 @@ class AccuracyCheck:
 
 def check_accuracy(family: Family, kernel: Kernel, thorough: bool) -> AccuracyCheck:
     """Compare f, g and h, at every order that gives them, with high-precision values of the declared density."""
-    points = probes(family._problem, thorough)
+    points = probes(family._problem, thorough) + choose(family._problem).suspects
     if not points.references:
         finding = "could not be checked: the density is negative, zero or undefined at every point that was tried"
         return AccuracyCheck(kernel.backend, np.inf, 0, points.skipped, finding)
@@ -47,7 +48,7 @@ def check_accuracy(family: Family, kernel: Kernel, thorough: bool) -> AccuracyCh
     names = ["f", *(f"g[{j}]" for j in range(kernel.slots)), *(f"h[{j}, {k}]" for j, k in pairs)]
     place = [f"u = {_numbers(u[row])}", *map("{} = {:.10g}".format, ("y", *family.known_names), data[row])]
     finding = (
-        f"{names[column]} at {', '.join(place)} is {versions[version, row, column]:.16g}, not {truth[column]:.16g}"
+        f"{names[column]} at {', '.join(place)} is {versions[version, row, column]:.16g} (true: {truth[column]:.16g})"
     )
     if (failed := shares > 1).any():
         region = ", ".join(f"{x.min():g} ≤ u[{j}] ≤ {x.max():g}" for j, x in enumerate(u[failed].T))

@@ -9,7 +9,8 @@ import sympy as sp
 
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate, Strategy
-from glmgen.compiler.pipeline import derive, with_overflow_cure
+from glmgen.compiler.pipeline import derive
+from glmgen.compiler.trials import with_overflow_cure
 from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.kernels.accuracy import check_accuracy

@@ -8,8 +8,8 @@ import numpy as np
 from glmgen.compiler.accuracy import data_rows
 from glmgen.compiler.candidates import Candidate, Strategy
 from glmgen.compiler.oracle import Reference
-from glmgen.compiler.pipeline import run
 from glmgen.compiler.problem import Problem
+from glmgen.compiler.trials import run
 
 _SPREADS = (1.0, 3.0, 10.0, 40.0)
 _SAMPLES = 24_000

@@ -115,6 +115,22 @@ Asinh = Primitive(
 )
 
 
+def _squareplus(x: Node) -> list[Node]:
+    larger = abs(x) + select(abs(x) < 1e9, ir.sqrt(1 + x * x), abs(x))
+    return [select(x > 0, larger, 1 / larger)]
+
+
+# exp(asinh(x)), whose second derivative by the chain rule would be a small difference.
+Squareplus: Primitive = Primitive(
+    "squareplus",
+    meaning="x + √(1 + x²)",
+    exact=lambda mp, x: mp.exp(mp.asinh(x)),
+    numeric=_squareplus,
+    ranges=(POSITIVE, POSITIVE, POSITIVE),
+    derivatives=lambda x: (Squareplus(x) / sp.sqrt(1 + x**2), 1 / sp.sqrt(1 + x**2) ** 3),
+)
+
+
 def atan_deficit(x: Node) -> Node:
     """(x - atan(x)) / x³ for |x| ≤ 1."""
     return coefficients.atan_remainder(x * x - 0.5)
