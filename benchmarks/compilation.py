@@ -1,0 +1,35 @@
+"""From a declaration to a loaded C kernel, in a new process, with an empty cache and then with a filled one."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from importlib import import_module
+
+import glmgen as gg
+from benchmarks.timing import duration, in_new_process, print_table
+
+FAMILIES = {
+    "geometric": lambda: gg.families.geometric(),
+    "probit": lambda: gg.families.bernoulli(p="probit"),
+    "negative binomial": lambda: gg.families.negative_binomial(),
+    "zero-inflated negative binomial": lambda: gg.families.zero_inflated(gg.families.negative_binomial()),
+}
+PASS = "the fused pass, which all families share"
+
+
+def time_build(name: str) -> float:
+    """Seconds, not counting the import of SymPy and glmgen."""
+    fused, compile_family, _ = import_module("glmgen.expander.fused"), gg.compile, gg.families
+    start = time.perf_counter()
+    fused.library() if name == PASS else compile_family(FAMILIES[name](), backend="c")
+    return time.perf_counter() - start
+
+
+def measure() -> Iterator[list[str]]:
+    for name in [*FAMILIES, PASS]:
+        with tempfile.TemporaryDirectory() as folder:
+            yield [name, *[duration(in_new_process(time_build, name, GLMGEN_CACHE_DIR=folder)) for _ in range(2)]]
+
+
+def run() -> None:
+    print_table("Compilation", ["kernel", "empty cache", "from the cache"], measure())
