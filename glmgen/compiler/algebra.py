@@ -56,6 +56,9 @@ class Algebra:
             return e.base.is_Symbol and e.exp.is_Integer and e.exp.p > 0 and self.is_coefficient(e.base)
         return e.is_Rational or isinstance(e, Step | Holds) or (e.is_Symbol and e not in self.ranges.slots)
 
+    def _is_flags(self, e: sp.Expr) -> bool:
+        return all(f.is_Rational or isinstance(f, Step | Holds) for term in terms(e) for f in factors(term))
+
     def grouped(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         """Write a flat sum as Σ coefficient · key."""
         groups = defaultdict(list)
@@ -87,7 +90,7 @@ class Algebra:
         if base.is_Mul:
             free, bound = sp.sift(base.args, lambda f: bool(k.is_Integer or self.ranges(f).nonnegative), binary=True)
             return self.product(sp.Pow(sp.Mul(*bound), k), *(self.power(factor, k) for factor in free))
-        if base.is_Add and k == 2 and self._expand_squares:
+        if base.is_Add and k == 2 and (self._expand_squares or self._is_flags(base)):
             return self.product(base, base)
         if base.is_Add and k.is_Integer and (common := self._common_factor(base)) != 1:
             return self.product(self.power(common, k), sp.Pow(self.product(base, self.power(common, -sp.S.One)), k))

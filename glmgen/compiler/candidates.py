@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import sympy as sp
@@ -17,17 +16,8 @@ from glmgen.compiler.problem import Problem
 from glmgen.compiler.ranges import Ranges
 from glmgen.compiler.spelling import respell
 from glmgen.compiler.splitting import Splitter
+from glmgen.compiler.strategy import Strategy
 from glmgen.errors import DeclarationError
-
-
-@dataclass(frozen=True)
-class Strategy:
-    """Choices among mathematically equal forms. Each cures one kind of cancellation, at some cost in speed."""
-
-    complements: bool = False  # Take log P from 1 - P as well, for sums that approach 1.
-    expand_squares: bool = False  # Multiply out squares, for normal tails that cancel each other.
-    second_order: bool = False  # Put one more term in softplus's asymptotes.
-    hoist: bool = True  # Keep the data-only constant apart, to be summed once for a whole fit.
 
 
 class Candidate:
@@ -38,7 +28,7 @@ class Candidate:
         ranges = Ranges.of_problem(problem)
         self.rewriter = Rewriter(Algebra(ranges), strategy.complements)
         self._algebra = Algebra(ranges, strategy.expand_squares)
-        self._split = Splitter(self._algebra, strategy.second_order).split
+        self._split = Splitter(self._algebra, strategy).split
         self._derivative = Differentiator(self._algebra)
         self._lowering = Lowering(self._algebra, self._stable)
 
@@ -46,6 +36,10 @@ class Candidate:
     def log_density(self) -> sp.Expr:
         """The log-density in whole primitives."""
         declared = respell(self.problem.expression)
+        y, support = self.problem.data[0], self.problem.supports[0]
+        if self._strategy.peel and support.discrete:
+            ends = [sp.Eq(y, sp.Rational(end)) for end in (support.low, support.high) if math.isfinite(end)]
+            declared = sp.Piecewise(*((declared, when) for when in (*ends, True)), evaluate=False)
         return self.rewriter.value(declared) if self.problem.is_log else self.rewriter.log(declared)
 
     def program(self, statistics: Sequence[tuple[sp.Expr, sp.Expr]] = ()) -> ir.Program:

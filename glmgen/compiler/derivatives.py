@@ -1,15 +1,17 @@
 """First and second derivatives of flat sums, by each primitive's own rule."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from itertools import combinations, permutations
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra
+from glmgen.compiler.algebra import Algebra, terms
 from glmgen.compiler.primitives.base import Call, Step
 from glmgen.compiler.primitives.elementary import Log1p
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
+from glmgen.compiler.primitives.normal import LogNdtrBetween
 
 
 class Differentiator:
@@ -32,6 +34,8 @@ class Differentiator:
             return sp.S.Zero
         if e == u:
             return sp.S.One
+        if isinstance(e, LogNdtrBetween):
+            return self.first(e.as_difference(), u)
         if e.is_Add:
             return sp.Add(*(self._times(c, self.first(key, u)) for key, c in self._grouped(e).items()))
         if e.is_Mul:
@@ -43,6 +47,8 @@ class Differentiator:
     def _second(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
         if e.is_Symbol or not {u, v} <= self.slots_in(e):
             return sp.S.Zero
+        if isinstance(e, LogNdtrBetween):
+            return self.second(e.as_difference(), u, v)
         return sp.Add(*(self._times(*parts) for parts in self._second_terms(e, u, v)))
 
     def _second_terms(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> Iterator[tuple[sp.Expr, ...]]:
@@ -63,6 +69,9 @@ class Differentiator:
             # Over the common denominator, the terms that dominate for large x cancel symbolically.
             square = self._algebra.power(1 + x, sp.S(-2))
             yield square, second(x, u, v) + self._times(x, second(x, u, v)) - self._times(first(x, u), first(x, v))
+        elif e.is_Pow and e.exp.q > 1 and len(terms(x := e.base)) == 2:
+            bracket = self._times(x, second(x, u, v)) + self._times(e.exp - 1, first(x, u), first(x, v))
+            yield e.exp, self._algebra.power(x, e.exp - 2), bracket
         else:
             x = e.args[0]
             yield self._outer(e, 1), second(x, u, v)
@@ -79,7 +88,10 @@ class Differentiator:
         return self._algebra.power(*factor.args) if factor.is_Pow else factor
 
     def _times(self, *parts: sp.Expr) -> sp.Expr:
-        return sp.S.Zero if 0 in parts else self._algebra.product(*parts, keep_sums=True)
+        if 0 in parts:
+            return sp.S.Zero
+        squared = (self._algebra.power(part, sp.S(count)) for part, count in Counter(parts).items())
+        return self._algebra.product(*squared, keep_sums=True)
 
 
 def _without(product: sp.Mul, *left_out: sp.Expr) -> list[sp.Expr]:

@@ -12,7 +12,7 @@ from sympy.logic.boolalg import ITE, BooleanAtom
 from glmgen.compiler import ir
 from glmgen.compiler.algebra import Algebra, base_and_power, canonical_order, factors, leads_with_minus, terms
 from glmgen.compiler.ir import Node
-from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.base import Call, Holds, Near, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax, shifted_exponentials
@@ -30,6 +30,7 @@ _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
     sp.floor: ir.floor,
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: ir.select(x > 0, 1, 0).named("step"),
+    Near: lambda x: ir.select(abs(x) < 1, 1, 0).named("near"),
     LogGamma: log_gamma,
 }
 

@@ -6,20 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 from glmgen.compiler.accuracy import Probes, probes
-from glmgen.compiler.candidates import Candidate, Strategy
+from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import Program
 from glmgen.compiler.problem import Problem
+from glmgen.compiler.strategy import strategies
 from glmgen.compiler.trials import run, suspects, with_overflow_cure
+from glmgen.errors import DeclarationError
 
-# Cheapest first. Most problems need only the first.
-_FOR_ONE_SLOT = (
-    Strategy(),
-    Strategy(complements=True, hoist=False),
-    Strategy(second_order=True, hoist=False),
-    Strategy(expand_squares=True, hoist=False),
-    Strategy(complements=True, second_order=True, hoist=False),
-)
-_FOR_MORE_SLOTS = (Strategy(), Strategy(expand_squares=True), Strategy(second_order=True))
 # A form is good enough when it leaves this much of the tolerance for the points in between.
 _MARGIN = 0.5
 
@@ -49,8 +42,13 @@ def choose(problem: Problem) -> Choice:
         shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN).max(axis=1)
         return np.log10(np.clip(shares / _MARGIN, 1, 1e30)).sum()
 
-    for strategy in _FOR_ONE_SLOT if len(problem.slots) == 1 else _FOR_MORE_SLOTS:
-        programs.append(with_overflow_cure(problem, Candidate(problem, strategy).program()))
+    for strategy in strategies(len(problem.slots)):
+        try:
+            programs.append(with_overflow_cure(problem, Candidate(problem, strategy).program()))
+        except DeclarationError:
+            if programs:  # Only this longer form is past the limit on size.
+                break
+            raise
         weak_points += suspects(problem, programs[-1])
         if shortfall(programs[-1]) == 0:
             return Choice(programs[-1], weak_points)

@@ -43,7 +43,6 @@ _FUNCTIONS: dict[type, Callable[..., Interval]] = {
     sp.atan: lambda x: x.increasing(math.atan, {0: 0}) & Interval(-2, 2),
     sp.asinh: lambda x: x.increasing(math.asinh, {0: 0}),
     sp.sin: lambda x: Interval(-1, 1, False, False),
-    Step: lambda x: CLOSED_UNIT,
     Softmax: lambda *x: OPEN_UNIT,
     LogSumExp: lambda *x: Interval(max(part.low for part in x), low_open=False),
     LogNdtrBetween: lambda *x: -POSITIVE,
@@ -115,15 +114,18 @@ class Ranges:
             return power if self(e.base).positive or self.varies(e.base) else power | CLOSED_UNIT
         if isinstance(e, sp.Piecewise):
             return reduce(or_, (self(pair.expr) for pair in e.args))
-        if isinstance(e, Holds | Cdf):
-            return CLOSED_UNIT if isinstance(e, Holds) else OPEN_UNIT
+        if isinstance(e, Holds | Step | Cdf):
+            return OPEN_UNIT if isinstance(e, Cdf) else CLOSED_UNIT
         if type(e) in _FUNCTIONS:
             return _FUNCTIONS[type(e)](*map(self, e.args))
         return e.primitive.ranges[e.order] if isinstance(e, Call) and not e.is_tail else REAL
 
     def _enclose_sum(self, e: sp.Add) -> Interval:
-        """Add the terms' ranges, and again with each known difference taken as one term."""
+        """Add the terms' ranges, and again with a shared factor taken out, or a known difference as one term."""
         enclosure = reduce(add, map(self, e.args))
+        rows = [sp.Mul.make_args(term) for term in e.args]
+        for shared in (f for f in rows[0] if not f.is_Number and all(f in row for row in rows)):
+            return enclosure & (self(shared) * self(sp.Add(*(term / shared for term in e.args))))
         for known, bound in self.bounds.items():
             if not known.is_Add:
                 continue

@@ -75,6 +75,9 @@ class TextPrinter(StrPrinter):
     def _print_Equality(self, equality: sp.Eq) -> str:
         return f"{self._print(equality.lhs)} = {self._print(equality.rhs)}"
 
+    def _print_Unequality(self, inequality: sp.Ne) -> str:
+        return f"{self._print(inequality.lhs)} ≠ {self._print(inequality.rhs)}"
+
     _print_Call = _print_Function
 
 

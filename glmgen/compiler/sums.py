@@ -1,26 +1,26 @@
 """The log of a sum or a difference, without forming the sum."""
 
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import mul
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from glmgen.compiler.algebra import factors, terms
+from glmgen.compiler.algebra import terms
 from glmgen.compiler.factoring import exponent_of, factor_sum
-from glmgen.compiler.primitives.base import Step
-from glmgen.compiler.primitives.elementary import Asinh, Log, LogExprel
+from glmgen.compiler.identities import cdf_difference, exp_less_taylor, root_plus_term
+from glmgen.compiler.primitives.elementary import Log, Log1p, LogExprel
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogSoftplus
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.signed import Signed
-from glmgen.compiler.spelling import NormalCdf
+from glmgen.compiler.spelling import Cdf
 
 if TYPE_CHECKING:
     from glmgen.compiler.logspace import Rewriter
 
 # A difference of exponentials leads to the difference of their exponents. Real densities end within this many rounds.
 _MAX_NESTED_DIFFERENCES = 3
+_MAX_TERMS_TO_REGROUP = 6
 
 
 def is_transcendental(e: sp.Expr) -> bool:
@@ -82,6 +82,8 @@ class Sums:
             return signed
         if all(self._rewriter.log_abs(term).is_nonnegative for term in total.args):
             return self._plain(total)
+        if not total.has(Cdf, sp.atan) and (signed := self._regrouped(total)):
+            return signed
         pairs = self._factor(total)
         by_rule = [self._irreducible(factor) for factor, _ in pairs]
         if None in by_rule and sum(factor.is_Add for factor, _ in pairs) == 1:
@@ -94,7 +96,10 @@ class Sums:
             return self._rewriter.log_abs(e)
         if not is_transcendental(e):
             return self._plain(e) if len(e.args) == 2 or not self._ranges.varies(e) else None
-        rules = (self._like_signs, self._logs, self._normal_interval, self._root_plus_term, self._difference)
+        cdf, taylor, root = (
+            partial(rule, self._rewriter) for rule in (cdf_difference, exp_less_taylor, root_plus_term)
+        )
+        rules = (self._like_signs, self._logs, cdf, taylor, self._regrouped, self._difference, root)
         return next(filter(None, (rule(e) for rule in rules)), None)
 
     def _like_signs(self, total: sp.Add) -> Signed | None:
@@ -117,39 +122,23 @@ class Sums:
         ratio = sp.Mul(*(log.args[0] ** k for k, log in pairs))
         return self.log_of_log(ratio) if ratio.is_Mul else None
 
-    def _normal_interval(self, total: sp.Add) -> Signed | None:
-        """Φ(b) - Φ(a), in any of its spellings, such as Φ(b) + Φ(-a) - 1 or 2Φ(b) - 1."""
-        constant, rest = total.as_coeff_Add()
-        pairs = [term.as_coeff_Mul() for term in terms(rest)]
-        if len(pairs) > 2 or not all(isinstance(cdf, NormalCdf) for _, cdf in pairs):
+    def _regrouped(self, total: sp.Add) -> Signed | None:
+        """Pair each subtracted term with one that outweighs it, as in 1 - e⁻ᵃ + e⁻ᵃ⁻ᵇ. Then all the groups add."""
+        data, pool = sp.sift(total.args, lambda t: not (self._ranges.varies(t) or t.is_number), binary=True)
+        log_abs = self._rewriter.log_abs
+        if not 2 < len(total.args) <= _MAX_TERMS_TO_REGROUP or len(pool) < 2 or self._depth:
             return None
-        if len(pairs) == 1:
-            pairs = [(pairs[0][0] / 2, pairs[0][1])] * 2
-        (k, first), (other_k, second) = pairs
-        if (other_k, constant) not in ((-k, 0), (k, -k)):
-            return None
-        high, low = first.args[0], second.args[0] if constant == 0 else -second.args[0]
-        width = self._rewriter.log_abs(sp.factor_terms(high - low))
-        if self._rewriter.may_vanish(width.log) and constant != 0:
-            return None
-        a, b = self._rewriter.value(low), self._rewriter.value(high)
-        rising = Step(b - a) if width.unknown else sp.S(int(width.sign == 1))
-        a, b = (self._algebra.flatten(rising * x + (1 - rising) * z) for x, z in ((a, b), (b, a)))
-        return Signed.of_rational(k) * replace(width, log=LogNdtrBetween(a, b, width.log))
-
-    def _root_plus_term(self, total: sp.Add) -> Signed | None:
-        """√(c + x²) + x is √c · exp(asinh(x / √c))."""
-        for root in total.args:
-            x = total - root
-            if not any(f.is_Pow and f.exp == sp.S.Half and f.base.is_Add for f in factors(root)) or len(terms(x)) > 3:
-                continue
-            c, sign = (
-                sp.factor_terms(sp.expand(root**2 - x**2, deep=False, power_exp=False)),
-                self._rewriter.log_abs(root),
-            )
-            if self._ranges(c).positive and not sign.unknown:
-                angle = Asinh(self._rewriter.value(sign.sign * x / sp.sqrt(c)))
-                return Signed(self._rewriter.log(c) / 2 + angle, sign.sign)
+        added, subtracted = sp.sift(pool, lambda term: log_abs(term).is_nonnegative, binary=True)
+        groups = [log_abs(sp.Add(*data))] if data else []
+        for term in subtracted:
+            partner = next((a for a in added if log_abs(a + term).is_nonnegative), None)
+            if partner is None:
+                return None
+            added.remove(partner)
+            groups.append(log_abs(partner + term))
+        groups += map(log_abs, added)
+        if all(group.is_nonnegative and self.is_clean(group) for group in groups):
+            return Signed(self._algebra.log_sum_exp(group.log for group in groups))
         return None
 
     def _difference(self, total: sp.Add) -> Signed | None:
@@ -187,5 +176,11 @@ class Sums:
             logs = [rewriter.log_abs(term).log for term in total.args]
             smooth = [sp.Add(*(t for t in terms(log) if not Log.matches(t.as_coeff_Mul()[1]))) for log in logs]
             scale = algebra.log_sum_exp(dict.fromkeys(smooth))
+        signs = {term: rewriter.log_abs(term) for term in total.args}
+        solid = [term for term, signed in signs.items() if self.is_clean(signed) and self._ranges(term).positive]
+        if 0 < len(solid) < len(signs) and all(signed.is_nonnegative for signed in signs.values()):
+            # Terms that may vanish join through log1p, so that the others' log can cancel elsewhere.
+            base = rewriter.log(sp.Add(*solid))
+            return Signed(base + Log1p(algebra.product(rewriter.value(total - sp.Add(*solid)), algebra.exp(-base))))
         value = sp.Add(*(algebra.product(rewriter.value(term), algebra.exp(-scale)) for term in total.args))
         return Signed(scale) * rewriter.plain_log(value, total if scale == 0 else value)

@@ -8,8 +8,9 @@ import numpy as np
 import sympy as sp
 
 from glmgen.codegen.backends import SOURCES, numpy_values_source
-from glmgen.compiler.candidates import Candidate, Strategy
+from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.pipeline import derive
+from glmgen.compiler.strategy import Strategy
 from glmgen.compiler.trials import with_overflow_cure
 from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn

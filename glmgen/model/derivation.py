@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glmgen.compiler.candidates import Candidate, Strategy
+from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.derivatives import Differentiator
 from glmgen.compiler.ir import triangle
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.readable import MathPrinter, TextPrinter, collected, legend, with_softplus
+from glmgen.compiler.strategy import Strategy
 
 _SUBSCRIPT = str.maketrans({"[": "_{", "]": "}"})
 

@@ -67,6 +67,7 @@ def _invert(forward: sp.Lambda) -> sp.Lambda:
             solutions = []
     samples = [(x, forward(x).evalf(30)) for x in (sp.Rational(k, 10) for k in (1, 3, 7, 9, 15, 40))]
     samples = [(x, u) for x, u in samples if u.is_real]
+    samples = [(x, u) for x, u in samples if x < 1] or samples  # A link for probabilities may fold back above 1.
 
     def undoes(solution: sp.Expr) -> bool:
         errors = [abs(solution.subs(_U, u).evalf(30) - x) for x, u in samples]

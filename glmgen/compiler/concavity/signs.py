@@ -8,9 +8,9 @@ import sympy as sp
 
 from glmgen.compiler.algebra import Algebra, canonical_order, factors, terms
 from glmgen.compiler.factoring import polynomial_size
-from glmgen.compiler.interval import Interval
+from glmgen.compiler.interval import NONNEGATIVE, Interval
 from glmgen.compiler.primitives.base import Call
-from glmgen.compiler.primitives.elementary import Exp, Log
+from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
 from glmgen.compiler.primitives.logistic import Sigmoid, Softplus
 from glmgen.compiler.ranges import Ranges
 
@@ -119,6 +119,8 @@ class _Variables:
             pair = sorted(terms(difference), key=lambda term: term.could_extract_minus_sign())
             if len(pair) == 2 and pair[0].is_Symbol and (-pair[1]).is_Symbol and extent.nonnegative:
                 self._expressed.setdefault(pair[0], self.express(-pair[1]) + self._within(extent))
+                if ranges(-pair[1]).positive:  # The logs are in the same order.
+                    self._expressed.setdefault(Log(pair[0]), self.express(Log(-pair[1])) + self._within(NONNEGATIVE))
 
     def has_sign(self, monomial: sp.Expr) -> bool:
         return all(k.is_even or base not in self._signed for base, k in monomial.as_powers_dict().items())
@@ -156,6 +158,8 @@ class _Variables:
             return 1 + self.express(Exp(rest.args[0]))
         if k == 1 and Log.matches(rest) and self._ranges(rest.args[0]).nonnegative:
             return self.express(rest.args[0])
+        if k == 1 and Log1p.matches(rest):
+            return 1 + self.express(rest.args[0])
         return self._within(self._ranges(Exp(x)) & Interval(0))
 
     def _within(self, extent: Interval) -> sp.Expr:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmgen.compiler.accuracy import data_rows
-from glmgen.compiler.candidates import Candidate, Strategy
+from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.oracle import Reference
 from glmgen.compiler.problem import Problem
+from glmgen.compiler.strategy import Strategy
 from glmgen.compiler.trials import run
 
 _SPREADS = (1.0, 3.0, 10.0, 40.0)

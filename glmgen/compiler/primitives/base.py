@@ -27,6 +27,10 @@ class Step(Symbolic):
     """1 where the argument is positive, otherwise 0. It only ever chooses between equal forms of a smooth function."""
 
 
+class Near(Step):
+    """1 where the argument is between -1 and 1, otherwise 0."""
+
+
 class Holds(Symbolic):
     """1 where a condition on the data holds, otherwise 0."""
 
@@ -50,7 +54,7 @@ class Call(Symbolic):
 class Primitive:
     """A smooth function of one real variable. Calling it gives a SymPy expression.
 
-    One with `heads` is the sum of a head, which is its asymptote on each side of 0, and a tail that `numeric` computes
+    One with a `head` is the sum of that, which is its asymptote on each side of a Step, and a tail that `numeric` computes
     to full relative accuracy. Heads are elementary, so those of different terms cancel symbolically.
     """
 
@@ -60,7 +64,7 @@ class Primitive:
     numeric: Callable[[Node], Sequence[Node]]  # The value, then each derivative that is not in `derivatives`.
     ranges: Sequence[Interval] = (REAL, REAL, REAL)  # Of the value and its derivatives.
     derivatives: Callable[[sp.Expr], Sequence[sp.Expr]] | None = None
-    heads: Callable[[sp.Expr], tuple[sp.Expr, sp.Expr]] | None = None  # For x ≤ 0, and for x > 0.
+    head: Callable[[sp.Expr], sp.Expr] | None = None
     curvature_bounds: Callable[[sp.Expr], tuple[sp.Expr, sp.Expr]] | None = None  # Strict, on the second derivative.
     finite: bool = True  # Whether finite arguments never give an infinity.
     whole: list[type[Call]] = field(init=False)
@@ -79,6 +83,11 @@ class Primitive:
 
     def matches(self, expression: sp.Basic) -> bool:
         return type(expression) is self.whole[0]
+
+
+def sided(x: sp.Expr, left: sp.Expr | int, right: sp.Expr | int) -> sp.Expr:
+    """Give a head that is `left` for x ≤ 0 and `right` for x > 0."""
+    return (1 - Step(x)) * left + Step(x) * right
 
 
 PRIMITIVES: list[Primitive] = []

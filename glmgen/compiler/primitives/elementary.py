@@ -8,7 +8,7 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
 from glmgen.compiler.ir import Node, select
 from glmgen.compiler.primitives import coefficients
-from glmgen.compiler.primitives.base import Primitive
+from glmgen.compiler.primitives.base import Primitive, sided
 
 _WITHIN_ONE = Interval(-1, 1, False, False)
 
@@ -91,7 +91,7 @@ LogExprel = Primitive(
     exact=lambda mp, x: mp.log(mp.expm1(x) / x) if x else mp.zero,
     numeric=_log_exprel_tails,
     ranges=(REAL, OPEN_UNIT, Interval(0, 1)),
-    heads=lambda x: (sp.S.Zero, x),
+    head=lambda x: sided(x, 0, x),
     curvature_bounds=lambda x: (sp.S.Zero, x**-2),
 )
 

@@ -1,6 +1,9 @@
 """Log-gamma, as Stirling's terms and a remainder, and the Bessel function I₀, which has the same shape."""
 
 import math
+from functools import cache
+from itertools import accumulate, count, takewhile
+from operator import mul
 
 import sympy as sp
 
@@ -8,7 +11,7 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE
 from glmgen.compiler.ir import Node, Polynomial, select, vanishing_product
 from glmgen.compiler.primitives import coefficients
-from glmgen.compiler.primitives.base import Primitive, Symbolic
+from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.normal import HALF_LOG_2PI
 
@@ -43,7 +46,7 @@ StirlingRemainder = Primitive(
     exact=lambda mp, x: mp.loggamma(mp.exp(x)) - (mp.exp(x) - 0.5) * x + mp.exp(x) - mp.log(2 * mp.pi) / 2,
     numeric=_stirling_tails,
     ranges=(POSITIVE, NEGATIVE, POSITIVE),
-    heads=lambda x: (-x / 2 - HALF_LOG_2PI, sp.S.Zero),
+    head=lambda x: sided(x, -x / 2 - HALF_LOG_2PI, 0),
 )
 
 
@@ -69,8 +72,40 @@ def log_gamma_ratio(a: Node, b: Node) -> Node:
     low, high, gap = ir.minimum(a, b), ir.maximum(a, b), abs(a - b)
     remainders = _far(coefficients.log_gamma_far, high) - _far(coefficients.log_gamma_far, low)
     far = (low - 0.5) * ir.log1p(gap / low) + gap * (ir.log(high) - 1) + remainders
-    ratio = select(gap.equals(1), ir.log(low), select(low < 1, log_gamma(high) - log_gamma(low), far))
+    one_apart = abs(gap - 1) <= high * 2.0**-53  # As z and z + 1 are, after the rounding of the sum.
+    ratio = select(one_apart & (high < 2.0**50), ir.log(low), select(low < 1, log_gamma(high) - log_gamma(low), far))
     return select(a.equals(b), 0, select(a < b, -ratio, ratio)).named("log_gamma_ratio")
+
+
+@cache
+def log_gamma_cdf(k: int) -> Primitive:
+    """Give log(1 - e⁻ᶻ (1 + z + … + zᵏ⁻¹/(k - 1)!)) at z = (k + 1) eˣ: a Poisson tail, or an Erlang cdf."""
+    terms = accumulate(((k + 1) / (k + j) for j in count(1)), mul)
+    series = Polynomial(f"gamma_cdf_near_{k}", tuple(takewhile(lambda c: c > 1e-18, terms)))
+    partial_sum = Polynomial(f"gamma_cdf_far_{k}", tuple(1 / math.factorial(j) for j in range(k)))
+
+    def tails(x: Node) -> list[Node]:
+        share = ir.exp(x)
+        z, excess = (k + 1) * share, share * series(share)
+        upper = vanishing_product(ir.exp(-z), partial_sum(z))
+        far_slope = ir.exp(k * x - z + (k * math.log(k + 1) - math.lgamma(k))) / (1 - upper)
+        deficit = k * excess / (1 + excess)
+        return [
+            select(x > 0, ir.log1p(-upper), ir.log1p(excess) - z),
+            select(x > 0, far_slope, -deficit),
+            select(x > 0, vanishing_product(far_slope, k - z - far_slope), k / (1 + excess) * (deficit - z)),
+        ]
+
+    constant = sp.Add(*(n * Log(p) for p, n in sp.factorrat(sp.Rational((k + 1) ** k, math.factorial(k))).items()))
+    return Primitive(
+        f"log_gamma_cdf{k}",
+        meaning=f"log(γ({k}, z) / Γ({k})) at z = {k + 1}eˣ",
+        exact=lambda mp, x: mp.log(mp.gammainc(k, 0, (k + 1) * mp.exp(x), regularized=True)),
+        numeric=tails,
+        ranges=(NEGATIVE, POSITIVE, NEGATIVE),
+        head=lambda x: sided(x, k * x + constant, 0),
+        curvature_bounds=lambda x: (-(k + 1) * Exp(x), sp.S.Zero),
+    )
 
 
 # (I₀(z) - 1) / w and 2 I₁(z) / z in w = z²/4. All terms are positive, and 23 of them reach rounding error at z = 8.
@@ -95,6 +130,6 @@ LogBesselI0 = Primitive(
     exact=lambda mp, x: mp.log(mp.besseli(0, 8 * mp.exp(x))),
     numeric=_log_bessel_tails,
     ranges=(POSITIVE, POSITIVE, POSITIVE),
-    heads=lambda x: (sp.S.Zero, 8 * Exp(x) - x / 2 - 3 * Log(2) / 2 - HALF_LOG_2PI),
+    head=lambda x: sided(x, 0, 8 * Exp(x) - x / 2 - 3 * Log(2) / 2 - HALF_LOG_2PI),
     finite=False,
 )

@@ -7,7 +7,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
-from glmgen.compiler.primitives.base import Primitive, Symbolic
+from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log, atan_deficit, log1p_deficit, log_exprel_near_zero
 
 _ZERO = sp.S.Zero
@@ -30,12 +30,12 @@ def shifted_exponentials(terms: list[Node]) -> tuple[Node, list[Node]]:
     return largest, [ir.exp(term - largest) for term in terms]
 
 
-def _decay(x: Node) -> Node:
+def decay(x: Node) -> Node:
     return ir.exp(-abs(x)).named("decay")
 
 
 def _softplus_tails(x: Node) -> list[Node]:
-    e = _decay(x)
+    e = decay(x)
     larger = 1 / (1 + e)
     smaller = e * larger
     curvature, gap = smaller * larger, larger - smaller
@@ -49,31 +49,14 @@ Softplus = Primitive(
     exact=lambda mp, x: mp.log1p(mp.exp(x)),
     numeric=_softplus_tails,
     ranges=(POSITIVE, OPEN_UNIT, OPEN_UNIT, REAL),
-    heads=lambda x: (_ZERO, x),
+    head=lambda x: sided(x, 0, x),
     curvature_bounds=lambda x: (_ZERO, Exp(x)),
 )
 Sigmoid = Softplus.whole[1]
 
 
-def _softplus_remainder(x: Node) -> list[Node]:
-    e = _decay(x)
-    slope = e * e / (1 + e)
-    return [-(e * e) * log1p_deficit(e), select(x > 0, slope, -slope), -slope * (2 + e) / (1 + e)]
-
-
-# Softplus with one more term in its heads, for sums in which the first terms cancel too.
-SoftplusToSecondOrder = Primitive(
-    "softplus2",
-    meaning="log(1 + eˣ)",
-    exact=Softplus.exact,
-    numeric=_softplus_remainder,
-    ranges=Softplus.ranges,
-    heads=lambda x: (Exp(x), x + Exp(-x)),
-)
-
-
 def _log_softplus_tails(x: Node) -> list[Node]:
-    e = _decay(x)
+    e = decay(x)
     deficit, softplus = log1p_deficit(e), x + ir.log1p(e)
     slope = 1 / ((1 + e) * select(x > 0, softplus, 1 - e * deficit))
     return [
@@ -89,7 +72,7 @@ LogSoftplus = Primitive(
     exact=lambda mp, x: mp.log(mp.log1p(mp.exp(x))),
     numeric=_log_softplus_tails,
     ranges=(REAL, OPEN_UNIT, _ABOVE_MINUS_ONE),
-    heads=lambda x: (x, _ZERO),
+    head=lambda x: sided(x, x, 0),
     curvature_bounds=lambda x: (-Exp(x) / 2, _ZERO),
 )
 
@@ -112,13 +95,13 @@ Log1mExpExp = Primitive(
     exact=lambda mp, x: mp.log(-mp.expm1(-mp.exp(x))) if x < 0 else mp.log1p(-mp.exp(-mp.exp(x))),
     numeric=_log1mexpexp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
-    heads=lambda x: (x, _ZERO),
+    head=lambda x: sided(x, x, 0),
     curvature_bounds=lambda x: (-Exp(x) / 2, _ZERO),
 )
 
 
 def _log_atan_exp_tails(x: Node) -> list[Node]:
-    e = _decay(x)
+    e = decay(x)
     square, deficit = e * e, atan_deficit(e)
     ratio = 1 - square * deficit
     upper = (2 / math.pi) * e * ratio
@@ -137,5 +120,5 @@ LogAtanExp = Primitive(
     exact=lambda mp, x: mp.log(2 * mp.atan(mp.exp(x)) / mp.pi),
     numeric=_log_atan_exp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
-    heads=lambda x: (x + Log(2) - Log(sp.pi), _ZERO),
+    head=lambda x: sided(x, x + Log(2) - Log(sp.pi), 0),
 )

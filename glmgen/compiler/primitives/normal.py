@@ -8,7 +8,7 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
 from glmgen.compiler.primitives import coefficients
-from glmgen.compiler.primitives.base import Primitive, Step, Symbolic
+from glmgen.compiler.primitives.base import Primitive, Step, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
 from glmgen.compiler.primitives.logistic import Log1mExpExp
 
@@ -38,13 +38,17 @@ LogNdtr = Primitive(
     exact=lambda mp, x: mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x)),
     numeric=_log_ndtr_tails,
     ranges=(NEGATIVE, POSITIVE, Interval(-1, 0)),
-    heads=lambda x: (-(x**2) / 2, sp.S.Zero),
+    head=lambda x: sided(x, -(x**2) / 2, 0),
     curvature_bounds=lambda x: (sp.S.NegativeOne, sp.S.Zero),
 )
 
 
 class LogNdtrBetween(Symbolic):
     """log(Φ(b) - Φ(a)) for the arguments (a, b, log(b - a)). It is jointly concave in a and b."""
+
+    def as_difference(self) -> sp.Expr:
+        """The plain form, for proofs and for display."""
+        return Log(Exp(LogNdtr(self.args[1])) - Exp(LogNdtr(self.args[0])))
 
     def in_pieces(self) -> sp.Expr:
         """Take a series where the interval is narrow, and otherwise a difference in the nearer tail."""

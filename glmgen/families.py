@@ -1,0 +1,53 @@
+"""The catalogue. Each function gives an ordinary Family; its arguments are the links of the parameters."""
+
+from glmgen.model.continuous import (
+    beta,
+    exponential,
+    gamma,
+    gaussian,
+    gumbel,
+    inverse_gaussian,
+    log_logistic,
+    logistic,
+    lognormal,
+    lomax,
+    rayleigh,
+    student_t,
+    weibull,
+)
+from glmgen.model.discrete import (
+    bernoulli,
+    beta_binomial,
+    binomial,
+    categorical,
+    geometric,
+    logarithmic,
+    negative_binomial,
+    ordinal,
+    poisson,
+)
+
+__all__ = [
+    "bernoulli",
+    "beta",
+    "beta_binomial",
+    "binomial",
+    "categorical",
+    "exponential",
+    "gamma",
+    "gaussian",
+    "geometric",
+    "gumbel",
+    "inverse_gaussian",
+    "log_logistic",
+    "logarithmic",
+    "logistic",
+    "lognormal",
+    "lomax",
+    "negative_binomial",
+    "ordinal",
+    "poisson",
+    "rayleigh",
+    "student_t",
+    "weibull",
+]
