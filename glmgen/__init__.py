@@ -26,6 +26,13 @@ _HOMES = {
     "Objective": "expander.objective",
     "compile": "kernels.compile",
     "concavity": "kernels.concavity",
+    "expand": "frontend.objectives",
+    "maximize": "frontend.objectives",
+    "to_scipy": "frontend.objectives",
+    "fit": "frontend.fitting",
+    "fit_matrix": "frontend.fitting",
+    "glm": "frontend.classical",
+    "Fit": "results.fit",
     "verify": "kernels.verify",
 }
 

@@ -1,0 +1,224 @@
+"""The classical GLM, with the conventions of R's `glm`, on the same compiler, expander and loop as `fit`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.errors import DataError, GlmgenWarning, warn
+from glmgen.expander import Expansion
+from glmgen.expander.arrays import Array, repeated
+from glmgen.frontend.fitting import as_fit, run, with_warnings
+from glmgen.frontend.inputs import Inputs, from_formulas
+from glmgen.kernels.compile import compile
+from glmgen.kernels.distribution import distribution
+from glmgen.model.catalogue import as_family
+from glmgen.model.exponential import exponential_form
+from glmgen.model.family import Family
+from glmgen.model.links import Link
+from glmgen.results.dispersion import Dispersion, dispersion_of
+from glmgen.results.fit import Fit
+from glmgen.solve.estimate import Estimate, Settings
+from glmgen.solve.parts import counted, split, thinned, total
+from glmgen.solve.start import constant_predictors
+
+
+class Convention(NamedTuple):
+    """What R means by a family's name.
+
+    Attributes:
+        is_quasi: The dispersion is estimated though the density has none, and there is no likelihood.
+        takes_shares: The response is a share, and the weights are its trials.
+        weights_repeat: In the log-likelihood alone, weights repeat a row instead of dividing its dispersion.
+    """
+
+    family: Family | str
+    link: str | None = None
+    is_quasi: bool = False
+    takes_shares: bool = False
+    weights_repeat: bool = False
+
+
+_CONVENTIONS = {
+    "gaussian": Convention("gaussian", "identity"),
+    "binomial": Convention("binomial", "logit", takes_shares=True),
+    "poisson": Convention("poisson", "log"),
+    "gamma": Convention("gamma", "inverse", weights_repeat=True),
+    "inverse_gaussian": Convention("inverse_gaussian", "inverse_squared", weights_repeat=True),
+    "quasibinomial": Convention("binomial", "logit", is_quasi=True, takes_shares=True),
+    "quasipoisson": Convention("poisson", "log", is_quasi=True),
+}
+# A dispersion below this share of the response's own is the rounding error of an exact fit.
+_LEAST_DISPERSION = 1e-24
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: Family | str = "gaussian",
+    link: str | Link | None = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    offset: Any = None,
+    known: Mapping[Any, Any] | None = None,
+    start: ArrayLike | None = None,
+    method: str = "auto",
+    linear_solver: str = "auto",
+    max_iter: int | None = None,
+    backend: str = "auto",
+) -> Fit:
+    """Fit a GLM as R does: expected information, Pearson's dispersion, and R's AIC. Other arguments are `fit`'s.
+
+    Args:
+        family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson", or
+            any exponential family.
+        link: The mean's link. The default is R's for those names, and otherwise the family's own.
+        weights: Each row's precision: its variance is divided by this. For binomial shares, the number of trials.
+        freq_weights: How many observations each row stands for.
+    """
+    convention = _CONVENTIONS.get(family, Convention(family)) if isinstance(family, str) else Convention(family)
+    family = _linked(as_family(convention.family), link or convention.link)
+    dispersion, held = dispersion_of(family), family.parameter_names[1:]
+    if convention.takes_shares:
+        if known:
+            raise DataError("in glm the binomial response is a share: give the trials as weights=, not known=")
+        known = dict.fromkeys(family.known_names, 1.0)
+    if isinstance(offset, Mapping):
+        raise DataError("glm has one predictor, so offset= is a column's name, an array or a number")
+    inputs = from_formulas(
+        family, formula, data, "~ 0", known, offset, {"weights": weights, "freq_weights": freq_weights}
+    )
+    counts, precision = inputs.read_weights("freq_weights"), inputs.read_weights("weights")
+    n, trials = len(inputs.y), None
+    if convention.takes_shares:
+        trials, precision = _count_successes(inputs, precision)
+    if isinstance(convention.family, str) and (convention.is_quasi or convention.takes_shares):
+        family = _allowing_fractions(family, inputs, convention.is_quasi)
+
+    # Precision and repetition both multiply a row's log-likelihood. They part ways in nobs and in the sandwich.
+    both = counts if precision is None else precision if counts is None else counts * precision
+    model = inputs.expansion(family, compile(family, backend), both)
+    precision = repeated(1.0, n) if precision is None else precision
+    nobs = np.count_nonzero(precision) if counts is None else counts[precision > 0].sum()
+    settings, unit = Settings(method, linear_solver, max_iter), 1.0
+    if dispersion is not None:
+        unit = dispersion.at(_rough_dispersion_predictor(model))
+        model = model.replace(offsets=[model.offsets[0], dispersion.predictor(unit)[0]])
+    found = run(family, inputs, model, None, start, settings)
+
+    estimated = 1.0
+    if dispersion is not None or convention.is_quasi:
+        df = nobs - found.keep.sum()
+        estimated = unit * _pearson(family, found) / df if df > 0 else math.nan
+        # At its own dispersion, the model's information is the covariance's inverse, and the stopping rule is exact.
+        rough, unit = unit, max(estimated, _LEAST_DISPERSION * unit) if df > 0 else unit
+        if dispersion is None:
+            precision = precision / unit
+            changes: dict[str, Any] = {"weights": precision if counts is None else counts * precision}
+        else:
+            changes = {"offsets": [model.offsets[0], dispersion.predictor(unit)[0]]}
+            inputs.recipe.offsets[held[0]] = float(changes["offsets"][1])
+        found = _rescaled(family, inputs, found, changes, settings, refit=1e-16 < unit / rough < 0.5)
+        estimated = unit * _pearson(family, found) / df if df > 0 else math.nan
+
+    result = as_fit(family, inputs, found, nobs)
+    result._is_classical, result._is_quasi = True, convention.is_quasi
+    result._estimates_dispersion = dispersion is not None or convention.is_quasi
+    result._statistics["dispersion"] = estimated
+    rows = result._rows("")
+    rows.counts, rows.precision, rows.trials, rows.unit = counts, precision, 1.0 if trials is None else trials, unit
+    if convention.is_quasi:
+        result.loglik = math.nan
+    elif dispersion is not None:
+        result.loglik = _loglik(result, dispersion, convention.weights_repeat)
+    return with_warnings(result)
+
+
+@lru_cache(maxsize=256)
+def _linked(family: Family, link: str | Link | None) -> Family:
+    if link is not None:
+        family = family.replace(links={**family.links, family.parameters[0]: link})
+    if exponential_form(family) is None or (len(family.links) > 1 and dispersion_of(family) is None):
+        raise DataError(
+            f"glm needs an exponential family with a mean and at most a dispersion, but {family.name!r} is not one. "
+            "Use glmgen.fit, which takes any family."
+        )
+    return family
+
+
+def _count_successes(inputs: Inputs, weights: Array | None) -> tuple[Array | None, Array | None]:
+    """Turn shares into successes. Gives the trials, and the precision that leaves out the rows with none."""
+    if not (is_share := (inputs.y >= 0) & (inputs.y <= 1)).all():
+        row = int(is_share.argmin())
+        with inputs.original_rows():
+            raise DataError(
+                f"{inputs.recipe.response} is {inputs.y[row]} in row {row}, but a binomial response is a share "
+                "between 0 and 1. Divide it by the trials, and give those as weights=."
+            )
+    if weights is None:
+        return None, None
+    trials = np.where(weights > 0, weights, 1.0)
+    successes = np.where(weights > 0, inputs.y * trials, 0.0)
+    # A share that was written to a few digits misses its whole number of successes a little.
+    is_whole = np.abs(successes - np.round(successes)).max() < 1e-3 and (trials == np.round(trials)).all()
+    inputs.y, inputs.known = np.round(successes) if is_whole else successes, dict.fromkeys(inputs.known, trials)
+    return trials, None if weights.min() > 0 else np.sign(weights)
+
+
+def _allowing_fractions(family: Family, inputs: Inputs, is_quasi: bool) -> Family:
+    if all(np.all(np.floor(column) == column) for column in (inputs.y, *inputs.known.values())):
+        return family
+    if not is_quasi:
+        advice = "Give the trials as weights=, or use the family 'quasibinomial'."
+        warn(GlmgenWarning(f"{inputs.recipe.response} times its trials is not a whole number. {advice}"))
+    return family.replace(support="nonnegative", known=dict.fromkeys(family.known, "positive"), cdf=None)
+
+
+def _rough_dispersion_predictor(model: Expansion) -> float:
+    """That of a model with no terms, which has the response's units."""
+    with np.errstate(all="ignore"):
+        return float(constant_predictors(thinned(model.replace(weights=None), 200), [0, 1])[1])
+
+
+def _pearson(family: Family, found: Estimate) -> float:
+    """Pearson's statistic, in units of the model's own dispersion."""
+    law = distribution(family)
+
+    def of_part(part: Expansion) -> float:
+        u = part.predictors(found.solution.coef)
+        squares = (part.y - law.mean(u, part.known)) ** 2
+        with np.errstate(all="ignore"):
+            return counted(part, np.where(squares == 0, 0.0, squares / law.variance(u, part.known))).sum()
+
+    return float(total(split(found.objective)[0], of_part))
+
+
+def _rescaled(
+    family: Family, inputs: Inputs, found: Estimate, changes: dict[str, Any], settings: Settings, refit: bool
+) -> Estimate:
+    model = split(found.objective)[0].replace(**changes)
+    if refit and found.solution.converged:
+        again = run(family, inputs, model, None, found.solution.coef, replace(settings, method="auto"))
+        if again.solution.converged and again.keep.all():
+            found.solution.coef = again.solution.coef
+    return replace(found, objective=model)
+
+
+def _loglik(result: Fit, dispersion: Dispersion, weights_repeat: bool) -> float:
+    """R's: at the dispersion that is the mean deviance, which is the maximum for a Gaussian."""
+    rows = result._rows("")
+    model, is_counted = rows.model, rows.precision > 0
+    if not result.deviance:
+        return math.inf
+    if weights_repeat:
+        each = result.deviance / (result.nobs if model.weights is None else model.weights.sum())
+    else:
+        each = result.deviance / result.nobs / np.where(is_counted, rows.precision, 1.0)
+        model = model.replace(weights=is_counted * (1.0 if rows.counts is None else rows.counts))
+    u = dispersion.predictor(each)
+    return model.replace(offsets=[model.offsets[0], u[0] if weights_repeat else u])(rows.beta, 0)[0]

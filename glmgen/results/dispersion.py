@@ -1,0 +1,43 @@
+"""An exponential family's dispersion, a(φ), to and from the predictor of its second slot."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glmgen.errors import DataError
+from glmgen.expander.arrays import Array
+from glmgen.model.exponential import exponential_form
+from glmgen.model.family import Family
+
+
+class Dispersion:
+    def __init__(self, family: Family, expression: sp.Expr) -> None:
+        self._family, parameter = family, family.parameters[1]
+        u, value = sp.Dummy("u"), sp.Dummy("value", positive=True)
+        self._at = sp.lambdify(u, expression.subs(parameter, family.links[parameter].inverse(u)), ["scipy", "numpy"])
+        self._inverses = [sp.lambdify(value, root) for root in sp.solve(expression - value, parameter)]
+
+    def at(self, u: float) -> float:
+        return float(self._at(np.float64(u)))
+
+    def predictor(self, dispersion: Any) -> Array:
+        from glmgen.kernels.distribution import distribution
+
+        values = np.atleast_1d(np.asarray(dispersion, float))
+        for inverse in self._inverses:
+            with np.errstate(all="ignore"):
+                u = distribution(self._family).predictors(np.stack([values, inverse(values)], axis=1))[:, 1]
+            if np.isfinite(u).all():
+                return u
+        raise DataError(f"the link of {self._family.parameters[1]} cannot give the dispersion {values.min():.6g}")
+
+
+@lru_cache(maxsize=256)
+def dispersion_of(family: Family) -> Dispersion | None:
+    """None unless the family is exponential, with its mean in the first slot and a dispersion in the second."""
+    form = exponential_form(family) if len(family.links) == 2 else None
+    if form is None or form.dispersion_parameter != family.parameters[1]:
+        return None
+    return Dispersion(family, form.dispersion.subs(dict.fromkeys(family.known, 1)))

@@ -1,0 +1,98 @@
+"""QR of √w·X, a block of rows at a time, for columns so nearly collinear that X'WX has lost their difference."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, qr, solve_triangular
+
+from glmgen.expander import Expansion, Objective
+from glmgen.expander.arrays import Array
+from glmgen.solve.linear import Cholesky, Curvature
+from glmgen.solve.parts import blocks, counted, row_width, split, total
+
+# QR makes each block dense. Past this many operations, that is too slow to do unasked to a sparse design.
+_MOST_SPARSE_WORK = 5e9
+
+
+def qr_is_affordable(model: Expansion) -> bool:
+    return model.n_rows * model.size**2 <= _MOST_SPARSE_WORK or not row_width(model)[1]
+
+
+def triangle(matrices: Iterable[Array], width: int) -> Array:
+    """The square R of matrices stacked one above another."""
+    R = np.zeros((width, width))
+    for matrix in matrices if width else ():
+        R = qr(np.vstack([R, matrix]), mode="raw", overwrite_a=True, check_finite=False)[1]
+    return R
+
+
+def in_basis(part: Expansion, R: Array | None) -> Iterable[tuple[Expansion, Expansion]]:
+    """Blocks of rows, each with its twin whose designs are X R⁻¹."""
+    if R is None:
+        yield part, part
+        return
+    for block in blocks(part):
+        dense = [design.dense_rows(0, block.n_rows) for design in block.designs]
+        rotated = [solve_triangular(R[s, s], X.T, trans="T").T for X, s in zip(dense, block.slices, strict=True)]
+        yield block, block.replace(designs=rotated)
+
+
+class QR(Curvature):
+    """The curvature in a basis that makes each slot's weighted columns orthonormal.
+
+    For one concave slot that is R'R itself. The second pass, which sums the Hessian in the new basis, serves any
+    number of slots and any sign of h.
+    """
+
+    basis: Array
+
+    def __init__(self, objective: Objective, beta: Array) -> None:
+        model, others = split(objective)
+        extra = sum((term(beta)[2] for term in others), np.zeros((len(beta), len(beta))))
+        self.basis = R = _weighted_triangles(model, beta, np.sqrt(np.abs(extra.diagonal())))
+
+        def rotated_hessian(part: Expansion) -> Array:
+            return np.sum([twin.assemble(0.0, block.rows(beta)[2])[1] for block, twin in in_basis(part, R)], axis=0)
+
+        extra = solve_triangular(R, solve_triangular(R, extra, trans="T").T, trans="T")
+        self.rotated = Cholesky(total(model, rotated_hessian) + extra)
+        self.definite, self.rcond = self.rotated.definite, self.rotated.rcond
+        if self.rotated.escape is not None:
+            self.escape = solve_triangular(R, self.rotated.escape)
+
+    def solve(self, right: Array) -> Array:
+        rotated = self.rotated.solve(solve_triangular(self.basis, right, trans="T", check_finite=False))
+        return solve_triangular(self.basis, rotated, check_finite=False)
+
+
+def _weighted_triangles(model: Expansion, beta: Array, ridge: Array) -> Array:
+    def of_part(part: Expansion) -> list[Array]:
+        found: list[Any] = [np.zeros((0, design.shape[1])) for design in part.designs]
+        for block in blocks(part):
+            roots = np.sqrt(np.abs(counted(block, block.rows(beta)[2])).diagonal(axis1=1, axis2=2))
+            for j, design in enumerate(block.designs):
+                found[j] = triangle([found[j], roots[:, [j]] * design.dense_rows(0, block.n_rows)], design.shape[1])
+        return found
+
+    parts = model.reduce(of_part)
+    R = block_diag(
+        *(
+            triangle([np.diag(ridge[span]), *(part[j] for part in parts)], span.stop - span.start)
+            for j, span in enumerate(model.slices)
+        )
+    )
+    # Any invertible R is a valid basis, so a column that adds nothing only needs a pivot that is not zero.
+    norms = np.linalg.norm(R, axis=0)
+    lost = np.flatnonzero(np.abs(R.diagonal()) <= 1e-15 * norms)
+    R[lost, lost] = np.where(norms[lost] > 0, norms[lost], 1.0)
+    return R
+
+
+def factorise(objective: Objective, beta: Array, hessian: Array, least_rcond: float) -> Curvature:
+    """Cholesky, or QR where the Hessian is too ill conditioned and its rows are at hand."""
+    curvature = Cholesky(hessian)
+    if curvature.rcond >= least_rcond or curvature.escape is not None:
+        return curvature
+    model = split(objective)[0]
+    return QR(objective, beta) if model is not None and qr_is_affordable(model) else curvature

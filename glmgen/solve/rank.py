@@ -1,0 +1,113 @@
+"""Aliased columns: those that are combinations of the columns before them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmgen.errors import DataError
+from glmgen.expander import Expansion
+from glmgen.expander.arrays import Array
+from glmgen.solve.directions import is_too_wide
+from glmgen.solve.linear import Cholesky
+from glmgen.solve.orthogonal import qr_is_affordable, triangle
+from glmgen.solve.parts import blocks, pilot_rows, row_weights, total, total_weight
+
+Mask = NDArray[np.bool_]
+
+# A Gram matrix this well conditioned proves full rank, in spite of its own rounding.
+_CERTAIN_RCOND = 1e-11
+# A column is aliased if earlier ones leave less than this share of its spread, or only the rounding of its values.
+_SPREAD_TOLERANCE, _ROUNDING_TOLERANCE = 1e-9, 1e-13
+# The same share of its squared length, where only the Gram matrix is to hand.
+_GRAM_TOLERANCE = 1e-11
+
+
+class NonFiniteDesignError(DataError):
+    """A caller that knows the names of the rows and columns can say more."""
+
+    def __init__(self, message: str = "a design matrix holds a NaN or an infinity") -> None:
+        super().__init__(message)
+
+
+class Moments(NamedTuple):
+    """The weighted sum of each column, and the Gram matrix of each slot along a diagonal, with its factor."""
+
+    sums: Array
+    gram: Array
+    factor: Cholesky
+
+    @property
+    def proves_full_rank(self) -> bool:
+        return self.factor.rcond > _CERTAIN_RCOND
+
+
+def _moments(model: Expansion) -> Moments:
+    identity = np.eye(len(model.slices))
+    both = total(model, lambda part: np.vstack(part.assemble(1.0, identity)))
+    if not np.isfinite(both).all():
+        raise NonFiniteDesignError
+    return Moments(both[0], both[1:], Cholesky(-both[1:]))
+
+
+def sampled_moments(model: Expansion) -> Moments:
+    """Full rank in a sample proves it for all the rows, so only a doubtful design costs a pass."""
+    pilot = pilot_rows(model)
+    found = _moments(pilot)
+    return found if found.proves_full_rank or pilot is model else _moments(model)
+
+
+def full_rank_columns(model: Expansion) -> tuple[Mask, Moments | None]:
+    """Which columns to keep. Of a design too wide for a Gram matrix, only the empty columns are found."""
+    if is_too_wide(model, model.size):
+        return column_squares(model) != 0, None
+    found = sampled_moments(model)
+    return np.ones(model.size, bool) if found.proves_full_rank else _independent_columns(model, found), found
+
+
+def _independent_columns(model: Expansion, found: Moments) -> Mask:
+    keep, use_qr, weight = np.ones(model.size, bool), qr_is_affordable(model), total_weight(model)
+    for slot, span in enumerate(model.slices):
+        gram = found.gram[span, span]
+        if Cholesky(-gram).rcond > _CERTAIN_RCOND:
+            continue
+        squares = gram.diagonal()
+        spreads = squares - found.sums[span] ** 2 / weight
+        is_far_off_centre = (spreads < 1e-6 * squares) & (squares != found.sums[span])
+        keep[span] = _by_qr(model, slot, len(gram)) if use_qr or is_far_off_centre.any() else _by_elimination(gram)
+    return keep
+
+
+def _by_qr(model: Expansion, slot: int, width: int) -> Mask:
+    def weighted(block: Expansion) -> Array:
+        columns = np.c_[np.ones(block.n_rows), block.designs[slot].dense_rows(0, block.n_rows)]
+        return np.sqrt(row_weights(block))[:, None] * columns
+
+    # With a column of ones in front, R's later rows hold the centred columns.
+    R = triangle(model.reduce(lambda part: triangle(map(weighted, blocks(part)), width + 1)), width + 1)[:, 1:]
+    least = _SPREAD_TOLERANCE * np.linalg.norm(R[1:], axis=0) + _ROUNDING_TOLERANCE * np.linalg.norm(R, axis=0)
+    keep, basis, rank = np.zeros(width, bool), np.zeros((width, width + 1)), 0
+    for index, column in enumerate(R.T):
+        for _ in range(2):  # Once more removes the first time's rounding.
+            column = column - (basis[:rank] @ column) @ basis[:rank]
+        if (length := np.linalg.norm(column)) > least[index]:
+            keep[index], basis[rank], rank = True, column / length, rank + 1
+    return keep
+
+
+def _by_elimination(gram: Array) -> Mask:
+    keep, lower = np.zeros(len(gram), bool), np.zeros_like(gram)
+    for index in range(len(gram)):
+        rest = gram[index:, index] - lower[index:, :index] @ lower[index, :index]
+        if rest[0] > _GRAM_TOLERANCE * gram[index, index]:
+            keep[index], lower[index:, index] = True, rest / np.sqrt(rest[0])
+    return keep
+
+
+def column_squares(model: Expansion) -> Array:
+    return total(model, lambda part: np.concatenate([design.squares(part.weights) for design in part.designs]))
+
+
+def with_columns(model: Expansion, keep: Mask) -> Expansion:
+    designs = zip(model.designs, model.slices, strict=True)
+    return model.replace(designs=[X if keep[span].all() else X.select(keep[span]) for X, span in designs])
