@@ -1,7 +1,8 @@
 """Maxima that are not interior: coefficients that drift to infinity, and predictors that meet a wall."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from glmgen.solve.rank import Mask, column_squares
 
 # At a true maximum the last step is a vanishing share of each coefficient; in a drift it is a few per cent.
 _SUSPECT_SHARE = 1e-3
+_SUSPECT_RCOND = 1e-11
+_NEARLY_FLAT = 1e-3
 _BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
 _MOST_WALLS = 4
 
@@ -27,13 +30,14 @@ class Drift(NamedTuple):
 
 
 def find_drift(objective: Objective, solution: Solution) -> Drift | None:
-    """See whether the curvature dies away along the last step, as it does when the maximum lies at infinity."""
-    beta, step = solution._point.beta, solution._step
-    if not (np.abs(step) > _SUSPECT_SHARE * np.abs(beta)).any() or not solution.trace[-1].decrement < 1e-3:
+    """See whether the curvature dies away in some direction, as it does when the maximum lies at infinity."""
+    if not solution.trace[-1].decrement < _NEARLY_FLAT:
         return None
-    model, others = split(objective)
+    beta, (model, others) = solution._point.beta, split(objective)
 
-    def bend(at: Array) -> float:
+    def bend(step: Array, length: float) -> float:
+        at = beta + length * step
+
         def of_part(part: Expansion) -> float:
             move = moves(part, step)
             return counted(part, np.einsum("nj,njk,nk->n", move, part.rows(at)[2], move)).sum()
@@ -41,19 +45,51 @@ def find_drift(objective: Objective, solution: Solution) -> Drift | None:
         own = 0.0 if model is None else total(model, of_part)
         return abs(own + sum(step @ (term.hessian_operator(at) @ step) for term in others))
 
-    here = bend(beta)
-    if not (bend(beta + 3 * step) < 0.5 * here and bend(beta + 6 * step) < 0.5 * here):
-        return None
-    if model is None:
-        return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False)
-    largest = max(model.reduce(lambda part: np.abs(moves(part, step)[row_weights(part) > 0]).max(initial=0)))
+    for step in _suspect_steps(model, solution):
+        here = bend(step, 0)
+        if here < _NEARLY_FLAT and all(bend(step, length) <= 0.5 * here for length in (3, 6)):
+            if model is None:
+                return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False) if here else None
+            effects, is_certain = np.abs(step) * np.sqrt(column_squares(model)), _moves_only_certain(model, beta, step)
+            if here or is_certain:
+                return Drift(effects > 1e-4 * effects.max(), is_certain)
+    return None
 
-    def is_certain(part: Expansion) -> bool:
-        is_moved = (np.abs(moves(part, step)).max(axis=1) > 0.01 * largest) & (row_weights(part) > 0)
-        return bool((np.abs(part.rows(beta, 0)[0][is_moved]) < 1e-3).all())
 
-    effects = np.abs(step) * np.sqrt(column_squares(model))
-    return Drift(effects > 1e-4 * effects.max(), all(model.reduce(is_certain)))
+def _suspect_steps(model: Expansion | None, solution: Solution) -> Iterator[Array]:
+    """Directions worth a closer look. An ordinary fit has none, and so pays nothing."""
+    beta, curvature = solution._point.beta, solution._curvature
+    if (np.abs(solution._step) > _SUSPECT_SHARE * np.abs(beta)).any():
+        yield solution._step
+    if model is None or curvature is None or (curvature.basis is None and curvature.rcond > _SUSPECT_RCOND):
+        return
+    # Far along a drift, rounding hides it from the step. Inverse iteration finds where the rows say the least.
+    weakest = beta
+    for _ in range(2):
+        weakest = curvature.solve(total(model, partial(_gram_product, weakest)))
+        weakest = weakest / _largest_move(model, weakest)
+    if np.isfinite(weakest).all():
+        for length in (1.0, _largest_move(model, beta) / 4):  # Tails may fall exponentially, or only as a power.
+            yield from (length * weakest, -length * weakest)
+
+
+def _gram_product(vector: Array, part: Expansion) -> Array:
+    return part.assemble(moves(part, vector))[0]
+
+
+def _largest_move(model: Expansion, step: Array) -> float:
+    return max(model.reduce(lambda part: np.abs(moves(part, step)[row_weights(part) > 0]).max(initial=0)))
+
+
+def _moves_only_certain(model: Expansion, beta: Array, step: Array) -> bool:
+    """Whether every row that the step moves already has a probability of about 1."""
+    least = 0.01 * _largest_move(model, step)
+
+    def of_part(part: Expansion) -> bool:
+        is_moved = (np.abs(moves(part, step)).max(axis=1) > least) & (row_weights(part) > 0)
+        return bool((np.abs(part.rows(beta, 0)[0][is_moved]) < _NEARLY_FLAT).all())
+
+    return least > 0 and all(model.reduce(of_part))
 
 
 @dataclass(frozen=True)
@@ -107,7 +143,7 @@ def _find_wall(model: Expansion, jammed: Solution) -> Barrier | None:
     beta, step = jammed._point.beta, jammed._step
     first = None
     for length in 0.25 ** np.arange(40):  # The shortest step that still crosses picks out the nearest wall.
-        crossing = [row for row in model.reduce(lambda part, t=length: _crossing(part, beta, t * step)) if row]  # type: ignore[misc]
+        crossing = [row for row in model.reduce(partial(_crossing, beta, length * step)) if row]
         if not crossing:
             break
         first = crossing[0]
@@ -129,7 +165,7 @@ def _find_wall(model: Expansion, jammed: Solution) -> Barrier | None:
     return None
 
 
-def _crossing(part: Expansion, beta: Array, step: Array) -> tuple[Expansion, Array, Array] | None:
+def _crossing(beta: Array, step: Array, part: Expansion) -> tuple[Expansion, Array, Array] | None:
     """A row that the step takes out of the domain, with its predictors before and after."""
     is_out = ~np.isfinite(counted(part, part.rows(beta + step, 0)[0]))
     if not is_out.any():

@@ -90,7 +90,9 @@ def climb(
             decrement = float(point.gradient @ step)
             is_near = decrement <= tolerance + _rounding_floor(point)
             if direction is newton:
-                is_near |= previous <= decrement <= _ROUNDING_ALLOWANCE * tolerance and newton.curvature.definite
+                if previous <= decrement <= _ROUNDING_ALLOWANCE * tolerance and newton.curvature.definite:
+                    # No nearer, and the last step did not gain what it promised: only rounding error is left.
+                    is_near |= not 0.2 * previous < point.value - trace[-1].value < 1.5 * previous
                 if newton.curvature.escape is not None and (is_near or decrement < 1e-6):
                     step = step + math.copysign(1, point.gradient @ newton.curvature.escape) * newton.curvature.escape
                     is_near = is_near and _is_flat(objective, point, step, tolerance)

@@ -1,0 +1,78 @@
+"""How often a fit converges from the default start. Run with `python -m benchmarks.convergence [FAMILY...]`.
+
+Each catalogue family gets seeded data sets of varied size, with correlated, off-centre columns in unequal units. A
+continuous response is also rescaled by up to a million either way, and a real one is shifted. A fit succeeds if it
+converges to a log-likelihood no lower than that of the true coefficients. Every other fit is listed with its status.
+"""
+
+import argparse
+import warnings
+import zlib
+
+import numpy as np
+
+import glmgen as gg
+from glmgen.kernels.distribution import distribution
+from glmgen.model.catalogue import CATALOGUE
+
+TARGET = 0.99
+
+
+def simulate(family, random):
+    """A matrix for each slot, the response, the known values, and the log-likelihood of the truth."""
+    n, width = int(10 ** random.uniform(2.5, 4.3)), int(random.integers(1, 8))
+    columns = 0.8 * random.standard_normal((n, width)) + 0.6 * random.standard_normal((n, 1))
+    X = np.c_[np.ones(n), (columns + random.uniform(-5, 5, width)) * 10 ** random.uniform(-4, 4, width)]
+    support, slots = family.support, len(family.links)
+    u = np.tile(random.uniform(-0.5, 1.2, slots), (n, 1))
+    u[:, 0] += columns @ random.normal(0, 0.6 / np.sqrt(width), width)
+    if support.discrete and family.links[family.parameters[0]].name == "log":
+        u[:, 0] += random.uniform(0, 7)
+    matrices = [X]
+    if slots > 1 and random.random() < 0.4:
+        u[:, 1] += 0.2 * columns[:, 0]
+        matrices.append(X[:, :2])
+    known = {name: random.integers(2, 10 ** random.uniform(1, 3), n).astype(float) for name in family.known_names}
+    y = distribution(family).simulate(u, known, random)
+    if support.name == "unit":
+        y = np.clip(y, 1e-300, 1 - 2**-53)  # A draw can round to an end.
+    truth = gg.compile(family)(u, y, known, order=0)[0].sum()
+    if support.name in ("real", "positive"):
+        unit = 10 ** random.uniform(-6, 6)
+        y, truth = (
+            unit * (y + (support.name == "real") * random.normal() * 10 ** random.uniform(0, 4)),
+            truth - n * np.log(unit),
+        )
+    return matrices, y, known, truth
+
+
+def study(name, count):
+    """The number of successes, and a line for each other fit."""
+    family, failures = CATALOGUE[name](), []
+    for index in range(count):
+        matrices, y, known, truth = simulate(family, np.random.default_rng([zlib.crc32(name.encode()), index]))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gg.ConvergenceWarning)
+            fit = gg.fit_matrix(family, matrices, y, known=known)
+        if not (fit.converged and fit.loglik >= truth):
+            failures.append(f"data set {index} ({len(y)} rows): {fit.status}, {fit.loglik - truth:+.3g} from the truth")
+    return count - len(failures), failures
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=list(CATALOGUE))
+    parser.add_argument("--count", type=int, default=50, help="data sets for each family")
+    arguments = parser.parse_args()
+    successes = 0
+    for name in arguments.families:
+        succeeded, failures = study(name, arguments.count)
+        successes += succeeded
+        print(f"{name:20}{succeeded}/{arguments.count}", *failures, sep="\n    ", flush=True)
+    fits = arguments.count * len(arguments.families)
+    print(f"{'all':20}{successes}/{fits} = {successes / fits:.1%}")
+    return int(successes < TARGET * fits)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
