@@ -20,6 +20,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "Family": "model.family",
     "Link": "model.links",
+    "censored": "model.combinators",
+    "hurdle": "model.combinators",
+    "truncated": "model.combinators",
+    "zero_inflated": "model.combinators",
+    "exponential_form": "model.exponential",
     "Kernel": "runtime.kernel",
     "set_threads": "runtime.threads",
     "NormalPrior": "expander.objective",

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import permutations
 
 import sympy as sp
 
@@ -42,13 +43,13 @@ class Candidate:
             declared = sp.Piecewise(*((declared, when) for when in (*ends, True)), evaluate=False)
         return self.rewriter.value(declared) if self.problem.is_log else self.rewriter.log(declared)
 
-    def program(self, statistics: Sequence[tuple[sp.Expr, sp.Expr]] = ()) -> ir.Program:
-        """Run the stages. With (coefficient, expected statistic) pairs, h is the expected Hessian."""
+    def program(self, coefficients: Sequence[sp.Expr] = ()) -> ir.Program:
+        """Run the stages. Given the `coefficients` of the statistics, h is the expected Hessian."""
         problem, first, second = self.problem, self._derivative.first, self._derivative.second
         constant, f = self._hoist(self._split(self.log_density))
         g = [first(f, u) for u in problem.slots]
         pairs = [(problem.slots[j], problem.slots[k]) for j, k in ir.triangle(len(g))]
-        h = [self._expected(statistics, u, v) if statistics else second(f, u, v) for u, v in pairs]
+        h = self._expected(coefficients, pairs) if coefficients else [second(f, u, v) for u, v in pairs]
         if 0 in g:
             raise DeclarationError(
                 f"parameter number {g.index(0) + 1} cancels out of the density, so it cannot be fitted"
@@ -77,10 +78,20 @@ class Candidate:
     def _stable(self, expression: sp.Expr) -> sp.Expr:
         return self._split(self.rewriter.value(respell(expression)))
 
-    def _expected(self, statistics: Sequence[tuple[sp.Expr, sp.Expr]], u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
-        """Differentiating E[g] = 0 gives E[h] = -Σ ∂coefficient · ∂E[statistic], a product with no cancellation."""
-        first, pairs = self._derivative.first, [tuple(map(self._stable, pair)) for pair in statistics]
-        return -sp.Add(*(self._algebra.product(first(c, u), first(mean, v), keep_sums=True) for c, mean in pairs))
+    def _expected(self, coefficients: Sequence[sp.Expr], pairs: list[tuple[sp.Symbol, sp.Symbol]]) -> list[sp.Expr]:
+        """With f = c₀ + Σ cₖ Tₖ(y), E[g] = 0 is a linear system for the E[Tₖ], which Cramer's rule solves."""
+        product, first, second = self._algebra.product, self._derivative.first, self._derivative.second
+        stable = list(map(self._stable, coefficients))
+        slopes = [[first(c, u) for u in self.problem.slots] for c in stable]
+
+        def minor(left_out: int) -> sp.Expr:
+            rows = slopes[:left_out] + slopes[left_out + 1 :]
+            orders = permutations(range(len(rows)))
+            return sp.Add(*(product(sp.LeviCivita(*p), *(row[j] for row, j in zip(rows, p, strict=True))) for p in orders))
+
+        minors = [(-1) ** k * minor(k) for k in range(len(stable))]
+        totals = (sp.Add(*(product(m, second(c, u, v)) for m, c in zip(minors, stable, strict=True))) for u, v in pairs)
+        return [product(total, self._algebra.power(minors[0], -sp.S.One)) for total in totals]
 
     def _hoist(self, f: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """Split off the terms that depend on the data alone."""

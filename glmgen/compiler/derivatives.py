@@ -11,7 +11,7 @@ from glmgen.compiler.algebra import Algebra, terms
 from glmgen.compiler.primitives.base import Call, Step
 from glmgen.compiler.primitives.elementary import Log1p
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
-from glmgen.compiler.primitives.normal import LogNdtrBetween
+from glmgen.compiler.primitives.normal import LogNdtrBetween, LogNdtrShare
 
 
 class Differentiator:
@@ -42,6 +42,8 @@ class Differentiator:
             return sp.Add(*(self._times(self.first(f, u), *_without(e, f)) for f in e.args))
         if isinstance(e, LogSumExp):
             return sp.Add(*(self._times(Softmax(a, e), self.first(a, u)) for a in e.args))
+        if isinstance(e, LogNdtrShare):
+            return sp.Add(*(self._times(e.partial(i), self.first(e.args[i], u)) for i in (0, 1)))
         return self._times(self._outer(e, 1), self.first(e.args[0], u))
 
     def _second(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
@@ -65,6 +67,9 @@ class Differentiator:
                 if {u, v} <= self.slots_in(a) | self.slots_in(b):
                     slopes = (first(a, u) - first(b, u), first(a, v) - first(b, v))
                     yield Softmax(a, e), Softmax(b, e), *slopes
+        elif isinstance(e, LogNdtrShare):
+            yield from ((e.partial(i), second(e.args[i], u, v)) for i in (0, 1))
+            yield from ((e.partial(i, j), first(e.args[i], u), first(e.args[j], v)) for i in (0, 1) for j in (0, 1))
         elif Log1p.matches(e) and not (x := e.args[0]).is_Add:
             # Over the common denominator, the terms that dominate for large x cancel symbolically.
             square = self._algebra.power(1 + x, sp.S(-2))

@@ -150,11 +150,11 @@ def _distribute(e: sp.Expr) -> sp.Expr:
 
 def polynomial_size(polynomial: sp.Expr) -> tuple[int, int]:
     """Bound the number of terms and the degree, without expanding."""
-    if polynomial.is_Pow:
+    if polynomial.is_Pow and polynomial.exp.is_Integer and polynomial.exp > 0:
         count, degree = polynomial_size(polynomial.base)
         return math.comb(count + int(polynomial.exp) - 1, count - 1), degree * int(polynomial.exp)
-    if not polynomial.args:
-        return 1, int(polynomial.is_Symbol)
+    if not (polynomial.is_Add or polynomial.is_Mul):
+        return 1, int(not polynomial.is_Number)
     counts, degrees = zip(*map(polynomial_size, polynomial.args), strict=True)
     return (sum(counts), max(degrees)) if polynomial.is_Add else (math.prod(counts), sum(degrees))
 

@@ -16,6 +16,7 @@ from glmgen.compiler.primitives.base import Call, Holds, Near, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax, shifted_exponentials
+from glmgen.compiler.primitives.normal import LogNdtrShare, log_ndtr_share
 
 _COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
     sp.Lt: operator.lt,
@@ -76,6 +77,8 @@ class Lowering:
         if isinstance(e, LogSumExp):
             largest, shifted = shifted_exponentials([self.node(a) for a in e.args])
             return (largest + ir.log(ir.total(shifted))).named("log_sum_exp")
+        if isinstance(e, LogNdtrShare):
+            return log_ndtr_share(*map(self.node, e.args[:2]))[int(e.args[2]), int(e.args[3])].named("normal_share")
         if isinstance(e, Softmax):
             term, total = e.args
             _, shifted = shifted_exponentials([self.node(a) for a in total.args])
@@ -178,7 +181,7 @@ class Lowering:
             return bool(e.exp > 0 and (e.exp.is_Integer or self._ranges(e.base).nonnegative)) and self._is_finite(
                 e.base
             )
-        is_bounded = not isinstance(e, LogGamma) and (not isinstance(e, Call) or e.primitive.finite)
+        is_bounded = not isinstance(e, LogGamma | LogNdtrShare) and (not isinstance(e, Call) or e.primitive.finite)
         return is_bounded and all(map(self._is_finite, e.args))
 
 

@@ -24,7 +24,7 @@ from glmgen.results.dispersion import Dispersion, dispersion_of
 from glmgen.results.fit import Fit
 from glmgen.solve.estimate import Estimate, Settings
 from glmgen.solve.parts import counted, split, thinned, total
-from glmgen.solve.start import constant_predictors
+from glmgen.solve.start import SEARCH_ROWS, constant_predictors
 
 
 class Convention(NamedTuple):
@@ -126,7 +126,7 @@ def glm(
         found = _rescaled(family, inputs, found, changes, settings, refit=1e-16 < unit / rough < 0.5)
         estimated = unit * _pearson(family, found) / df if df > 0 else math.nan
 
-    result = as_fit(family, inputs, found, nobs)
+    result = as_fit(family, inputs, found, float(nobs))
     result._is_classical, result._is_quasi = True, convention.is_quasi
     result._estimates_dispersion = dispersion is not None or convention.is_quasi
     result._statistics["dispersion"] = estimated
@@ -163,7 +163,7 @@ def _count_successes(inputs: Inputs, weights: Array | None) -> tuple[Array | Non
     if weights is None:
         return None, None
     trials = np.where(weights > 0, weights, 1.0)
-    successes = np.where(weights > 0, inputs.y * trials, 0.0)
+    successes: Any = np.where(weights > 0, inputs.y * trials, 0.0)
     # A share that was written to a few digits misses its whole number of successes a little.
     is_whole = np.abs(successes - np.round(successes)).max() < 1e-3 and (trials == np.round(trials)).all()
     inputs.y, inputs.known = np.round(successes) if is_whole else successes, dict.fromkeys(inputs.known, trials)
@@ -182,7 +182,7 @@ def _allowing_fractions(family: Family, inputs: Inputs, is_quasi: bool) -> Famil
 def _rough_dispersion_predictor(model: Expansion) -> float:
     """That of a model with no terms, which has the response's units."""
     with np.errstate(all="ignore"):
-        return float(constant_predictors(thinned(model.replace(weights=None), 200), [0, 1])[1])
+        return float(constant_predictors(thinned(model.replace(weights=None), SEARCH_ROWS), [0, 1])[1])
 
 
 def _pearson(family: Family, found: Estimate) -> float:

@@ -12,7 +12,7 @@ from glmgen.errors import DataError
 from glmgen.expander import Design, Expansion, Intercept, Stacked, as_design
 from glmgen.expander.arrays import Array, per_row
 from glmgen.model.family import Family
-from glmgen.results.recipe import Recipe, all_offsets, as_matrices, by_known_name, by_parameter, source_of
+from glmgen.results.recipe import Recipe, all_offsets, as_matrices, by_known_name, by_parameter, column_names, source_of
 from glmgen.runtime.kernel import Kernel
 
 
@@ -125,10 +125,8 @@ def from_matrices(family: Family, X: Any, y: Any, known: Any, offset: Any, weigh
     designs = [Intercept(len(y)) if matrix is None else as_design(matrix) for matrix in matrices]
     names = []
     for parameter, matrix, design in zip(parameters, matrices, designs, strict=True):
-        labels = ["Intercept"] if matrix is None else getattr(matrix, "columns", None)
-        if labels is None or isinstance(matrix, Design):
-            labels = [f"x{column}" for column in range(design.shape[1])]
-        names += [(parameter, str(label)) for label in labels]
+        labels = ["Intercept"] if matrix is None else column_names(matrix, design.shape[1])
+        names += [(parameter, label) for label in labels]
     offsets, known = by_parameter(family, offset), _all_known(family, known)
     weights = {name: given for name, given in weights.items() if given is not None}
     for given in (*offsets.values(), *known.values(), *weights.values()):

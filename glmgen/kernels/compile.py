@@ -11,7 +11,6 @@ from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.pipeline import derive
 from glmgen.compiler.strategy import Strategy
-from glmgen.compiler.trials import with_overflow_cure
 from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.kernels.accuracy import check_accuracy
@@ -41,11 +40,11 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
 
     def first_compilation() -> tuple[str, str]:
         source = SOURCES[backend](derive(problem), problem.formula)
-        check = check_accuracy(family, _load(family, backend, source), thorough=False)
+        check = check_accuracy(family, load_kernel(family, backend, source), thorough=False)
         return source, "" if check.ok else check.finding
 
     source, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
-    return _load(family, backend, source), weakness
+    return load_kernel(family, backend, source), weakness
 
 
 def choose_backend(backend: str) -> str:
@@ -61,20 +60,6 @@ def _numpy_with_notice() -> str:
     advice = "Install gcc or clang, or the extra glmgen[cc], for the faster C kernels."
     warn(GlmgenWarning(f"no C compiler was found, so glmgen uses NumPy. {advice}"))
     return "numpy"
-
-
-def compile_with_information(
-    family: Family, statistics: Sequence[tuple[sp.Expr, sp.Expr]], backend: str = "auto"
-) -> Kernel:
-    """Compile a kernel whose h is E[h], given that f = Σ coefficient · T(y), from (coefficient, E[T]) pairs."""
-    problem, backend = family._problem, choose_backend(backend)
-    pairs = [(_checked(family, coefficient), _checked(family, mean)) for coefficient, mean in statistics]
-
-    def source() -> str:
-        program = with_overflow_cure(problem, Candidate(problem, Strategy()).program(pairs))
-        return SOURCES[backend](program, f"{problem.formula}; h is its expected Hessian")
-
-    return _load(family, backend, stored(("information", backend, problem.fingerprint, sp.srepr(pairs)), source))
 
 
 def compile_values(
@@ -105,5 +90,5 @@ def _checked(family: Family, expression: sp.Expr) -> sp.Expr:
     return family._in_slots(sp.S(expression))
 
 
-def _load(family: Family, backend: str, source: str) -> Kernel:
+def load_kernel(family: Family, backend: str, source: str) -> Kernel:
     return Kernel(family.name, backend, source, len(family.links), family.known_names)

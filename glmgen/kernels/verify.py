@@ -5,21 +5,12 @@ from textwrap import wrap
 
 from glmgen.kernels.accuracy import check_accuracy
 from glmgen.kernels.compile import compile_quietly
-from glmgen.kernels.identities import check_identities
+from glmgen.kernels.identities import Check, check_identities
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
 from glmgen.runtime.build import find_compiler
 from glmgen.runtime.kernel import Kernel
 from glmgen.templating import render
-
-
-@dataclass(frozen=True)
-class Check:
-    """`status` is "ok", "failed" or "skipped"; `finding` gives the worst error and where it is."""
-
-    name: str
-    status: str
-    finding: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +51,7 @@ def verify(family: Family | str, kernel: Kernel | None = None) -> Verification:
     checks = [_accuracy(family, each) for each in kernels]
     if kernel is None and "c" not in backends:
         checks.append(Check("f, g and h (c)", "skipped", "No C compiler was found."))
-    checks += [Check(each.name, each.status, each.finding) for each in check_identities(family, kernels[-1])]
+    checks += check_identities(family, kernels[-1])
     return Verification(family.name, tuple(checks))
 
 

@@ -15,6 +15,7 @@ from glmgen.errors import DataError, DeclarationError
 from glmgen.model.checks import check_roles, check_usage, read_condition, read_expression
 from glmgen.model.derivation import Derivation, derive_steps
 from glmgen.model.links import Link, as_link
+from glmgen.model.sources import cumulant_arguments, stats_arguments
 from glmgen.model.supports import SupportLike, as_support
 
 
@@ -90,6 +91,34 @@ class Family:
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
         vars(self).update(arguments | read_only, _arguments=arguments)
         check_usage(self._declared, response, self.parameters)
+
+    @classmethod
+    def from_cumulant(
+        cls,
+        name: str,
+        *,
+        cumulant: sp.Expr,
+        theta: sp.Symbol,
+        response: sp.Symbol,
+        support: SupportLike,
+        link: str | Link = "identity",
+        base: sp.Expr | float = 0,
+        dispersion: sp.Symbol | None = None,
+        **options: Any,
+    ) -> "Family":
+        """Declare the exponential family with log-density (y·θ - b(θ)) / φ + c(y, φ).
+
+        `cumulant` is b(θ) and `base` is c. `link` is the link of θ itself, so the default is the canonical model. A
+        `dispersion` symbol φ becomes a second slot with a log link. Other options are those of Family.
+        """
+        arguments = cumulant_arguments(cumulant, theta, response, link, base, dispersion)
+        return cls(name, response=response, support=support, **(arguments | options))
+
+    @classmethod
+    def from_stats(cls, name: str, variable: Any, *, links: Mapping[sp.Symbol, str | Link], **options: Any) -> "Family":
+        """Declare the family of a `sympy.stats` random variable. Options, such as `known`, are those of Family."""
+        response = options.pop("response", sp.Symbol("y"))
+        return cls(name, response=response, links=links, **(stats_arguments(variable, response, set(links)) | options))
 
     @cached_property
     def parameters(self) -> tuple[sp.Symbol, ...]:

@@ -57,14 +57,19 @@ def _read_function(function: object, variable: sp.Symbol, what: str) -> sp.Lambd
     return sp.Lambda(variable, substitute(function.expr, {function.variables[0]: variable}))
 
 
+def quick_solutions(equation: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr]:
+    """Give unchecked roots of a small equation, and none of a large one, on which SymPy could take any time."""
+    exponents = (power.exp for power in equation.atoms(sp.Pow) if power.exp.is_Rational)
+    if sp.count_ops(equation) > _MAX_OPERATIONS_TO_INVERT or any(max(abs(k.p), k.q) > 12 for k in exponents):
+        return []
+    try:
+        return sp.solve(equation, unknown, check=False, simplify=False, cubics=False, quartics=False, quintics=False)
+    except NotImplementedError:
+        return []
+
+
 def _invert(forward: sp.Lambda) -> sp.Lambda:
     """Solve for the inverse, and keep the one solution that undoes the link at sample points."""
-    solutions = []
-    if sp.count_ops(forward.expr) <= _MAX_OPERATIONS_TO_INVERT:
-        try:
-            solutions = sp.solve(forward.expr - _U, _MU, check=False, simplify=False, cubics=False, quartics=False)
-        except NotImplementedError:
-            solutions = []
     samples = [(x, forward(x).evalf(30)) for x in (sp.Rational(k, 10) for k in (1, 3, 7, 9, 15, 40))]
     samples = [(x, u) for x, u in samples if u.is_real]
     samples = [(x, u) for x, u in samples if x < 1] or samples  # A link for probabilities may fold back above 1.
@@ -73,7 +78,7 @@ def _invert(forward: sp.Lambda) -> sp.Lambda:
         errors = [abs(solution.subs(_U, u).evalf(30) - x) for x, u in samples]
         return bool(errors) and all(error.is_real and error < 1e-20 for error in errors)
 
-    for solution in filter(undoes, solutions):
+    for solution in filter(undoes, quick_solutions(forward.expr - _U, _MU)):
         return sp.Lambda(_U, solution)
     raise DeclarationError(f"cannot invert the link {forward.expr} in closed form. Give it as Link(inverse=…).")
 

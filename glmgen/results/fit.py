@@ -98,7 +98,7 @@ class Fit:
 
     @property
     def dispersion(self) -> Any:
-        """Pearson's estimate from `glm`, or the maximum-likelihood one from `fit`. None where there is no such thing."""
+        """Pearson's estimate from `glm`, or the maximum-likelihood one from `fit`. None where there is none."""
         return self._statistic("dispersion")
 
     def cov(self, kind: str | None = None, *, cluster: Any = None) -> Array:

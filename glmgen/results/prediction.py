@@ -24,7 +24,7 @@ class Prediction:
     def __init__(self, fit: "Fit", data: Any, known: Any, offset: Any, needs_known: bool = True) -> None:
         self._fit, self._columns = fit, ~np.isnan(fit.coef)
         if data is not None:
-            self._rows = fit._recipe.read(fit.family, data, known, offset, needs_known)
+            self._rows = fit._recipe.read(fit.family, [term for _, term in fit.names], data, known, offset, needs_known)
             self._columns[:] = True
             for name, values in self._rows.known.items():
                 support = fit.family.known[next(symbol for symbol in fit.family.known if symbol.name == name)]
@@ -40,8 +40,8 @@ class Prediction:
         self._slices = column_slices(designs)
         with np.errstate(invalid="ignore"):
             self._u = np.stack([X.matvec(beta[span]) for X, span in zip(designs, self._slices, strict=True)], axis=1)
-        for slot, values in enumerate(self._rows.offsets):
-            self._u[:, slot] += 0.0 if values is None else values
+        for slot, shift in enumerate(self._rows.offsets):
+            self._u[:, slot] += 0.0 if shift is None else shift
 
     def values(self, kind: str) -> Any:
         u, known = self._u, self._rows.known

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -57,11 +58,11 @@ class Recipe:
     known: dict[str, Source] = field(default_factory=dict)
     classes: list[Any] | None = None
 
-    def read(self, family: Family, data: Any, known: Any, offset: Any, needs_known: bool) -> NewRows:
+    def read(self, family: Family, names: list[str], data: Any, known: Any, offset: Any, needs_known: bool) -> NewRows:
         offsets = _renewed(self.offsets, by_parameter(family, offset), "offset")
         known = _renewed(self.known, by_known_name(family, known), "known") if needs_known else {}
         if self.terms is None:
-            designs = self._read_matrices(data)
+            designs = self._read_matrices(data, names)
             n = designs[0].shape[0]
             columns = [
                 per_row(offsets[name], n, "offset") if name in offsets else None for name in family.parameter_names
@@ -75,12 +76,13 @@ class Recipe:
         designs = [terms.design(frame) for terms in self.terms]
         return NewRows(designs, all_offsets(family, self.terms, frame, offsets), _columns(known, frame.n_rows), used)
 
-    def _read_matrices(self, data: Any) -> list[Design]:
+    def _read_matrices(self, data: Any, names: list[str]) -> list[Design]:
         matrices = as_matrices(data)
         if len(matrices) > len(self.widths) or all(X is None for X in matrices):
             raise DataError(f"the model needs a matrix, or a list of up to {len(self.widths)}, one for each slot")
         matrices += [None] * (len(self.widths) - len(matrices))
-        given = [None if X is None else as_design(X) for X in matrices]
+        spans = pairwise(accumulate(self.widths, initial=0))
+        given = [None if X is None else _in_order(X, names[a:b]) for X, (a, b) in zip(matrices, spans, strict=True)]
         n = next(X.shape[0] for X in given if X is not None)
         designs = []
         for slot, (X, width) in enumerate(zip(given, self.widths, strict=True)):
@@ -102,6 +104,24 @@ def all_offsets(family: Family, terms: "list[Terms]", frame: Any, given: Mapping
         ]
         offsets.append(sum(parts[1:], parts[0]) if parts else None)
     return offsets
+
+
+def column_names(matrix: Any, width: int) -> list[str]:
+    """A frame's own names, or else x0, x1, …"""
+    if isinstance(matrix, Design) or not hasattr(matrix, "columns"):
+        return [f"x{column}" for column in range(width)]
+    return [str(name) for name in matrix.columns]
+
+
+def _in_order(matrix: Any, names: list[str]) -> Design:
+    """If both the fit and the new matrix have their own column names, match the columns by those."""
+    design = as_design(matrix)
+    given = column_names(matrix, design.shape[1])
+    if given == names or any(labels == column_names(None, len(labels)) for labels in (given, names)):
+        return design
+    if absent := [name for name in names if given.count(name) != 1]:
+        raise DataError(f"the model needs exactly one column named {absent[0]!r}, but the new data has {given}")
+    return design.select([given.index(name) for name in names])
 
 
 def _columns(values: Mapping[str, Any], n_rows: int) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Maxima that are not interior: coefficients that drift to infinity, and predictors that meet a wall."""
+"""Stopping points that are not interior maxima: drifts to infinity, inflections, and walls."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -90,6 +90,16 @@ def _moves_only_certain(model: Expansion, beta: Array, step: Array) -> bool:
         return bool((np.abs(part.rows(beta, 0)[0][is_moved]) < _NEARLY_FLAT).all())
 
     return least > 0 and all(model.reduce(of_part))
+
+
+def past_inflection(objective: Objective, solution: Solution) -> Array | None:
+    """A higher point ahead, if there is one. Newton's method creeps toward an inflection as if it were a maximum."""
+    decrements = [row.decrement for row in solution.trace[-3:]]
+    if not solution.converged or len(decrements) < 3 or decrements[2] < 1e-3 * decrements[0]:
+        return None
+    ahead = [solution.coef + 4.0**power * solution._step for power in range(1, 16)]
+    values = np.nan_to_num([objective(beta, 0)[0] for beta in ahead], nan=-np.inf)
+    return ahead[values.argmax()] if values.max() > solution.value + 1e-6 else None
 
 
 @dataclass(frozen=True)

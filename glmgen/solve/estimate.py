@@ -11,7 +11,7 @@ from glmgen.errors import DataError
 from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array, readable
 from glmgen.solve.directions import Base, is_too_wide
-from glmgen.solve.edges import along_walls, find_drift
+from glmgen.solve.edges import along_walls, find_drift, past_inflection
 from glmgen.solve.loop import TOLERANCE, NotFiniteError, Solution, climb
 from glmgen.solve.parts import pilot_rows, split, thinned, total_weight
 from glmgen.solve.rank import (
@@ -23,9 +23,8 @@ from glmgen.solve.rank import (
     sampled_moments,
     with_columns,
 )
-from glmgen.solve.start import coefficients_for, constant_predictors, from_the_data
+from glmgen.solve.start import SEARCH_ROWS, coefficients_for, constant_predictors, from_the_data, in_stages, roughly
 
-_SEARCH_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,9 @@ def solve(objective: Objective, start: Array, settings: Settings) -> Estimate:
     """Climb, get round any wall, and tell a maximum from a drift."""
     solution, at_edge = settings.climb(objective, start), np.zeros(len(start), bool)
     with np.errstate(all="ignore"):
+        if not settings.concave and (beyond := past_inflection(objective, solution)) is not None:
+            trace, solution = solution.trace, settings.climb(objective, beyond)
+            solution.trace[:0] = trace
         if solution.status == "boundary":
             solution, slots = along_walls(objective, start, solution, replace(settings, method="newton").climb)
             for slot in slots if solution.status == "boundary" else ():
@@ -167,28 +169,29 @@ def _starts(objective: Objective, found: Moments | None, settings: Settings) -> 
     pilot, zeros = pilot_rows(model), np.zeros(model.size)
     slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
 
+    is_wide = is_too_wide(model, model.size)
+
     def refined(beta: Array) -> Array:
-        if settings.method == "irls" and not is_too_wide(model, model.size):
+        if settings.method == "irls" and not is_wide:
             return from_the_data(model, beta)
-        if pilot is model or settings.method != "auto":
-            return beta
-        try:  # A loose tolerance ends it before any separation in the sample alone can take it far.
-            quick = climb(sum(others, pilot), beta, linear_solver="cholesky", max_iter=25, tolerance=0.5, confirm=False)
-        except NotFiniteError:
-            return beta
-        return quick.coef if quick.converged else quick._point.beta
+        if len(slots) > 1 and not settings.concave and not is_wide:
+            beta = in_stages(model, found, beta, slots)
+        return roughly(sum(others, pilot), beta) if pilot is not model and settings.method == "auto" and not is_wide else beta
 
     if settings.concave and pilot is model and settings.method != "irls":
         yield zeros
-    if found is None and not is_too_wide(model, model.size):
+    if found is None and not is_wide:
         found = sampled_moments(model)
-    sample = thinned(model, _SEARCH_ROWS)
+    sample = thinned(model, SEARCH_ROWS)
     first = coefficients_for(model, found, constant_predictors(sample, slots))
+    if sample is not model and not np.isfinite(pilot(first, 0)[0]):
+        first = coefficients_for(model, found, constant_predictors(pilot, slots))
     yield (better := refined(first))
     if better is not first:
         yield first
     if len(slots) > 1:
         yield coefficients_for(model, found, constant_predictors(sample, slots[::-1]))
-    if sample is not model and not np.isfinite(model(first, 0)[0]):
+    if pilot is not model and not np.isfinite(model(first, 0)[0]):
         yield coefficients_for(model, found, constant_predictors(model, slots))
-    yield zeros
+    if not (settings.concave and pilot is model):
+        yield zeros

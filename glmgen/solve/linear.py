@@ -120,7 +120,7 @@ class ConjugateGradients(Curvature):
     def solve(self, right: Array) -> Array:
         solution, residual = np.zeros_like(right), right.copy()
         direction = self._preconditioner.solve(residual)
-        size = residual @ direction
+        size = float(residual @ direction)
         target = size * min(max(size, 1e-8), 1e-3)
         for iteration in range(10 * len(right) + 20):
             if size <= target:
@@ -133,6 +133,6 @@ class ConjugateGradients(Curvature):
             solution += size / bend * direction
             residual -= size / bend * product
             preconditioned = self._preconditioner.solve(residual)
-            size, previous = residual @ preconditioned, size
+            size, previous = float(residual @ preconditioned), size
             direction = preconditioned + size / previous * direction
         return solution

@@ -20,6 +20,10 @@ TOLERANCE = 1e-14
 _ROUNDING_ALLOWANCE = 1e7
 # After this many ever shorter steps that the domain's edge cut short, the point is on that edge.
 _MOST_BLOCKED = 8
+# And after this many shortened steps in a row that gain nothing, it has stalled.
+_MOST_IDLE = 5
+# Coefficients that rounding moves by more than a tenth of a standard error have not converged.
+_LARGEST_FLOOR = 1e-2
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -80,7 +84,7 @@ def climb(
     if max_iter is None:
         max_iter = direction.patience + (direction is not newton) * newton.patience
     trace: list[Iteration] = []
-    status, blocked_steps, previous = "max_iter", 0, math.inf
+    status, blocked_steps, idle_steps, previous = "max_iter", 0, 0, math.inf
     with np.errstate(all="ignore"), Progress() as progress:
         point = evaluate(objective, start, direction.order)
         if not point.is_finite:
@@ -98,12 +102,15 @@ def climb(
                     is_near = is_near and _is_flat(objective, point, step, tolerance)
             progress.show(len(trace), point.value, decrement)
 
-            found = None
+            found, is_jammed = None, False
             if not is_near and len(trace) < max_iter:
                 is_slow = len(trace) > 1 and decrement > max(0.3 * previous, 10) and trace[-1].step >= 1
                 found = search(objective, point, step, direction.order, 16 if is_slow else 1)
                 blocked_steps = blocked_steps + 1 if found.blocked else 0
-            is_jammed = found is not None and blocked_steps >= _MOST_BLOCKED and found.length < 1e-4
+                gain = found.point.value - point.value if found.point else 0.0
+                is_idle = direction is newton and found.length < 0.5 and gain <= 8 * _EPSILON * abs(point.value)
+                idle_steps = idle_steps + 1 if is_idle else 0
+                is_jammed = idle_steps >= _MOST_IDLE or (blocked_steps >= _MOST_BLOCKED and found.length < 1e-4)
             if found is not None and found.point is not None and not is_jammed:
                 trace.append(Iteration(point.value, decrement, found.length, direction.name))
                 point, previous = found.point, decrement
@@ -138,9 +145,7 @@ def _finish(solution: Solution, newton: Newton, decrement: float) -> None:
 
 def _rounding_floor(point: Point) -> float:
     """The decrement that rounding the coefficients alone would cause."""
-    if point.hessian is None:
-        return 0.0
-    return (2 * _EPSILON) ** 2 * float(np.abs(point.hessian.diagonal()) @ point.beta**2)
+    return min((2 * _EPSILON) ** 2 * point.magnitude, _LARGEST_FLOOR)
 
 
 def _is_flat(objective: Objective, point: Point, step: Array, tolerance: float) -> bool:

@@ -12,6 +12,7 @@ from glmgen.expander.arrays import Array
 _ENOUGH = 0.1
 # A change in L smaller than this share of it may be rounding error, so the slopes judge the step instead.
 _NOISE = 1e-7
+_MOST_CANCELLATION = 100.0
 _MOST_TRIALS = 120
 
 
@@ -20,6 +21,11 @@ class Point(NamedTuple):
     value: float
     gradient: Any
     hessian: Any
+
+    @property
+    def magnitude(self) -> float:
+        """About how large the terms of L are before they cancel, if the Hessian is at hand."""
+        return 0.0 if self.hessian is None else float(np.abs(self.hessian.diagonal()) @ self.beta**2)
 
     @property
     def is_finite(self) -> bool:
@@ -41,7 +47,8 @@ def evaluate(objective: Objective, beta: Array, order: int) -> Point:
 
 def search(objective: Objective, start: Point, step: Array, order: int, longest: float = 1.0) -> Found:
     """Find a finite, improving point along `step`, and go up to `longest` times as far while that pays well."""
-    slope, noise = float(start.gradient @ step), _NOISE * abs(start.value)
+    slope = float(start.gradient @ step)
+    noise = _NOISE * abs(start.value) + min(1e-15 * start.magnitude, _MOST_CANCELLATION)
     length, blocked = 1.0, False
     for trials in range(_MOST_TRIALS):
         beta = start.beta + length * step

@@ -5,37 +5,46 @@ A search over a grid finds one good value for each slot's predictor; least squar
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from glmgen.expander import Expansion
+from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.solve.linear import Cholesky, ConjugateGradients
-from glmgen.solve.parts import base_rows, counted, row_weights, total
+from glmgen.solve.loop import NotFiniteError, climb
+from glmgen.solve.parts import base_rows, counted, row_weights, sample_size, thinned, total
 from glmgen.solve.rank import Moments
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
-_SWEEPS = 4
+_SWEEPS, _MOST_SEEDS = 4, 125
 # Values whose log-likelihood is this near the best are as good, and the smallest is the farthest from any plateau.
 _AS_GOOD = 1.0
+SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
 
 
 def constant_predictors(model: Expansion, slots: Sequence[int]) -> Array:
     """What to add to each slot's offset, the same in every row, searching the `slots` in the order given."""
-    grid, centres = _grid(model)
-    count = len(centres)
-    seeds = np.array([np.full(count, value) for value in (0, 1, 0.5, -1, -0.1)] + [np.arange(count) - 0.5])
-    seeds[:, np.setdiff1d(range(count), slots)] = 0
-    free = np.isin(range(count), slots)
+    grid, landmarks, centres = _grid(model)
+    free, random = np.isin(range(len(centres)), slots), np.random.default_rng(0)
     centres = centres * free
-    scores = _scores(model, seeds - centres)
-    if np.isfinite(scores).any():
-        best = seeds[np.argmax(np.isfinite(scores))] - centres
+
+    def best_of(seeds: Array) -> tuple[Array, float]:
+        seeds = seeds * free - centres
+        scores = _scores(model, seeds)
+        return seeds[scores.argmax()], scores.max()
+
+    # One slot at a time can be led far astray, so first try the slots together. Cut points need a rising row.
+    count = len(centres)
+    if len(landmarks) ** count <= _MOST_SEEDS:
+        mixed = np.array(list(product(landmarks, repeat=count)))
     else:
-        seeds = np.random.default_rng(0).choice(grid, (400, count)) * free - centres
-        best = seeds[np.argmax(_scores(model, seeds))]
+        mixed = random.choice(landmarks, (_MOST_SEEDS, count))
+    best, score = best_of(np.vstack([np.outer([0, 1, 0.5, -1, -0.1], np.ones(count)), np.arange(count) - 0.5, mixed]))
+    if score == -np.inf:
+        best = best_of(random.choice(grid, (4 * _MOST_SEEDS, count)))[0]
 
     def choose(slot: int, slack: float) -> bool:
         trials = np.tile(best, (len(grid) + 1, 1))
@@ -48,10 +57,9 @@ def constant_predictors(model: Expansion, slots: Sequence[int]) -> Array:
     for _ in range(_SWEEPS if len(slots) > 1 else 1):
         if not sum(choose(slot, 0.0) for slot in slots):
             break
-    for slot in slots[1:]:
-        choose(slot, _AS_GOOD)
-    if len(slots) and _is_constant(model):
-        choose(slots[0], _AS_GOOD)
+    for slot in slots:
+        if slot > 0 or _is_constant(model):
+            choose(slot, _AS_GOOD)
     return best
 
 
@@ -60,8 +68,8 @@ def _is_constant(model: Expansion) -> bool:
     return bool(np.ptp(np.concatenate(model.reduce(lambda part: part.y))) == 0)
 
 
-def _grid(model: Expansion) -> tuple[Array, Array]:
-    """Values to try, smallest first, and the mean offsets. They are the usual links of the response's scales."""
+def _grid(model: Expansion) -> tuple[Array, Array, Array]:
+    """Values to try, smallest first; a few to combine; and the mean offsets. Most are links of the response's scales."""
 
     def sample(part: Expansion) -> Array:
         columns = [part.y, *(np.zeros(part.n_rows) if offset is None else offset for offset in part.offsets)]
@@ -69,7 +77,7 @@ def _grid(model: Expansion) -> tuple[Array, Array]:
 
     rows = np.concatenate(model.reduce(sample))
     if len(rows) == 0:
-        return _LADDER, np.zeros(len(model.slices))
+        return _LADDER, _LADDER[:3], np.zeros(len(model.slices))
     y = rows[:, 0]
     low, lower, median, upper, high = np.sort(y)[(np.arange(5) * (len(y) - 1)) // 4]
     mean, sd = y.mean(), y.std()
@@ -77,7 +85,8 @@ def _grid(model: Expansion) -> tuple[Array, Array]:
     scales = np.r_[scales, np.abs([lower, upper, 2 * high])]
     grid = np.r_[_LADDER, scales, np.log(scales), 1 / scales, np.sqrt(scales[:2]), scales[:2] ** -2.0, low - sd]
     grid = np.unique(np.abs(grid[np.isfinite(grid)]))
-    return np.stack([grid, -grid], axis=1).ravel(), rows[:, 1:].mean(axis=0)
+    landmarks = np.array([0, 0.5, median, np.log(scales[2]), -np.log(scales[2])])
+    return np.stack([grid, -grid], axis=1).ravel(), landmarks[np.isfinite(landmarks)], rows[:, 1:].mean(axis=0)
 
 
 def _scores(model: Expansion, trials: Array) -> Array:
@@ -99,6 +108,34 @@ def _part_scores(trials: Array, part: Expansion) -> Array:
         f, *g = kernel.columns(1, [*u, *data])
         sums.append(counted(part, (f + 0 * sum(g)).reshape(len(some), n).T).sum(axis=0))  # g must be finite too.
     return np.concatenate([*sums, [n, row_weights(part).sum()]])
+
+
+def in_stages(model: Expansion, found: Moments | None, beta: Array, slots: Sequence[int]) -> Array:
+    """Fit the first of the slots alone, then search the others again.
+
+    Until the covariates explain what they can, a scale or a shape mistakes their effect for its own, and may follow
+    that onto a plateau.
+    """
+    sample = thinned(model, sample_size(model.size)).reduce(lambda part: part)[0]
+    first, span = slots[0], model.slices[slots[0]]
+    u = list(sample.predictors(beta).T)
+    alone = sample.replace(
+        designs=[X if slot == first else X.select([]) for slot, X in enumerate(sample.designs)],
+        offsets=[*u[:first], sample.offsets[first], *u[first + 1 :]],
+    )
+    own = roughly(alone, beta[span])
+    explained = sample.replace(offsets=[*sample.offsets[:first], alone.predictors(own)[:, first], *sample.offsets[first + 1 :]])
+    staged = coefficients_for(model, found, constant_predictors(thinned(explained, SEARCH_ROWS), slots[1:]))
+    staged[span] = own
+    return staged
+
+
+def roughly(objective: Objective, beta: Array) -> Array:
+    """Climb a sample's objective. The loose tolerance stops before a separation in the sample alone can lead far."""
+    try:
+        return climb(objective, beta, linear_solver="cholesky", max_iter=25, tolerance=0.5, confirm=False).coef
+    except NotFiniteError:
+        return beta
 
 
 def coefficients_for(model: Expansion, found: Moments | None, constants: Array) -> Array:

@@ -113,3 +113,11 @@ def test_a_large_fit_copies_no_matrix_and_finds_a_lone_nan():
     X[77_777, 3] = np.nan
     with pytest.raises(gg.DataError, match="x3 is nan in row 77777"):
         gg.fit_matrix("poisson", X, y)
+
+
+def test_a_frame_given_as_a_matrix_is_matched_by_name():
+    data = mixed()
+    fit = gg.fit_matrix("poisson", data[["x", "z"]], data["count"])
+    assert_allclose(fit.predict(data[["z", "w", "x"]]), fit.predict())
+    with pytest.raises(gg.DataError, match="'z'"):
+        fit.predict(data[["x", "w"]])

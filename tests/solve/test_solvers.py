@@ -151,3 +151,15 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
 def test_a_bad_option_is_named(option):
     with pytest.raises(gg.DataError, match=next(iter(option))):
         gg.fit_matrix("bernoulli", *wdbc(), **option)
+
+
+def test_an_inflection_is_passed():
+    solution = gg.maximize(lambda b, order: (b[0] ** 3 - b[0] ** 4, 3 * b**2 - 4 * b**3, [6 * b - 12 * b**2]), [-1.0])
+    assert_allclose(solution.coef, [0.75])
+
+
+def test_a_flat_direction_is_not_called_converged():
+    X, y = wdbc()
+    with pytest.warns(gg.ConvergenceWarning, match="identified"):
+        solution = gg.maximize(gg.expand("bernoulli", np.c_[X[:, :3], X[:, 1] / 3 + X[:, 2]], y))
+    assert solution.value == pytest.approx(gg.fit_matrix("bernoulli", X[:, :3], y).loglik)

@@ -8,8 +8,8 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
 from glmgen.compiler.primitives import coefficients
-from glmgen.compiler.primitives.base import Primitive, Step, Symbolic, sided
-from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
+from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
+from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.logistic import Log1mExpExp
 
 HALF_LOG_2PI = (Log(2) + Log(sp.pi)) / 2
@@ -51,19 +51,49 @@ class LogNdtrBetween(Symbolic):
         return Log(Exp(LogNdtr(self.args[1])) - Exp(LogNdtr(self.args[0])))
 
     def in_pieces(self) -> sp.Expr:
-        """Take a series where the interval is narrow, and otherwise a difference in the nearer tail."""
+        """Reflect the interval into the lower tail, where it is a share of Φ at its upper end."""
         a, b, log_width = self.args
-        flip = Step(a + b)
-        high, low = LogNdtr((1 - flip) * b - flip * a), LogNdtr((1 - flip) * a - flip * b)
-        difference = high + Log1mExpExp(Log(high - low))
-        middle_squared, half_squared = (a + b) ** 2 / 4, Exp(2 * log_width) / 4
-        # With h²(1 + m²) < 0.01, the first term left out is under 1e-17.
-        series = sum(
-            sp.Rational((-1) ** i, math.factorial(i) * math.factorial(2 * (k - i)) * 2**i * (2 * k + 1))
-            * half_squared**k
-            * middle_squared ** (k - i)
-            for k in range(1, 6)
-            for i in range(k + 1)
-        )
-        narrow = Step(sp.Rational(1, 100) - half_squared * (1 + middle_squared))
-        return narrow * (log_width - middle_squared / 2 - HALF_LOG_2PI + Log1p(series)) + (1 - narrow) * difference
+        high = sided(a + b, b, -a)
+        return LogNdtr(high) + LogNdtrShare(high, log_width, 0, 0)
+
+
+class LogNdtrShare(Symbolic):
+    """log(1 - Φ(x - eᵛ) / Φ(x)) for x ≤ eᵛ/2. The arguments are x, v, and how often it is differentiated in each."""
+
+    def partial(self, *positions: int) -> sp.Expr:
+        return LogNdtrShare(*self.args[:2], positions.count(0), positions.count(1))
+
+
+_GAUSS_RULE = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 4 / 9), (0.5 + math.sqrt(0.15), 5 / 18))
+_NARROW = 0.03  # The three-point rule is exact to rounding on a width below this.
+
+
+def _mills_jet(x: Node) -> list[Node]:
+    """The inverse Mills ratio λ and its first two derivatives."""
+    _, t1, t2 = _log_ndtr_tails(x)
+    value, slope = t1 - select(x > 0, 0, x), t2 - select(x > 0, 0, 1)
+    return [value, slope, -(slope * select(x > 0, x + t1, t1) + value * select(x > 0, 1 + t2, t2))]
+
+
+def log_ndtr_share(x: Node, log_width: Node) -> dict[tuple[int, int], Node]:
+    """The share is 1 - exp(-G), where G is the integral of λ over the interval. Give it with its derivatives."""
+    width = ir.exp(log_width)
+    low = x - width
+    heads = [select(x > 0, 0.5 * low * low, width * (0.5 * width - x)), select(x > 0, low, -width), select(x > 0, 1, 0)]
+    wide = [(head + (a - b)) / width for head, a, b in zip(heads, *map(_log_ndtr_tails, (x, low)), strict=True)]
+    jets = [[weight * value for value in _mills_jet(x - node * width)] for node, weight in _GAUSS_RULE]
+    mean, mean_slope, mean_bend = (select(width < _NARROW, ir.total(n), w) for *n, w in zip(*jets, wide, strict=True))
+    log_gap = log_width + ir.log(mean)
+    tails = Log1mExpExp.numeric(log_gap)
+    odds = (tails[1] + select(log_gap > 0, 0, 1)) / mean  # width / expm1(G)
+    in_x, (at_low, bend_at_low, _) = odds * mean_slope, _mills_jet(low)
+    in_v = odds * at_low
+    derivatives = {
+        (1, 0): in_x,
+        (0, 1): in_v,
+        (2, 0): odds * mean_bend - in_x * (width * mean_slope + in_x),
+        (1, 1): odds * bend_at_low - in_v * (width * mean_slope + in_x),
+        (0, 2): in_v - odds * width * bend_at_low - in_v * (width * at_low + in_v),
+    }
+    value = tails[0] + select(log_gap > 0, 0, log_gap)
+    return {(0, 0): value} | {order: select(log_gap > 7, 0, node) for order, node in derivatives.items()}

@@ -1,0 +1,164 @@
+"""Adaptive sums and integrals against a density, for many rows at once and at any location and scale.
+
+Each piece of a row's support is mapped to the real line, then centred on the density's peak and stretched by sinh.
+Panels on that axis are halved until a Gauss rule agrees with itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmgen.runtime.kernel import Array
+
+Indices = NDArray[np.intp]
+# Takes pieces (m,) and responses (m, nodes). Gives the log-density (m, nodes) and integrands (m, nodes, K).
+Integrand = Callable[[Indices, Array], tuple[Array, Array]]
+
+_NODES = 12
+_EDGES = np.array([0, 1, 2, 3, 4.5, 7, 12, 25, 60, 150, 700])
+_ROUNDS = 9
+_TOLERANCE = 1e-11
+_LARGEST = 1e140  # Its square is still a double.
+_LARGEST_COUNT = 2.0**50
+
+
+def gauss_rule(counts: Array | None = None) -> tuple[Array, Array]:
+    """Give nodes and weights on [0, 1]: Legendre's, or those for the mean over each count of equally spaced points."""
+    k = np.arange(1, _NODES)
+    shrink = 1 if counts is None else np.maximum(1 - (k / counts[:, None]) ** 2, 0)
+    jacobi = np.zeros((1 if counts is None else len(counts), _NODES, _NODES))
+    jacobi[:, k, k - 1] = k / 2 * np.sqrt(shrink / (4 * k**2 - 1))
+    nodes, vectors = np.linalg.eigh(jacobi)
+    return nodes + 0.5, vectors[:, 0] ** 2
+
+
+_LEGENDRE = gauss_rule()
+
+
+class Axis:
+    """The map from x to y for open intervals (low, high), or for the whole numbers low < y ≤ high."""
+
+    def __init__(self, low: Array, high: Array, discrete: bool, log_density: Callable[[Indices, Array], Array]) -> None:
+        self.low, self.high, self.discrete = low, high, discrete
+        self._has_low, self._has_high = (np.isfinite(end) & (not discrete) for end in (low, high))
+        pieces = np.arange(len(low))
+        if discrete:
+            self._limits = np.maximum(low, -_LARGEST_COUNT), np.minimum(high, _LARGEST_COUNT) + 0.5
+        else:
+            # Close to an end, y runs out of digits.
+            width = np.where(self._has_low & self._has_high, high - low, 1)
+            near_low, near_high = (np.log(np.maximum(abs(end) * 4e-16 / width, 1e-300)) for end in (low, high))
+            far = np.where(self._has_low | self._has_high, np.log(_LARGEST), _LARGEST)
+            self._limits = np.where(self._has_low, near_low, -far), np.where(self._has_high, -near_high, far)
+
+        def height(t: Array) -> Array:
+            y, log_slope = self._from_line(pieces, t)
+            y = np.clip(np.round(y), low[:, None] + 1, high[:, None]) if discrete else y
+            return np.nan_to_num(log_density(pieces, y) + log_slope, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+        self.centre, self.spread, self.peak = _locate(height, *self._limits, finest=float(discrete))
+
+    def edges(self) -> Array:
+        first, last = (np.arcsinh((limit - self.centre) / self.spread)[:, None] for limit in self._limits)
+        return np.clip(np.concatenate([-_EDGES[:0:-1], _EDGES]), first, last)
+
+    def response(self, pieces: Indices, x: Array) -> tuple[Array, Array]:
+        """Give y, and the log of dy/dx."""
+        spread = self.spread[pieces, None]
+        y, log_slope = self._from_line(pieces, self.centre[pieces, None] + spread * np.sinh(x))
+        if self.discrete:
+            return np.clip(np.floor(y), self.low[pieces, None], self.high[pieces, None]), log_slope
+        return y, log_slope + np.log(spread * np.cosh(x))
+
+    def rule(self, pieces: Indices, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Give the responses and log weights of the Gauss rule on some panels."""
+        if not self.discrete:
+            length = (stop - start)[:, None]
+            y, log_slope = self.response(pieces, start[:, None] + length * _LEGENDRE[0])
+            return y, log_slope + np.log(length * _LEGENDRE[1])
+        before, last = (self.response(pieces, x[:, None])[0] for x in (start, stop))
+        count, steps = last - before, np.arange(1, _NODES + 1)
+        distinct, which = np.unique(np.maximum(count[:, 0], _NODES), return_inverse=True)
+        nodes, weights = (part[which] for part in gauss_rule(distinct))
+        y = np.where(count > _NODES, before + 0.5 + count * nodes, np.minimum(before + steps, last))
+        return y, np.log(np.where(count > _NODES, count * weights, steps <= count))
+
+    def _from_line(self, pieces: Indices, t: Array) -> tuple[Array, Array]:
+        low, high, has_low, has_high = (a[pieces, None] for a in (self.low, self.high, self._has_low, self._has_high))
+        e = np.exp(-abs(t))
+        inset = (high - low) * e / (1 + e)
+        cases = [has_low & has_high, has_low, has_high]
+        y = np.select(cases, [np.where(t > 0, high - inset, low + inset), low + np.exp(t), high - np.exp(-t)], t)
+        return y, np.select(cases, [np.log(inset / (1 + e)), t, -t], 0)
+
+
+def _locate(height: Callable[[Array], Array], first: Array, last: Array, finest: float) -> tuple[Array, Array, Array]:
+    """Zoom in on the peak, and find the distance at which the log-density has fallen by about a half."""
+    rows, ladder = np.arange(len(first)), 10.0 ** np.concatenate([np.arange(-4, 3, 0.25), np.arange(3, 40, 1.0)])
+    origin = np.clip(0, first, last)[:, None]
+    grid = np.clip(origin + np.concatenate([-ladder[::-1], [0], ladder]), first[:, None], last[:, None])
+    for _ in range(24):
+        heights = height(grid)
+        best = heights.argmax(axis=1)
+        centre, peak = grid[rows, best], heights[rows, best]
+        left = np.where(grid < centre[:, None], grid, grid[:, :1]).max(axis=1)
+        right = np.where(grid > centre[:, None], grid, grid[:, -1:]).min(axis=1)
+        if ((peak - heights.min(axis=1) < 0.1) | (right - left <= finest) | np.isinf(peak)).all():
+            break
+        grid = np.hstack([np.linspace(left, centre, 5, axis=1), np.linspace(centre, right, 5, axis=1)[:, 1:]])
+    steps = np.maximum(abs(centre)[:, None] * 1e-15, 1e-22) * 4.0 ** np.arange(72)
+    sides = [np.clip(centre[:, None] + sign * steps, first[:, None], last[:, None]) for sign in (1, -1)]
+    has_fallen = np.minimum(*map(height, sides)) < peak[:, None] - 0.5
+    spread = np.where(has_fallen.any(axis=1), steps[rows, has_fallen.argmax(axis=1)] / 2, last - first)
+    return centre, np.maximum(spread, finest), np.where(np.isinf(peak), 0, peak)
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Integrals over panels, in order of piece and then of y. `doubt` bounds the error of each piece's sums."""
+
+    pieces: Indices
+    start: Array
+    stop: Array
+    sums: Array
+    doubt: Array
+
+
+def panel_sums(axis: Axis, integrand: Integrand, pieces: Indices, start: Array, stop: Array) -> Array:
+    y, log_weights = axis.rule(pieces, start, stop)
+    log_density, values = integrand(pieces, y)
+    weights = np.nan_to_num(np.exp(log_density + log_weights), posinf=np.inf)[..., None]
+    return np.where(weights > 0, weights * values, 0).sum(axis=1)
+
+
+def integrate(axis: Axis, integrand: Integrand) -> Panels:
+    edges = axis.edges()
+    count = len(edges)
+    pieces, slots = np.nonzero(edges[:, 1:] > edges[:, :-1])
+    start, stop = edges[pieces, slots], edges[pieces, slots + 1]
+    coarse = panel_sums(axis, integrand, pieces, start, stop)
+    size, doubt, finished = np.zeros((count, coarse.shape[1])), np.zeros((count, coarse.shape[1])), []
+    np.add.at(size, pieces, abs(coarse))
+    for round_ in range(_ROUNDS):
+        middle = (start + stop) / 2
+        left, right = (panel_sums(axis, integrand, pieces, *ends) for ends in ((start, middle), (middle, stop)))
+        error = abs(left + right - coarse)
+        again = (error > _TOLERANCE * size[pieces]).any(axis=1) & (round_ < _ROUNDS - 1)
+        np.add.at(doubt, pieces[~again], error[~again])
+        halves = [np.concatenate(pair) for pair in ((pieces, pieces), (start, middle), (middle, stop), (left, right))]
+        again = np.tile(again, 2)
+        finished.append([part[~again] for part in halves])
+        pieces, start, stop, coarse = (part[again] for part in halves)
+        if not len(pieces):
+            break
+    # What lies beyond the last representable y is unknown, unless the integrand has died away before it.
+    for side, end, inward in ((0, axis.low, 1), (-1, axis.high, -1)):
+        open_ended = np.flatnonzero(~np.isfinite(end) | (not axis.discrete))
+        x = edges[open_ended, side]
+        width = 0.02 if np.isfinite(end).all() else 0.5
+        doubt[open_ended] += abs(panel_sums(axis, integrand, open_ended, *np.sort([x, x + inward * width], axis=0))) * 10
+    pieces, start, stop, sums = map(np.concatenate, zip(*finished, strict=True))
+    order = np.lexsort((start, pieces))
+    return Panels(pieces[order], start[order], stop[order], sums[order], doubt)

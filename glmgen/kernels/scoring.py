@@ -1,0 +1,40 @@
+"""Kernels for Fisher scoring: the same f and g, with E[h] in place of h."""
+
+from functools import lru_cache
+
+from glmgen.codegen.backends import SOURCES
+from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.ir import schedule
+from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.trials import with_overflow_cure
+from glmgen.kernels.compile import choose_backend, compile_quietly, load_kernel
+from glmgen.kernels.stored import stored
+from glmgen.model.exponential import statistics
+from glmgen.model.family import Family
+from glmgen.runtime.kernel import Kernel
+
+_MAX_SLOTS = 4  # The determinants have J! terms.
+_SAME_KERNEL = "same"
+
+
+@lru_cache(maxsize=256)
+def scoring_kernel(family: Family, backend: str = "auto") -> Kernel | None:
+    """Give the kernel, or None where E[g] = 0 does not determine E[h]."""
+    backend = choose_backend(backend)
+    source = stored(("scoring", backend, family._problem.fingerprint), lambda: _source(family, backend))
+    if source == _SAME_KERNEL:
+        return compile_quietly(family, backend)[0]
+    return source and load_kernel(family, backend, source)
+
+
+def _source(family: Family, backend: str) -> str | None:
+    problem = family._problem
+    candidate = Candidate(problem, Strategy())
+    if all(node.detail != problem.data[0].name for node in schedule(candidate.program().h)):
+        return _SAME_KERNEL
+    parts = statistics(family) or {}
+    coefficients = [c for statistic, c in parts.items() if statistic == 1 or c.has(*family.parameters)]
+    if len(coefficients) != 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
+        return None
+    program = with_overflow_cure(problem, candidate.program([family._in_slots(c) for c in coefficients]))
+    return SOURCES[backend](program, f"{problem.formula}; h is its expected Hessian")

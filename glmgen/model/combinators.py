@@ -1,0 +1,177 @@
+"""Turn one family into another: extra zeros, truncation and censoring."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+from sympy import Eq, Piecewise
+
+from glmgen.compiler.support import Support
+from glmgen.compiler.vocabulary import check_vocabulary
+from glmgen.errors import DeclarationError
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family
+from glmgen.model.links import Link
+from glmgen.model.supports import NAMED_SUPPORTS
+
+Bound = float | str  # A number, or the name of a known column.
+_MAX_TERMS_TO_SUM = 20
+
+
+def zero_inflated(family: Family | str, link: str | Link = "logit") -> Family:
+    """Add structural zeros. Their probability is a new last parameter, `zero`."""
+    return _with_zeros(as_family(family), link, "zero_inflated", replaces_zeros=False)
+
+
+def hurdle(family: Family | str, link: str | Link = "logit") -> Family:
+    """Give zeros their own probability, a new last parameter `zero`. The family models the other values."""
+    return _with_zeros(as_family(family), link, "hurdle", replaces_zeros=True)
+
+
+def _with_zeros(base: Family, link: str | Link, prefix: str, replaces_zeros: bool) -> Family:
+    y, zero, density = base.response, _new_symbol(base, "zero"), _density(base)
+    if base.support.low > (1 if base.support.discrete else 0) or base.support.high <= 0:
+        raise DeclarationError(f"{prefix} needs a support at or next to 0, and {base.name!r} has {base.support.name!r}")
+    has_zeros = bool(base.support.contains(0.0)) and (base.support.discrete or density.has(Eq(y, 0)))
+    at_zero = density.xreplace({y: sp.S.Zero}) if has_zeros else sp.S.Zero
+    weight = (1 - zero) / (1 - at_zero) if replaces_zeros else 1 - zero
+    zeros = zero if replaces_zeros else zero + weight * at_zero
+    mean = variance = cdf = None
+    if base.mean is not None:
+        mean = weight * base.mean
+        variance = None if base.variance is None else weight * (base.variance + (1 - weight) * base.mean**2)
+    if base.cdf is not None and base.support.low >= 0:
+        cdf = Piecewise((zeros, Eq(y, 0)), (1 - weight * (1 - base.cdf), True))
+    return base.replace(
+        name=f"{prefix}_{base.name}",
+        density=Piecewise((zeros, Eq(y, 0)), (weight * density, True)),
+        support=base.support if base.support.low < 0 else _between(base.support, 0, base.support.high),
+        links={**base.links, zero: link},
+        mean=mean,
+        variance=variance,
+        cdf=cdf,
+    )
+
+
+def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | None = None) -> Family:
+    """Condition on lower ≤ y ≤ upper. A bound is a number, or the name of a new known column."""
+    base = as_family(family)
+    if lower is None and upper is None:
+        raise DeclarationError("truncated needs lower=, upper= or both")
+    (low, high), changes = _restrict(base, lower, upper)
+    below = sp.S.Zero if low is None else _below(base, low, inclusive=False)
+    kept = (1 if high is None else _below(base, high, inclusive=True)) - below
+    drops_only_zero = base.support.discrete and (base.support.low, low, high) == (0, 1, None)
+    return base.replace(
+        name=f"truncated_{base.name}",
+        density=_density(base) / kept,
+        mean=base.mean / kept if drops_only_zero and base.mean is not None else None,
+        variance=None,
+        cdf=None if base.cdf is None else (base.cdf - below) / kept,
+        **changes,
+    )
+
+
+def censored(family: Family | str, side: str = "right", at: Bound | None = None) -> Family:
+    """Allow rows whose value is only known to be at least y ("right"), at most y ("left"), or in an "interval".
+
+    With a limit `at`, a number or the name of a new known column, the rows where y equals it are the censored ones.
+    Otherwise the new known column `event` is 0 for censored rows, and 1 for the rest. For an interval, the columns are
+    `exact` and `upper`: where `exact` is 0, the value is above y and at most `upper`.
+    """
+    base = as_family(family)
+    y, density, name = base.response, _density(base), f"censored_{base.name}"
+    if side not in ("left", "right", "interval") or (side == "interval" and at is not None):
+        raise DeclarationError(f"side must be 'left', 'right' or, without `at`, 'interval', not {side!r}")
+    if side == "interval":
+        return _interval_censored(base, name)
+
+    def beyond(limit: sp.Expr) -> sp.Expr:
+        return _below(base, limit, inclusive=True) if side == "left" else 1 - _below(base, limit, inclusive=False)
+
+    if at is None:  # The mean, variance and cdf remain those of the uncensored value.
+        event = _new_symbol(base, "event")
+        density = Piecewise((density, Eq(event, 1)), (beyond(y), True))
+        return base.replace(name=name, density=density, known={**base.known, event: "binary"})
+    (low, high), changes = _restrict(base, *((at, None) if side == "left" else (None, at)))
+    limit = high if low is None else low
+    cdf = base.cdf if side == "left" or base.cdf is None else Piecewise((base.cdf, y < limit), (1, True))
+    density = Piecewise((beyond(limit), Eq(y, limit)), (density, True))
+    return base.replace(name=name, density=density, mean=None, variance=None, cdf=cdf, **changes)
+
+
+def _interval_censored(base: Family, name: str) -> Family:
+    y, exact, upper, support = base.response, _new_symbol(base, "exact"), _new_symbol(base, "upper"), base.support
+    top, is_open_below = _below(base, upper, inclusive=True), math.isfinite(support.low) and not support.includes_low
+    first_interval = [(top, Eq(y, sp.Rational(support.low)))] if is_open_below else []
+    is_inside = y > sp.Rational(support.low) if is_open_below else sp.true
+    return base.replace(
+        name=name,
+        density=Piecewise((_density(base), Eq(exact, 1)), *first_interval, (top - _below(base, y, inclusive=True), True)),
+        support=_between(support, support.low, support.high) if is_open_below else support,
+        known={**base.known, exact: "binary", upper: support},
+        where=sp.And(_where(base), (Eq(exact, 1) & is_inside) | (Eq(exact, 0) & (y < upper))),
+    )
+
+
+def _below(base: Family, limit: sp.Expr, inclusive: bool) -> sp.Expr:
+    """Give P(Y ≤ limit), or P(Y < limit), in a form that the compiler can differentiate."""
+    y, support = base.response, base.support
+    last = limit - 1 if support.discrete and not inclusive else limit
+    if last.is_number and not support.contains(float(last)) and not 0 < last - support.low < support.high - support.low:
+        return sp.S.Zero if last <= support.low else sp.S.One
+    if support.discrete and last.is_number and last - support.low < _MAX_TERMS_TO_SUM:
+        values = support.values or range(int(support.low), int(last) + 1)
+        return sp.Add(*(_density(base).xreplace({y: sp.Rational(value)}) for value in values if value <= last))
+    if base.cdf is None:
+        raise DeclarationError(f"the family {base.name!r} declares no cdf, which this needs. Give it one with cdf=.")
+    check_vocabulary(base.cdf, set(base.parameters), f"the cdf of {base.name!r}")
+    return base.cdf.xreplace({y: last})
+
+
+def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[list[Any], dict[str, Any]]:
+    """Give the two bounds as expressions, and the changes to the support, the known columns and `where`."""
+    y, support, known, where = base.response, base.support, dict(base.known), _where(base)
+    ends, bounds = [support.low, support.high], []
+    for position, given in enumerate((lower, upper)):
+        if isinstance(given, str):
+            bounds.append(_new_symbol(base, given))
+            known[bounds[-1]] = _between(support, *ends) if position == 0 else support
+            where &= y <= bounds[-1] if position else y >= bounds[-1]
+        elif given is None:
+            bounds.append(None)
+        elif math.isfinite(given) and (not support.discrete or float(given).is_integer()):
+            bounds.append(sp.Rational(str(given)))
+            ends[position] = (max, min)[position](ends[position], float(given))
+        else:
+            raise DeclarationError(f"the bound {given} must be finite, and a whole number for a discrete family")
+    if ends[0] >= ends[1]:
+        raise DeclarationError(f"the bounds {lower} and {upper} leave nothing of the support {support.name!r} to model")
+    if isinstance(lower, str) and upper is not None:
+        where &= bounds[0] < bounds[1]
+    closed = (support.includes_low or ends[0] > support.low, support.includes_high or ends[1] < support.high)
+    return bounds, {"support": _between(support, *ends, closed), "known": known, "where": where}
+
+
+def _between(support: Support, low: float, high: float, closed: tuple[bool, bool] | None = None) -> Support:
+    """Give a support of the same kind with other ends. By default a finite lower end is included."""
+    closed = closed or (math.isfinite(low), support.includes_high)
+    name = f"{'whole numbers in ' * support.discrete}{'(['[closed[0]]}{low:g}, {high:g}{')]'[closed[1]]}"
+    values = support.values and tuple(sorted(x for x in {*support.values, low} if low <= x <= high))
+    result = Support(name, float(low), float(high), *closed, support.discrete, values)
+    return next((named for named in NAMED_SUPPORTS.values() if replace(named, name=name) == result), result)
+
+
+def _density(base: Family) -> sp.Expr:
+    return sp.exp(base.log_density) if base.density is None else base.density
+
+
+def _where(base: Family) -> sp.Basic:
+    return sp.true if base.where is None else base.where
+
+
+def _new_symbol(base: Family, name: str) -> sp.Symbol:
+    if name in (base.response.name, *base.parameter_names, *base.known_names):
+        raise DeclarationError(f"the family {base.name!r} already has a symbol named {name}")
+    return sp.Symbol(name)

@@ -1,0 +1,170 @@
+"""Recognise exponential families."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from glmgen.compiler.accuracy import data_rows
+from glmgen.compiler.factoring import polynomial_size
+from glmgen.compiler.problem import substitute
+from glmgen.compiler.readable import MathPrinter
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family
+from glmgen.model.links import quick_solutions
+
+_MAX_OPERATIONS = 300
+_MAX_POWER = 4
+
+
+@dataclass(frozen=True, repr=False)
+class ExponentialFamily:
+    """The form log p(y) = (T(y)·θ - b(θ)) / a(φ) + c(y, φ). Expressions are in the family's own symbols.
+
+    Attributes:
+        statistic: T(y), which is y itself in a classical GLM.
+        theta: The natural parameter θ.
+        cumulant: b, in the family's parameter.
+        b: b as a Lambda of θ.
+        dispersion: a(φ), which is 1 where `dispersion_parameter` is None.
+        c: The terms without θ.
+        mean: E[T].
+        variance: Var[T] / a(φ), in the family's parameter.
+        variance_function: The same as a Lambda of the mean: V(μ).
+        canonical_link: θ as a Lambda of the mean.
+
+    Each Lambda is None if it has no quick closed form.
+    """
+
+    statistic: sp.Expr
+    theta: sp.Expr
+    cumulant: sp.Expr
+    b: sp.Lambda | None
+    dispersion: sp.Expr
+    dispersion_parameter: sp.Symbol | None
+    c: sp.Expr
+    mean: sp.Expr
+    variance: sp.Expr
+    variance_function: sp.Lambda | None
+    canonical_link: sp.Lambda | None
+
+    def _rows(self) -> list[tuple[str, str, sp.Expr]]:
+        def body(function: sp.Lambda | None, otherwise: sp.Expr) -> sp.Expr:
+            return otherwise if function is None else function.expr
+
+        return [
+            ("T(y)", "T(y)", self.statistic),
+            ("θ", r"\theta", self.theta),
+            ("b(θ)", r"b(\theta)", body(self.b, self.cumulant)),
+            ("a(φ)", r"a(\phi)", self.dispersion),
+            ("c(y, φ)", r"c(y, \phi)", self.c),
+            ("mean μ", r"\mu", self.mean),
+            ("V(μ)", r"V(\mu)", body(self.variance_function, self.variance)),
+            ("canonical link", r"\text{canonical link}", body(self.canonical_link, self.theta)),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label} = {value}" for label, _, value in self._rows())
+
+    def _repr_latex_(self) -> str:
+        rows = r" \\ ".join(f"{label} &= {MathPrinter().doprint(value)}" for _, label, value in self._rows())
+        return rf"$$\begin{{aligned}}{rows}\end{{aligned}}$$"
+
+
+@lru_cache(maxsize=256)
+def statistics(family: Family) -> dict[sp.Expr, sp.Expr] | None:
+    """Write the log-density as Σ T(y)·coefficient, keyed by T. None if the response and parameters do not separate."""
+    declared = substitute(family._declared, {})
+    if sp.count_ops(declared) > _MAX_OPERATIONS or declared.has(sp.Piecewise):
+        return None
+    declared = declared.replace(lambda e: isinstance(e, sp.beta | sp.binomial), lambda e: e.rewrite(sp.gamma))
+    logged = sp.expand_log(declared if family.density is None else sp.log(declared), force=True)
+    if any(p.base.is_Add and p.exp.is_Integer and p.exp > _MAX_POWER for p in logged.atoms(sp.Pow)):
+        return None
+    coefficients: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    for term in _expanded(logged):
+        coefficient, statistic = term.as_independent(family.response, as_Add=False)
+        if statistic.has(*family.parameters):
+            return None
+        coefficients[statistic] += coefficient
+    return {sp.S.One: sp.S.Zero} | coefficients
+
+
+def _expanded(e: sp.Expr) -> list[sp.Expr]:
+    """Multiply out sums and squares, but not the arguments of functions, nor denominators."""
+    if e.is_Add:
+        return [term for part in e.args for term in _expanded(part)]
+    if e.is_Mul or (e.is_Pow and e.base.is_Add and e.exp.is_Integer and e.exp > 0):
+        products = [sp.S.One]
+        for factor in e.args if e.is_Mul else [e.base] * int(e.exp):
+            if len(products) > _MAX_OPERATIONS:
+                return [e]
+            products = [a * b for a in products for b in _expanded(factor)]
+        return products
+    return [sp.Mul(*map(sp.exp, _expanded(e.args[0])))] if isinstance(e, sp.exp) else [e]
+
+
+def exponential_form(family: Family | str) -> ExponentialFamily | None:
+    """Give a family's form with one natural parameter and at most a dispersion, or None if it has none."""
+    return _recognise(as_family(family))
+
+
+@lru_cache(maxsize=256)
+def _recognise(family: Family) -> ExponentialFamily | None:
+    parts = statistics(family) if len(family.parameters) <= 2 else None
+    for parameter in family.parameters if parts else ():
+        assert parts
+        phi = next((other for other in family.parameters if other != parameter), None)
+        carriers = [statistic for statistic, c in parts.items() if statistic != 1 and c.has(parameter)]
+        if len(carriers) != 1:
+            continue
+        fixed, moving = parts[carriers[0]].as_independent(parameter, as_Add=True)
+        theta, precision = sp.factor_terms(moving).as_independent(phi, as_Add=False) if phi else (moving, sp.S.One)
+        constant, normaliser = parts[sp.S.One].as_independent(parameter, as_Add=True)
+        cumulant = sp.Add(*(-term / precision for term in sp.Add.make_args(normaliser)))
+        if precision.has(parameter) or (phi and (cumulant.has(phi) or precision == 1)):
+            continue
+        others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
+        c = sp.Add(constant, fixed * carriers[0], *others)
+        return _describe(family, parameter, carriers[0], theta, cumulant, 1 / precision, phi, c)
+    return None
+
+
+def _describe(
+    family: Family, parameter: sp.Symbol, statistic: sp.Expr, theta: sp.Expr, cumulant: sp.Expr, *rest: sp.Expr
+) -> ExponentialFamily:
+    mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
+    variance = _tidy(mean.diff(parameter) / theta.diff(parameter))
+
+    def function_of(name: str, inner: sp.Expr, outer: sp.Expr) -> sp.Lambda | None:
+        variable = sp.Symbol(name + "_" * (name in family.known_names))
+        inverse = _invert(family, parameter, inner, x := sp.Dummy())
+        if inverse is None:
+            return None
+        body = sp.expand_log(outer.xreplace({parameter: inverse}).replace(sp.log, lambda a: sp.log(_tidy(a))), force=True)
+        return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
+
+    b, link = function_of("theta", theta, cumulant), function_of("mu", mean, theta)
+    return ExponentialFamily(statistic, theta, cumulant, b, *rest, mean, variance, function_of("mu", mean, variance), link)
+
+
+def _tidy(e: sp.Expr) -> sp.Expr:
+    """Cancel a small ratio."""
+    if sp.count_ops(e) > _MAX_OPERATIONS:
+        return e
+    numerator, denominator = sp.fraction(sp.together(e))
+    return sp.factor(numerator / denominator) if polynomial_size(numerator)[1] < 20 else e
+
+
+def _invert(family: Family, parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol) -> sp.Expr | None:
+    """Solve e = value for the parameter, and keep the root that is right at sample points."""
+    known = dict(zip(family.known, data_rows(family._problem)[0][1:], strict=True))
+    samples = [known | {parameter: family.links[parameter].inverse(u)} for u in (0.3, 0.8, -0.6)]
+    samples = [sample | {value: e.xreplace(sample)} for sample in samples if sample[parameter].is_real]
+    samples = [sample for sample in samples if sample[value].evalf().is_real]
+    for root in quick_solutions(e - value, parameter):
+        errors = [abs((root - parameter).xreplace(sample).evalf()) for sample in samples]
+        if errors and all(error.is_real and error < 1e-9 for error in errors):
+            return root
+    return None

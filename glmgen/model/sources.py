@@ -1,0 +1,57 @@
+"""A Family's arguments from other descriptions: a cumulant function, or a `sympy.stats` variable."""
+
+from collections.abc import Set
+from typing import Any
+
+import sympy as sp
+
+from glmgen.errors import DeclarationError
+
+
+def cumulant_arguments(
+    cumulant: Any, theta: sp.Symbol, y: sp.Symbol, link: Any, base: Any, dispersion: sp.Symbol | None
+) -> dict[str, Any]:
+    if not isinstance(cumulant, sp.Expr) or not cumulant.has(theta) or cumulant.has(y, dispersion or y):
+        raise DeclarationError(f"the cumulant must be a SymPy expression in {theta}, without the response or dispersion")
+    if not isinstance(base, sp.Expr | int | float) or sp.S(base).has(theta):
+        raise DeclarationError(f"base must be an expression in the response and the dispersion, without {theta}")
+    phi = dispersion or 1
+    return {
+        "log_density": (y * theta - cumulant) / phi + base,
+        "links": {theta: link} | ({dispersion: "log"} if dispersion else {}),
+        "mean": cumulant.diff(theta),
+        "variance": phi * cumulant.diff(theta, 2),
+    }
+
+
+def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> dict[str, Any]:
+    distribution = getattr(getattr(variable, "pspace", None), "distribution", None)
+    formula = getattr(distribution, "pdf", None) or getattr(distribution, "pmf", None)
+    if not isinstance(variable, sp.Expr) or not variable.is_symbol or formula is None or not hasattr(distribution, "set"):
+        raise DeclarationError(f"{variable} is not a single sympy.stats variable, such as Gamma('Y', k, theta)")
+    density = sp.S(formula(y))
+    if isinstance(density, sp.Piecewise) and density.args[-1].expr == 0:  # The zero is for values outside the support.
+        *cases, last = density.args[:-1]
+        density = sp.Piecewise(*cases, (last.expr, True))
+    values = distribution.set
+    support, where = _fixed_support(sp.FiniteSet(*values) if isinstance(values, set) else values, y)
+    if used := where.free_symbols & parameters:
+        raise DeclarationError(
+            f"the support depends on the parameter {min(map(str, used))}, so the likelihood has no derivative there"
+        )
+    cdf = distribution._cdf(y) if hasattr(distribution, "_cdf") and not support.is_FiniteSet else None
+    return {"density": density, "support": support, "where": where, "cdf": cdf}
+
+
+def _fixed_support(values: sp.Set, y: sp.Symbol) -> tuple[sp.Set, sp.Basic]:
+    """Split a set with symbolic ends into a fixed set and a condition."""
+    if isinstance(values, sp.Intersection):
+        sets, conditions = zip(*(_fixed_support(part, y) for part in values.args), strict=True)
+        return sp.Intersection(*sets), sp.And(*conditions)
+    if not isinstance(values, sp.Interval):
+        return values, sp.true
+    low, high = values.left, values.right
+    where = sp.And(y >= low if low.free_symbols else True, y <= high if high.free_symbols else True)
+    low, high = -sp.oo if low.free_symbols else low, sp.oo if high.free_symbols else high
+    # SymPy closes the ends of continuous supports, where many densities are infinite.
+    return sp.Interval(low, high, not values.free_symbols, not values.free_symbols), where
