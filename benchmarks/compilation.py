@@ -12,7 +12,7 @@ FAMILIES = {
     "geometric": lambda: gg.families.geometric(),
     "probit": lambda: gg.families.bernoulli(p="probit"),
     "negative binomial": lambda: gg.families.negative_binomial(),
-    "zero-inflated negative binomial": lambda: gg.families.zero_inflated(gg.families.negative_binomial()),
+    "zero-inflated negative binomial": lambda: gg.zero_inflated(gg.families.negative_binomial()),
 }
 PASS = "the fused pass, which all families share"
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from glmgen.errors import DataError
 from glmgen.expander.arrays import Array, readable
@@ -94,6 +94,19 @@ class Sum(Objective):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._terms))
+
+
+class Restricted(Objective):
+    """An objective of the `free` coefficients, with the others held as they are in `beta`."""
+
+    def __init__(self, objective: Objective, beta: Array, free: NDArray[np.intp]) -> None:
+        self._objective, self._beta, self._free, self.size = objective, beta, free, len(free)
+
+    def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
+        whole, free = self._beta.copy(), self._free
+        whole[free] = beta
+        value, gradient, hessian = self._objective(whole, order)
+        return value, gradient[free] if order else None, hessian[np.ix_(free, free)] if order == 2 else None
 
 
 class NormalPrior(Objective):

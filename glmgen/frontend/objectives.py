@@ -101,6 +101,12 @@ class _Function(Objective):
         return float(value), gradient, hessian
 
 
+def as_objective(given: Objective | Callable[..., Evaluation]) -> Objective:
+    if not callable(given):
+        raise DataError(f"an objective comes from expand(…), or is a function of (beta, order), not {given!r}")
+    return given if isinstance(given, Objective) else _Function(given)
+
+
 def maximize(
     objective: Objective | Callable[..., Evaluation],
     start: ArrayLike | None = None,
@@ -116,24 +122,25 @@ def maximize(
 
     The options are those of `fit`. Without `start`, a kernel's expansion finds its own; anything else starts at 0.
     """
-    if not isinstance(objective, Objective):
-        objective = _Function(objective)
     settings = Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal)
-    model, others = split(objective)
-    if isinstance(model, FamilyExpansion):
-        settings = for_family(settings, model.family, model.base.backend, others)  # type: ignore[attr-defined]
-    if start is not None:
-        solution = solve(objective, read_start(start, objective.size), settings).solution
-    elif model is not None and isinstance(model.base, Kernel):
-        solution = from_best_start(objective, None, settings).solution
-    elif objective.size is not None:
-        solution = solve(objective, np.zeros(objective.size), settings).solution
-    else:
-        raise DataError("this objective does not say how many coefficients it has, so give start=")
+    solution = find_maximum(as_objective(objective), start, settings)
     if not solution.converged:
         category = SeparationWarning if solution.status == "separated" else ConvergenceWarning
         warn(category(describe_status(solution.status, len(solution.trace) - 1)))
     return solution
+
+
+def find_maximum(objective: Objective, start: ArrayLike | None, settings: Settings) -> Solution:
+    model, others = split(objective)
+    if isinstance(model, FamilyExpansion):
+        settings = for_family(settings, model.family, model.base.backend, others)  # type: ignore[attr-defined]
+    if start is not None:
+        return solve(objective, read_start(start, objective.size), settings).solution
+    if model is not None and isinstance(model.base, Kernel):
+        return from_best_start(objective, None, settings).solution
+    if objective.size is None:
+        raise DataError("this objective does not say how many coefficients it has, so give start=")
+    return solve(objective, np.zeros(objective.size), settings).solution
 
 
 def to_scipy(objective: Objective, hessian: bool = True) -> dict[str, Any]:

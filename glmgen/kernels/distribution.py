@@ -129,8 +129,8 @@ class Distribution:
 
             return link
 
-        links = enumerate(self._family.links.values())
-        return [sp.lambdify(*link.forward.args, ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
+        x, links = sp.Symbol("x"), enumerate(self._family.links.values())
+        return [sp.lambdify(x, link.forward(x), ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
 
     def _compile(self, formula: sp.Expr, gradients: bool = False) -> Callable[..., list[Array]]:
         """Use the compiler's stable forms, and SciPy for functions that it does not have."""

@@ -17,7 +17,9 @@ from glmgen.runtime.kernel import Array, Kernel
 
 _TOLERANCE = 1e-6
 _SLOT_VALUES = (0.3, 1.2, -0.4, 0.7, -0.9, 1.6, 0.1)
+_LEAST_SPREAD = 1e-3
 _KNOWN_ROWS = 6
+_FINEST_WIDTH = 1e-5  # Of a density, as a share of its location.
 _TOTAL = "total probability is 1"
 
 
@@ -65,7 +67,7 @@ def check_identities(family: Family, kernel: Kernel) -> list[Check]:
     with np.errstate(all="ignore"):
         points = _choose_points(family, kernel)
         totals, doubt = (values[:, 0] for values in points.measure().expect(lambda *_: []))
-        is_possible = totals > 0  # The rest are outside the parameters' domain.
+        is_possible = (totals > 0) & ~_is_extreme(points)  # A total of 0 is outside the parameters' domain.
         if not is_possible.any():
             return [Check(_TOTAL, "failed", "The density is zero, negative or undefined at every point tried.")]
         points, totals, doubt = points.only(is_possible), totals[is_possible], doubt[is_possible]
@@ -93,6 +95,14 @@ def _choose_points(family: Family, kernel: Kernel) -> _Points:
     slots = [np.roll(np.resize(_SLOT_VALUES, max(7, kernel.slots)), -i)[: kernel.slots] for i in range(7)]
     u, known_rows = zip(*product(slots, known), strict=True)
     return _Points(family, kernel, np.array(u), np.array(known_rows))
+
+
+def _is_extreme(points: _Points) -> Array:
+    """Whether a row's mass is packed so tightly, as it is far into a truncated tail, that y cannot resolve it."""
+    axis = (measure := points.measure()).axis
+    peak, beside = axis.response(np.arange(len(measure.rows)), np.tile([0.0, 1.0], (len(measure.rows), 1)))[0].T
+    is_packed = (abs(beside - peak) < _FINEST_WIDTH * abs(peak)) & (not axis.discrete)
+    return np.bincount(measure.rows, is_packed, len(points.u)) > 0
 
 
 def _moderation(row: tuple[float, ...]) -> tuple[float, ...]:
@@ -125,7 +135,8 @@ def _score_identities(points: _Points) -> list[Check]:
     (_, g, h, outer), (_, g_doubt, h_doubt, outer_doubt) = (
         np.split(a / sums[:, :1], [1, 1 + slots, 1 + slots + len(pairs)], axis=1) for a in (sums, doubt)
     )
-    spread = np.sqrt(outer[:, [j == k for j, k in pairs]]) + _TOLERANCE
+    # A slot may have no information in some row, as a beta-binomial's precision has none with one trial.
+    spread = np.sqrt(outer[:, [j == k for j, k in pairs]]) + _LEAST_SPREAD
     scale = np.column_stack([spread[:, j] * spread[:, k] for j, k in pairs])
     return [
         points.judge("E[g] = 0", *((abs(x) / spread).max(axis=1) for x in (g, g_doubt))),

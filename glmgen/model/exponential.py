@@ -50,18 +50,19 @@ class ExponentialFamily:
     canonical_link: sp.Lambda | None
 
     def _rows(self) -> list[tuple[str, str, sp.Expr]]:
-        def body(function: sp.Lambda | None, otherwise: sp.Expr) -> sp.Expr:
-            return otherwise if function is None else function.expr
+        def body(function: sp.Lambda | None, variable: str, otherwise: sp.Expr) -> sp.Expr:
+            is_taken = variable in map(str, function.free_symbols if function else ())
+            return otherwise if function is None else function(sp.Symbol(variable + "_" * is_taken))
 
         return [
             ("T(y)", "T(y)", self.statistic),
             ("θ", r"\theta", self.theta),
-            ("b(θ)", r"b(\theta)", body(self.b, self.cumulant)),
+            ("b(θ)", r"b(\theta)", body(self.b, "theta", self.cumulant)),
             ("a(φ)", r"a(\phi)", self.dispersion),
             ("c(y, φ)", r"c(y, \phi)", self.c),
             ("mean μ", r"\mu", self.mean),
-            ("V(μ)", r"V(\mu)", body(self.variance_function, self.variance)),
-            ("canonical link", r"\text{canonical link}", body(self.canonical_link, self.theta)),
+            ("V(μ)", r"V(\mu)", body(self.variance_function, "mu", self.variance)),
+            ("canonical link", r"\text{canonical link}", body(self.canonical_link, "mu", self.theta)),
         ]
 
     def __repr__(self) -> str:
@@ -126,7 +127,9 @@ def _recognise(family: Family) -> ExponentialFamily | None:
         if precision.has(parameter) or (phi and (cumulant.has(phi) or precision == 1)):
             continue
         others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
-        c = sp.Add(constant, fixed * carriers[0], *others)
+        # Splitting the log of a product of two negative factors left an iπ in c and its opposite in b.
+        c = sp.Add(constant, fixed * carriers[0], *others).xreplace({sp.I: 0})
+        cumulant = _real_logs(cumulant, _samples(family, parameter)[0])
         return _describe(family, parameter, carriers[0], theta, cumulant, 1 / precision, phi, c)
     return None
 
@@ -142,7 +145,8 @@ def _describe(
         inverse = _invert(family, parameter, inner, x := sp.Dummy())
         if inverse is None:
             return None
-        body = sp.expand_log(outer.xreplace({parameter: inverse}).replace(sp.log, lambda a: sp.log(_tidy(a))), force=True)
+        sample = _samples(family, parameter)[0]
+        body = _real_logs(outer.xreplace({parameter: inverse}), sample | {x: inner.xreplace(sample)})
         return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
 
     b, link = function_of("theta", theta, cumulant), function_of("mu", mean, theta)
@@ -157,14 +161,30 @@ def _tidy(e: sp.Expr) -> sp.Expr:
     return sp.factor(numerator / denominator) if polynomial_size(numerator)[1] < 20 else e
 
 
+def _samples(family: Family, parameter: sp.Symbol) -> list[dict[sp.Symbol, sp.Expr]]:
+    """A few values in the parameter's range, each with a row of known data."""
+    known = dict(zip(family.known, map(sp.Rational, data_rows(family._problem)[0][1:]), strict=True))
+    values = (family.links[parameter].inverse(sp.Rational(tenths, 10)) for tenths in (3, 8, -6))
+    return [known | {parameter: value} for value in values if value.is_real]
+
+
+def _real_logs(e: sp.Expr, sample: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """Split each log of a product into the logs of its factors, each with the sign that it has in the sample."""
+
+    def split(argument: sp.Expr) -> sp.Expr:
+        factors = (factor.as_base_exp() for factor in sp.Mul.make_args(_tidy(argument)))
+        signed = ((-base if base.xreplace(sample).evalf().is_negative else base, power) for base, power in factors)
+        return sp.Add(*(power * sp.log(base) for base, power in signed))
+
+    return e.replace(sp.log, split)
+
+
 def _invert(family: Family, parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol) -> sp.Expr | None:
     """Solve e = value for the parameter, and keep the root that is right at sample points."""
-    known = dict(zip(family.known, data_rows(family._problem)[0][1:], strict=True))
-    samples = [known | {parameter: family.links[parameter].inverse(u)} for u in (0.3, 0.8, -0.6)]
-    samples = [sample | {value: e.xreplace(sample)} for sample in samples if sample[parameter].is_real]
+    samples = [sample | {value: e.xreplace(sample)} for sample in _samples(family, parameter)]
     samples = [sample for sample in samples if sample[value].evalf().is_real]
     for root in quick_solutions(e - value, parameter):
         errors = [abs((root - parameter).xreplace(sample).evalf()) for sample in samples]
-        if errors and all(error.is_real and error < 1e-9 for error in errors):
+        if errors and not root.has(sp.LambertW) and all(error.is_real and error < 1e-9 for error in errors):
             return root
     return None

@@ -35,8 +35,8 @@ class Link:
                 raise DeclarationError("a Link needs inverse=sp.Lambda(u, …) or forward=sp.Lambda(mu, …)")
             inverse = _invert(forward)
         inverse = _read_function(inverse, _U, "the inverse link")
-        check_vocabulary(inverse.expr, {_U}, "the inverse link")
-        vars(self).update(inverse=inverse, forward=forward, name=name or f"inverse {inverse.expr}")
+        check_vocabulary(inverse(_U), {_U}, "the inverse link")
+        vars(self).update(inverse=inverse, forward=forward, name=name or f"inverse {inverse(_U)}")
 
     def __repr__(self) -> str:
         return f"<Link {self.name}>"
@@ -78,7 +78,7 @@ def _invert(forward: sp.Lambda) -> sp.Lambda:
         errors = [abs(solution.subs(_U, u).evalf(30) - x) for x, u in samples]
         return bool(errors) and all(error.is_real and error < 1e-20 for error in errors)
 
-    for solution in filter(undoes, quick_solutions(forward.expr - _U, _MU)):
+    for solution in filter(undoes, quick_solutions(forward(_MU) - _U, _MU)):
         return sp.Lambda(_U, solution)
     raise DeclarationError(f"cannot invert the link {forward.expr} in closed form. Give it as Link(inverse=…).")
 

@@ -4,14 +4,13 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtri
 
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective
 from glmgen.expander.arrays import Array
-from glmgen.expander.objective import Evaluation
+from glmgen.expander.objective import Restricted
 from glmgen.solve.loop import NotFiniteError, climb
 
 if TYPE_CHECKING:
@@ -47,19 +46,6 @@ def ratio_test(one: "Fit", other: "Fit") -> RatioTest:
     return RatioTest(statistic, df, float(chdtrc(df, statistic)))
 
 
-class _Held(Objective):
-    """An objective with one coefficient held at a value."""
-
-    def __init__(self, objective: Objective, size: int, index: int, value: float) -> None:
-        self._objective, self._index, self._value, self.size = objective, index, value, size - 1
-        self._free = np.arange(size) != index
-
-    def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
-        value, gradient, hessian = self._objective(np.insert(beta, self._index, self._value), order)
-        free = self._free
-        return value, gradient[free] if order else None, hessian[np.ix_(free, free)] if order == 2 else None
-
-
 def profile_intervals(fit: "Fit", level: float) -> Array:
     """Where the signed root of the likelihood ratio reaches the normal quantile. An end never reached is infinite."""
     rows, kept = fit._rows("a profile interval"), np.flatnonzero(~np.isnan(fit.coef))
@@ -81,7 +67,7 @@ def _profile_end(objective: Objective, beta: Array, index: int, line: Array, tar
     slope = np.delete(line, index)
 
     def excess(distance: float) -> float:
-        held = _Held(objective, len(beta), index, beta[index] + distance * line[index])
+        held = Restricted(objective, beta + distance * line, np.delete(np.arange(len(beta)), index))
         near, *others = sorted(solved, key=lambda known: abs(known - distance))
         trend = (solved[others[0]] - solved[near]) / (others[0] - near) if others else slope
         start = max(

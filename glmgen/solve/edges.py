@@ -45,9 +45,14 @@ def find_drift(objective: Objective, solution: Solution) -> Drift | None:
         own = 0.0 if model is None else total(model, of_part)
         return abs(own + sum(step @ (term.hessian_operator(at) @ step) for term in others))
 
+    def dies_away(step: Array, here: float) -> bool:
+        # So far along that only rounding error is left, the curvature can still be seen to have been larger.
+        ahead = max(bend(step, 3), bend(step, 6))
+        return ahead <= 0.5 * here or 100 * max(here, ahead) < min(bend(step, -1), 100 * _NEARLY_FLAT)
+
     for step in _suspect_steps(model, solution):
         here = bend(step, 0)
-        if here < _NEARLY_FLAT and all(bend(step, length) <= 0.5 * here for length in (3, 6)):
+        if here < _NEARLY_FLAT and dies_away(step, here):
             if model is None:
                 return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False) if here else None
             effects, is_certain = np.abs(step) * np.sqrt(column_squares(model)), _moves_only_certain(model, beta, step)
@@ -59,8 +64,8 @@ def find_drift(objective: Objective, solution: Solution) -> Drift | None:
 def _suspect_steps(model: Expansion | None, solution: Solution) -> Iterator[Array]:
     """Directions worth a closer look. An ordinary fit has none, and so pays nothing."""
     beta, curvature = solution._point.beta, solution._curvature
-    if (np.abs(solution._step) > _SUSPECT_SHARE * np.abs(beta)).any():
-        yield solution._step
+    if (is_suspect := np.abs(solution._step) > _SUSPECT_SHARE * np.abs(beta)).any():
+        yield from (solution._step, is_suspect * beta / 4)
     if model is None or curvature is None or (curvature.basis is None and curvature.rcond > _SUSPECT_RCOND):
         return
     # Far along a drift, rounding hides it from the step. Inverse iteration finds where the rows say the least.

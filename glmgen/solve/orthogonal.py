@@ -13,6 +13,8 @@ from glmgen.solve.parts import blocks, counted, row_width, split, total
 
 # QR makes each block dense. Past this many operations, that is too slow to do unasked to a sparse design.
 _MOST_SPARSE_WORK = 5e9
+# What earlier columns leave of a column, as a share of its length, may be this much from rounding alone.
+ROUNDING_TOLERANCE = 1e-13
 
 
 def qr_is_affordable(model: Expansion) -> bool:
@@ -51,13 +53,19 @@ class QR(Curvature):
         model, others = split(objective)
         extra = sum((term(beta)[2] for term in others), np.zeros((len(beta), len(beta))))
         self.basis = R = _weighted_triangles(model, beta, np.sqrt(np.abs(extra.diagonal())))
+        # Any invertible R is a valid basis, so a column that adds only rounding error just needs some other pivot.
+        norms = np.linalg.norm(R, axis=0)
+        lost = np.flatnonzero(np.abs(R.diagonal()) <= ROUNDING_TOLERANCE * norms)
+        R[lost, lost] = np.where(norms[lost] > 0, norms[lost], 1.0)
 
         def rotated_hessian(part: Expansion) -> Array:
             return np.sum([twin.assemble(0.0, block.rows(beta)[2])[1] for block, twin in in_basis(part, R)], axis=0)
 
         extra = solve_triangular(R, solve_triangular(R, extra, trans="T").T, trans="T")
-        self.rotated = Cholesky(total(model, rotated_hessian) + extra)
-        self.definite, self.rcond = self.rotated.definite, self.rotated.rcond
+        hessian = total(model, rotated_hessian) + extra
+        hessian[lost, lost] -= 1.0
+        self.rotated = Cholesky(hessian)
+        self.definite, self.rcond = self.rotated.definite and not len(lost), self.rotated.rcond
         if self.rotated.escape is not None:
             self.escape = solve_triangular(R, self.rotated.escape)
 
@@ -76,17 +84,12 @@ def _weighted_triangles(model: Expansion, beta: Array, ridge: Array) -> Array:
         return found
 
     parts = model.reduce(of_part)
-    R = block_diag(
+    return block_diag(
         *(
             triangle([np.diag(ridge[span]), *(part[j] for part in parts)], span.stop - span.start)
             for j, span in enumerate(model.slices)
         )
     )
-    # Any invertible R is a valid basis, so a column that adds nothing only needs a pivot that is not zero.
-    norms = np.linalg.norm(R, axis=0)
-    lost = np.flatnonzero(np.abs(R.diagonal()) <= 1e-15 * norms)
-    R[lost, lost] = np.where(norms[lost] > 0, norms[lost], 1.0)
-    return R
 
 
 def factorise(objective: Objective, beta: Array, hessian: Array, least_rcond: float) -> Curvature:

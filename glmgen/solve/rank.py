@@ -10,7 +10,7 @@ from glmgen.expander import Expansion
 from glmgen.expander.arrays import Array
 from glmgen.solve.directions import is_too_wide
 from glmgen.solve.linear import Cholesky
-from glmgen.solve.orthogonal import qr_is_affordable, triangle
+from glmgen.solve.orthogonal import ROUNDING_TOLERANCE, qr_is_affordable, triangle
 from glmgen.solve.parts import blocks, pilot_rows, row_weights, total, total_weight
 
 Mask = NDArray[np.bool_]
@@ -18,7 +18,7 @@ Mask = NDArray[np.bool_]
 # A Gram matrix this well conditioned proves full rank, in spite of its own rounding.
 _CERTAIN_RCOND = 1e-11
 # A column is aliased if earlier ones leave less than this share of its spread, or only the rounding of its values.
-_SPREAD_TOLERANCE, _ROUNDING_TOLERANCE = 1e-9, 1e-13
+_SPREAD_TOLERANCE = 1e-9
 # The same share of its squared length, where only the Gram matrix is to hand.
 _GRAM_TOLERANCE = 1e-11
 
@@ -85,7 +85,7 @@ def _by_qr(model: Expansion, slot: int, width: int) -> Mask:
 
     # With a column of ones in front, R's later rows hold the centred columns.
     R = triangle(model.reduce(lambda part: triangle(map(weighted, blocks(part)), width + 1)), width + 1)[:, 1:]
-    least = _SPREAD_TOLERANCE * np.linalg.norm(R[1:], axis=0) + _ROUNDING_TOLERANCE * np.linalg.norm(R, axis=0)
+    least = _SPREAD_TOLERANCE * np.linalg.norm(R[1:], axis=0) + ROUNDING_TOLERANCE * np.linalg.norm(R, axis=0)
     keep, basis, rank = np.zeros(width, bool), np.zeros((width, width + 1)), 0
     for index, column in enumerate(R.T):
         for _ in range(2):  # Once more removes the first time's rounding.
