@@ -42,6 +42,12 @@ class Support:
             sp.Eq(sp.floor(x), x) if self.discrete else sp.true,
         )
 
+    def classes(self, most: int) -> list[float]:
+        """List the values if there are `most` or fewer; otherwise give none."""
+        if self.values is not None:
+            return list(self.values) if len(self.values) <= most else []
+        return list(range(int(self.low), int(self.high) + 1)) if self.discrete and self.high - self.low < most else []
+
     @property
     def is_binary(self) -> bool:
         return self.discrete and (self.low, self.high) == (0, 1) and self.values is None

@@ -43,7 +43,7 @@ class Convention(NamedTuple):
     weights_repeat: bool = False
 
 
-_CONVENTIONS = {
+CONVENTIONS = {
     "gaussian": Convention("gaussian", "identity"),
     "binomial": Convention("binomial", "logit", takes_shares=True),
     "poisson": Convention("poisson", "log"),
@@ -81,7 +81,7 @@ def glm(
         weights: Each row's precision: its variance is divided by this. For binomial shares, the number of trials.
         freq_weights: How many observations each row stands for.
     """
-    convention = _CONVENTIONS.get(family, Convention(family)) if isinstance(family, str) else Convention(family)
+    convention = CONVENTIONS.get(family, Convention(family)) if isinstance(family, str) else Convention(family)
     family = _linked(as_family(convention.family), link or convention.link)
     dispersion, held = dispersion_of(family), family.parameter_names[1:]
     if convention.takes_shares:

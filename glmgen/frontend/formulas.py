@@ -18,13 +18,14 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.code import sanitize_variable_names
 
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Design
-from glmgen.results.frames import Column, Frame, as_column, is_labels, observed_levels
+from glmgen.results.frames import Column, Frame, as_column, is_labels, listed, observed_levels
 from glmgen.results.terms import Coding, Marked, Product, Terms, Variable, label_column, named_columns, unwrapped
 
 # A term as formulaic parses it: the expression and the way to evaluate it, for each factor.
 Shape = tuple[tuple[str, str], ...]
+_MANY_LEVELS = 20
 
 
 class Parsed:
@@ -54,7 +55,11 @@ class Parsed:
 
     @property
     def inputs(self) -> list[str]:
-        return [*(self.response.inputs if self.response else ()), *self.terms.inputs]
+        return [name for variable in self.variables for name in variable.inputs]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [*([self.response] if self.response else []), *self.terms.variables.values(), *self.terms.offsets]
 
     def read_response(self, frame: Frame) -> Column:
         assert self.response is not None
@@ -78,8 +83,7 @@ class Parsed:
 
     def _variable(self, expression: str, how: str) -> Variable:
         if how != "python":
-            self._frame[expression]  # Suggests a name if there is no such column.
-            return Variable(expression, True, [expression])
+            return Variable(expression, True, [self._frame.require(expression)])
         inputs = []
         for name, is_called in _names_in(expression):
             if name in self._frame.names and not is_called:
@@ -87,7 +91,7 @@ class Parsed:
             elif name not in TRANSFORMS and name != "offset" and not self._capture(name):
                 if is_called:
                     raise DataError(f"the function {name} in the term {expression} is not defined")
-                self._frame[name]
+                self._frame.require(name)
         return Variable(expression, False, inputs)
 
     def _capture(self, name: str) -> bool:
@@ -172,9 +176,23 @@ def _learn_coding(variable: Variable, values: Any) -> None:
             kept = [number for number, key in enumerate(several) if key != metadata.drop_field]
             variable.reduced = Coding([labels[number] for number in kept], kept)
     elif is_labels(column := as_column(unwrapped(values), name)):
+        _warn_if_numbers(column, name)
         _learn_factor(variable, Marked(column))
     else:
         variable.full = Coding([name], [0])
+
+
+def _warn_if_numbers(labels: pd.Categorical, name: str) -> None:
+    """One stray cell makes a whole column text when a file is read."""
+    levels = labels.categories
+    if levels.inferred_type != "string" or not any(level.strip()[-1:].isdigit() for level in levels[:3]):
+        return
+    is_text = pd.isna(pd.to_numeric(levels.str.replace(",", "."), errors="coerce"))
+    if is_text.all() or (not is_text.any() and len(levels) <= _MANY_LEVELS) or is_text[labels.codes].mean() > 0.25:
+        return
+    stray = f", but for {listed(levels[is_text], 3)}" if is_text.any() else ""
+    advice = f"Convert it, or write C({name}) if a factor is meant."
+    warn(GlmgenWarning(f"{name} is text, so it is a factor, yet its values are numbers{stray}. {advice}"))
 
 
 def _learn_factor(variable: Variable, marked: Marked) -> None:

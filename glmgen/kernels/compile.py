@@ -69,7 +69,7 @@ def compile_values(
 
     With `gradients`, each value is followed by its derivative in every slot. Pass y=None if it is not used.
     """
-    problem, in_slots = family._problem, [_checked(family, expression) for expression in expressions]
+    problem, in_slots = family._problem, [checked_in_slots(family, expression) for expression in expressions]
 
     def source() -> str:
         nodes = Candidate(problem, Strategy()).values(in_slots, gradients)
@@ -85,7 +85,7 @@ def compile_values(
     return evaluate
 
 
-def _checked(family: Family, expression: sp.Expr) -> sp.Expr:
+def checked_in_slots(family: Family, expression: sp.Expr) -> sp.Expr:
     check_vocabulary(sp.S(expression), set(family.parameters), f"the expression {expression}")
     return family._in_slots(sp.S(expression))
 

@@ -17,6 +17,7 @@ from glmgen.runtime.kernel import Array
 
 Known = Mapping[str, Any]
 _ROWS_AT_ONCE = 500
+_MOST_TERMS = 8
 _TOLERANCE = 1e-6
 # SciPy's regularised forms stay finite where Γ(a) alone overflows.
 _REGULARISED = {sp.lowergamma: sp.Function("gammainc"), sp.uppergamma: sp.Function("gammaincc")}
@@ -104,12 +105,16 @@ class Distribution:
 
     @cached_property
     def formulas(self) -> dict[str, sp.Expr | None]:
-        """The mean and variance as declared, or else from the exponential form."""
+        """The mean and variance as declared, or else from the exponential form, or as a sum over a few classes."""
         family = self._family
         mean, variance = family.mean, family.variance
         if None in (mean, variance) and (form := exponential_form(family)) and form.statistic == family.response:
             mean = form.mean if mean is None else mean
             variance = form.dispersion * form.variance if variance is None else variance
+        if mean is None and family.density is not None and family.where is None:
+            classes = [sp.Rational(code) for code in family.support.classes(_MOST_TERMS)]
+            masses = [family.density.xreplace({family.response: code}) for code in classes]
+            mean = sum(map(sp.Mul, classes, masses)) / sum(masses) if classes else None
         return {"mean": mean, "variance": variance}
 
     @cached_property

@@ -129,7 +129,6 @@ def _recognise(family: Family) -> ExponentialFamily | None:
         others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
         # Splitting the log of a product of two negative factors left an iπ in c and its opposite in b.
         c = sp.Add(constant, fixed * carriers[0], *others).xreplace({sp.I: 0})
-        cumulant = _real_logs(cumulant, _samples(family, parameter)[0])
         return _describe(family, parameter, carriers[0], theta, cumulant, 1 / precision, phi, c)
     return None
 
@@ -139,14 +138,17 @@ def _describe(
 ) -> ExponentialFamily:
     mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
     variance = _tidy(mean.diff(parameter) / theta.diff(parameter))
+    # A link may reach beyond the values that give a distribution.
+    samples = _samples(family, parameter)
+    samples = [sample for sample in samples if variance.xreplace(sample).evalf().is_positive] or samples
+    cumulant = _real_logs(cumulant, samples[0])
 
     def function_of(name: str, inner: sp.Expr, outer: sp.Expr) -> sp.Lambda | None:
         variable = sp.Symbol(name + "_" * (name in family.known_names))
-        inverse = _invert(family, parameter, inner, x := sp.Dummy())
+        inverse = _invert(parameter, inner, x := sp.Dummy(), samples)
         if inverse is None:
             return None
-        sample = _samples(family, parameter)[0]
-        body = _real_logs(outer.xreplace({parameter: inverse}), sample | {x: inner.xreplace(sample)})
+        body = _real_logs(outer.xreplace({parameter: inverse}), samples[0] | {x: inner.xreplace(samples[0])})
         return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
 
     b, link = function_of("theta", theta, cumulant), function_of("mu", mean, theta)
@@ -179,9 +181,9 @@ def _real_logs(e: sp.Expr, sample: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
     return e.replace(sp.log, split)
 
 
-def _invert(family: Family, parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol) -> sp.Expr | None:
+def _invert(parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol, samples: list[dict[sp.Symbol, sp.Expr]]) -> sp.Expr | None:
     """Solve e = value for the parameter, and keep the root that is right at sample points."""
-    samples = [sample | {value: e.xreplace(sample)} for sample in _samples(family, parameter)]
+    samples = [sample | {value: e.xreplace(sample)} for sample in samples]
     samples = [sample for sample in samples if sample[value].evalf().is_real]
     for root in quick_solutions(e - value, parameter):
         errors = [abs((root - parameter).xreplace(sample).evalf()) for sample in samples]

@@ -17,6 +17,8 @@ from glmgen.solve.linear import Curvature
 from glmgen.solve.loop import Iteration
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import pandas as pd
 
     from glmgen.results.likelihood import RatioTest
@@ -205,6 +207,12 @@ class Fit:
         self._require_distribution("simulation")
         prediction, random = Prediction(self, data, known, offset), np.random.default_rng(seed)
         return prediction.draw(random) if draws is None else np.array([prediction.draw(random) for _ in range(draws)])
+
+    def save(self, path: "str | PathLike[str]") -> None:
+        """Write one JSON file, with no training rows, for `glmgen.load` to read."""
+        from glmgen.results.saved import save
+
+        save(self, path)
 
     def without_rows(self) -> "Fit":
         """A small copy that can predict and summarise, and holds none of the training data."""

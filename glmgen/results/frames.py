@@ -32,13 +32,17 @@ class Frame:
         self._data = data
         self._columns: dict[str, Column] = {}
 
+    def require(self, name: str) -> str:
+        """Check that exactly one column has this name."""
+        if name not in self.names:
+            raise DataError(f"the data has no column {name!r}. {suggestion(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise DataError(f"the data has {self.names.count(name)} columns named {name!r}. Rename all but one.")
+        return name
+
     def __getitem__(self, name: str) -> Column:
         if name not in self._columns:
-            if name not in self.names:
-                raise DataError(f"the data has no column {name!r}. {suggestion(name, self.names)}")
-            if self.names.count(name) > 1:
-                raise DataError(f"the data has {self.names.count(name)} columns named {name!r}. Rename all but one.")
-            values = self._data[name]
+            values = self._data[self.require(name)]
             self._columns[name] = as_column([values] * self.n_rows if np.isscalar(values) else values, name)
         return self._columns[name]
 

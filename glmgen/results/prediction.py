@@ -106,10 +106,9 @@ class Prediction:
 
     def _class_codes(self) -> list[float]:
         family = self._fit.family
-        support = family.support
-        if not ((support.discrete and support.high - support.low < _MOST_CLASSES) or support.values):
-            raise DataError(f"kind='probabilities' needs a few classes, but {family.name!r} has the support {support}")
-        return list(support.values or range(int(support.low), int(support.high) + 1))
+        if not (codes := family.support.classes(_MOST_CLASSES)):
+            raise DataError(f"kind='probabilities' needs a few classes, but {family.name!r} has {family.support.name!r}")
+        return codes
 
     def _log_density(self, value: float, order: int) -> tuple[Any, Any, Any]:
         from glmgen.kernels.compile import compile

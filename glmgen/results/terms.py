@@ -183,6 +183,8 @@ def _encode(variable: Variable, coding: Any, values: Any, n_rows: int) -> Any:
     """Indicators' codes, or a list of numeric columns."""
     if variable.levels is None:
         columns = number_columns(values, variable.expression, n_rows)
+        if max(coding.columns, default=-1) >= len(columns):
+            raise DataError(f"{variable.expression} gives {len(columns)} columns, fewer than it gave in the fit")
         return [columns[number] for number in coding.columns]
     labels = label_column(values, variable.expression)
     if len(labels) != n_rows or (n_rows and labels.codes.min() < 0):

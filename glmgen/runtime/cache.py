@@ -1,11 +1,11 @@
 """The private, per-user cache. Entries carry a checksum and appear by rename, so no lock is ever needed."""
 
-import contextlib
 import hashlib
 import os
 import stat
-import tempfile
 from pathlib import Path
+
+from glmgen.atomic import write_atomically
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -60,16 +60,9 @@ def write_checked(path: Path | None, content: bytes) -> bool:
     """Publish an entry, and say whether that worked. The checksum goes last, where a loader ignores it."""
     if path is None:
         return False
-    draft = None
     try:
-        handle, draft = tempfile.mkstemp(dir=path.parent, prefix="draft-")
-        with os.fdopen(handle, "wb") as file:
-            file.write(content + _checksum(path, content))
-        os.replace(draft, path)
+        write_atomically(path, content + _checksum(path, content), mode=0o600)
     except OSError:
-        if draft is not None:
-            with contextlib.suppress(OSError):
-                os.unlink(draft)
         return False
     return True
 

@@ -14,6 +14,7 @@ from glmgen.solve.linear import Curvature
 from glmgen.solve.progress import Progress
 from glmgen.solve.search import Point, evaluate, search
 
+STATUSES = ("converged", "boundary", "separated", "max_iter", "stalled")
 # The Newton decrement g'(-H)⁻¹g is the squared distance to the maximum in standard errors, whatever the units.
 TOLERANCE = 1e-14
 # This many times the tolerance is near enough, if rounding error allows no nearer.

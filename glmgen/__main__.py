@@ -1,0 +1,3 @@
+from glmgen.cli import main
+
+main(prog_name="glmgen")

@@ -1,0 +1,1 @@
+"""Export: a family or a fit as a bundle of plain C, with its companions."""

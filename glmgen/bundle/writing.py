@@ -1,0 +1,130 @@
+"""Fill a bundle's templates, and write them without harm to anyone's files."""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from glmgen import __version__
+from glmgen.atomic import write_atomically
+from glmgen.bundle import samples, text
+from glmgen.bundle.scorer import scorer
+from glmgen.codegen.backends import numpy_source, scalar_c, template_context
+from glmgen.codegen.listing import listing, polynomials
+from glmgen.compiler.pipeline import derive
+from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
+from glmgen.kernels.concavity import concavity
+from glmgen.kernels.verify import verify
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family
+from glmgen.results.fit import Fit
+from glmgen.templating import render
+
+_TEMPLATES = {
+    "{}.h": "header.h",
+    "{}.c": "library.c",
+    "{}_selftest.c": "selftest.c",
+    "{}_example.c": "example.c",
+    "Makefile": "Makefile",
+    "CMakeLists.txt": "CMakeLists.txt",
+}
+# Each file carries a checksum of itself, by which a later export knows that nobody else wrote or edited it.
+_BLANK = "0" * 16
+_SEAL = re.compile(rb"(glmgen checksum\W+)([0-9a-f]{16})")
+
+
+def export(family_or_fit: Family | str | Fit, directory: str | os.PathLike[str], *, name: str | None = None) -> list[Path]:
+    """Write a bundle of plain C99, and list its files. That of a fit includes a scorer.
+
+    `name` prefixes the files and the symbols, and defaults to the family's. Several bundles can share a folder. If a
+    file is in the way that glmgen did not write, or that was edited since, nothing is written.
+    """
+    fit = family_or_fit if isinstance(family_or_fit, Fit) else None
+    family = fit.family if fit else as_family(family_or_fit)  # type: ignore[arg-type]
+    name, folder = text.identifier(name or family.name), Path(directory)
+    paths = [folder / pattern.format(name) for pattern in (*_TEMPLATES, "{}.py", "{}_manifest.json")]
+    if folder.exists() and not folder.is_dir():
+        raise DataError(f"{folder} is a file, but a bundle needs a folder")
+    if foreign := [path.name for path in paths if os.path.lexists(path) and not _is_ours(path)]:
+        raise DataError(
+            f"{folder} holds {', '.join(foreign)}, which glmgen did not write or which was edited since. Nothing was "
+            "written: move that away, or export to another folder."
+        )
+    contents = _contents(family, fit, name)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, content in zip(paths, contents, strict=True):
+        write_atomically(path, _sealed(content.encode()))
+    return paths
+
+
+def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
+    program, prefix = derive(family._problem), f"{name}_"
+    report, shape, example = verify(family), concavity(family), samples.example(family)
+    if not report.ok:
+        failed = next(check for check in report.checks if check.status == "failed")
+        warn(AccuracyWarning(f"{family.name!r} is exported, but it fails verification ({failed.name}): {failed.finding}"))
+    if fit and not fit.converged:
+        warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))
+    context: dict[str, Any] = template_context(program, scalar_c(prefix), "")
+    scoring = fit and scorer(fit, prefix, example.known)
+    wide_tables = (polynomials(program.outputs(2).values()) if program.wide else []) + (scoring.tables if scoring else [])
+    context |= {
+        "name": name,
+        "family": family,
+        "inverses": [link.inverse(sp.Symbol("u")) for link in family.links.values()],
+        "concavity": shape,
+        "seal": f"Written by glmgen {__version__}; glmgen checksum {_BLANK}",
+        "text": text,
+        "wide": listing(program.outputs(2), scalar_c(prefix, wide=True)) if program.wide else None,
+        "needs_horner": bool(context["tables"]),
+        "needs_wide_horner": bool(wide_tables),
+        "tables": list(dict.fromkeys(context["tables"] + wide_tables)),
+        "scorer": scoring,
+        "cases": samples.cases(family),
+        "example": example,
+    }
+    manifest = {
+        "glmgen checksum": _BLANK,
+        "name": name,
+        "version": __version__,
+        "declaration": _declaration(family),
+        "concavity": {"verdict": shape.verdict, "strict": shape.strict, "blocks": shape.blocks},
+        "verification": {"ok": report.ok, "checks": {check.name: check.status for check in report.checks}},
+    }
+    if fit and scoring:
+        manifest["fit"] = {"status": fit.status, "columns": fit.names, "coefficients": scoring.coef}
+    return [
+        *(render(f"bundle/{template}.j2", **context) for template in _TEMPLATES.values()),
+        f"# {context['seal']}\n{numpy_source(program, family._problem.formula)}",
+        json.dumps(manifest, indent=2) + "\n",
+    ]
+
+
+def _declaration(family: Family) -> dict[str, Any]:
+    return {
+        "name": family.name,
+        "description": family.description,
+        "log_density" if family.density is None else "density": str(family._declared),
+        "response": family.response.name,
+        "support": family.support.name,
+        "links": {symbol.name: link.name for symbol, link in family.links.items()},
+        "known": {symbol.name: support.name for symbol, support in family.known.items()},
+        "where": None if family.where is None else str(family.where),
+    }
+
+
+def _sealed(content: bytes) -> bytes:
+    blank = _SEAL.sub(lambda found: found[1] + _BLANK.encode(), content, count=1)
+    checksum = hashlib.sha256(blank).hexdigest()[: len(_BLANK)].encode()
+    return _SEAL.sub(lambda found: found[1] + checksum, blank, count=1)
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    content = path.read_bytes().replace(b"\r\n", b"\n")  # Version control may have changed the line ends.
+    return bool(_SEAL.search(content)) and _sealed(content) == content

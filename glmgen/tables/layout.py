@@ -1,0 +1,72 @@
+"""Find the table among a file's rows: its header below any title, and its body above any footer."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NamedTuple
+
+from glmgen.errors import DataError
+from glmgen.tables.text import Row
+
+SAMPLE_ROWS = 200
+_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
+
+
+class Header(NamedTuple):
+    """A row that may be the header. Of two, the one with the greater `merit` is the likelier."""
+
+    merit: tuple[float, ...]
+    line: int
+    names: list[str]
+
+
+def tidy(cell: Any) -> Any:
+    """Text without the spaces around it, in one Unicode form. An empty cell is ""."""
+    if not isinstance(cell, str):
+        return "" if cell is None else cell
+    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+
+
+def find_header(sample: list[Row], wanted: Collection[str]) -> Header | None:
+    """The first row that has the most of the names wanted, and is as wide as the rows below it."""
+    filled = [(line, row) for line, cells in sample if (row := [str(tidy(cell)) for cell in cells]) and any(row)]
+    folded, headers = {name.casefold() for name in wanted}, []
+    for place, (line, names) in enumerate(filled[: SAMPLE_ROWS // 2]):
+        below = [row for _, row in filled[place + 1 : place + 21]]
+        width = max(map(_used_width, [names, *below]))
+        is_aligned = sum(len(row) >= len(names) >= _used_width(row) for row in below) >= len(below) / 2
+        is_full = sum(map(bool, names)) > width / 2
+        matches = len(folded & {name.casefold() for name in names})
+        headers.append(Header((matches, is_aligned and len(names) > 1, is_full, -line), line, names))
+    return max(headers, default=None)
+
+
+def _used_width(cells: list[Any]) -> int:
+    return next((place for place in range(len(cells), 0, -1) if tidy(cells[place - 1]) != ""), 0)
+
+
+def body(rows: Iterable[Row], header: Header, note: Callable[[str], None]) -> list[Row]:
+    """The rows of data, each with at least a cell for every name."""
+    width = _used_width(header.names)
+    kept = [(line, cells) for line, cells in rows if line > header.line and any(tidy(cell) != "" for cell in cells)]
+    while len(kept) > 1 and _is_footer(kept, width):
+        line, cells = kept.pop()
+        note(f"line {line} ({next(filter(None, map(tidy, cells)))[:40]!r}) is taken for a footer, and left out.")
+    for line, cells in kept:
+        if len(cells) < width or (len(cells) > len(header.names) and _used_width(cells) > len(header.names)):
+            count = len(cells) if len(cells) < width else _used_width(cells)
+            raise DataError(
+                f"line {line} has {count} cells, but the header on line {header.line} has {width}. Look for a delimiter "
+                "or a quote inside a cell, or a row that was cut short."
+            )
+    return kept
+
+
+def _is_footer(rows: list[Row], width: int) -> bool:
+    """Whether the last row is a row of totals, or a remark: one cell of words unlike any above it."""
+    cells = [tidy(cell) for cell in rows[-1][1]]
+    place, first = next((place, cell) for place, cell in enumerate(cells) if cell != "")
+    if not isinstance(first, str) or any(place < len(row) and tidy(row[place]) == first for _, row in rows[:-1]):
+        return False
+    is_alone = width > 1 and place == 0 and (_used_width(cells) == 1 or first.startswith("#"))
+    return bool(_TOTAL.fullmatch(first) or (is_alone and re.search(r"^#|[^\W\d]{3}.*[ :]|\d rows", first)))

@@ -1,0 +1,167 @@
+"""Read the columns that a model needs from a data file of any supported kind."""
+
+import gzip
+import io
+import sys
+import warnings
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmgen.errors import DataError
+from glmgen.optional import require
+from glmgen.tables import text as texts
+from glmgen.tables.cells import Conventions, decimal_evidence, read_column
+from glmgen.tables.layout import SAMPLE_ROWS, Header, body, find_header, tidy
+from glmgen.tables.text import Row
+
+
+@dataclass
+class Format:
+    """What the user has said about a file. The rest is found from its content."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    missing: Collection[str] = ()
+
+
+@dataclass
+class Table:
+    """A frame whose columns are read when they are first asked for, so that a fault in another does no harm.
+
+    Attributes:
+        places: Where each row is in the file, as "line 7".
+        roles: For some columns, a role of `read_column`.
+    """
+
+    columns: list[str]
+    places: list[str]
+    cells: Callable[[int], Any]
+    style: Conventions
+    roles: Mapping[str, str] = field(default_factory=dict)
+    _read: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._read:
+            cells, role = self.cells(self.columns.index(name)), self.roles.get(name, "infer")
+            is_typed = isinstance(cells, pd.Series)
+            self._read[name] = cells if is_typed else read_column(name, cells, self.places, self.style, role)
+        return self._read[name]
+
+    def verbatim(self, name: str) -> list[Any]:
+        return list(self.cells(self.columns.index(name)))
+
+
+def read_table(path: str, wanted: Collection[str], given: Format, note: Callable[[str], None]) -> Table:
+    """`wanted` holds likely column names, by which the header is known. The path "-" is standard input."""
+    content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+    style = Conventions(note, given.decimal, missing=given.missing)
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = _unzipped(content)
+        if content.startswith(b"PAR1"):
+            return _parquet(content, style)
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            raise DataError("it is an old or a password-protected Excel file. Save it as xlsx or CSV.")
+        if content.startswith(b"PK\x03\x04"):
+            return _table(*_workbook(content, wanted, given.sheet, note), style, "sheet row", ".")
+        text = texts.decode(content, given.encoding, note)
+        header, delimiter = _delimited(text, wanted, given.delimiter or texts.declared_delimiter(text))
+        return _table(header, texts.rows(text, delimiter), style, "line", None if delimiter == ";" else ".")
+    except DataError as error:
+        raise DataError(f"cannot read {path}: {error}") from None
+
+
+def _unzipped(content: bytes) -> bytes:
+    try:
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"it is a damaged gzip file ({error})") from None
+
+
+def _delimited(text: str, wanted: Collection[str], chosen: str | None) -> tuple[Header, str]:
+    found = []
+    for delimiter in chosen or texts.DELIMITERS:
+        sample = list(islice(texts.rows(text[: 1 << 22], delimiter, strict=False), SAMPLE_ROWS))
+        if header := find_header(sample, wanted):
+            found.append((header, delimiter))
+    if not found:
+        raise DataError("it is empty")
+    # Spaces also cut a title into words, so they part cells only if nothing else does.
+    return max(found, key=lambda pair: (pair[0].merit[1] and pair[1] != " " and pair[0].merit[0] > 0, *pair[0].merit))
+
+
+def _table(header: Header, rows: Iterator[Row], style: Conventions, unit: str, usual_mark: str | None) -> Table:
+    kept = body(rows, header, style.note)
+    sample = [tidy(cell) for _, cells in kept[:SAMPLE_ROWS] for cell in cells]
+    marks = decimal_evidence(sample)
+    # With no evidence, 1.234 has a decimal point unless semicolons hint otherwise, but 1,234 could be either.
+    has_commas = any(isinstance(cell, str) and "," in cell and cell.replace(",", "").lstrip("-").isdigit() for cell in sample)
+    style.likely_decimal = marks.pop() if len(marks) == 1 else None if marks or has_commas else usual_mark
+    named = [place for place, name in enumerate(header.names) if name]
+    return Table(
+        [header.names[place] for place in named],
+        [f"{unit} {line}" for line, _ in kept],
+        lambda column: [cells[named[column]] for _, cells in kept],
+        style,
+    )
+
+
+def _workbook(
+    content: bytes, wanted: Collection[str], sheet: str | None, note: Callable[[str], None]
+) -> tuple[Header, Iterator[Row]]:
+    openpyxl = require("openpyxl", "files")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about styles.
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = {page.title: _sheet_rows(page) for page in book.worksheets if sheet in (None, page.title)}
+    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise.
+        raise DataError(f"it is not an xlsx workbook, or it is damaged ({error})") from None
+    headers = {title: header for title, rows in sheets.items() if (header := find_header(rows[:SAMPLE_ROWS], wanted))}
+    if not headers:
+        raise DataError(f"it has no sheet {sheet!r} with data, only {book.sheetnames}" if sheet else "it is empty")
+    most = max(header.merit[0] for header in headers.values())
+    title, *rivals = (title for title, header in headers.items() if header.merit[0] == most)
+    if rivals and most:
+        raise DataError(f"the sheets {[title, *rivals]} all have the columns. Choose one with --sheet.")
+    if len(headers) > 1:
+        note(f"the sheet {title!r} is read.")
+    return headers[title], iter(sheets[title])
+
+
+def _sheet_rows(page: Any) -> list[Row]:
+    page.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
+    rows = [[_plain(value) for value in row] for row in page.iter_rows(values_only=True)]
+    width = max(map(len, rows), default=0)
+    return [(line, row + [""] * (width - len(row))) for line, row in enumerate(rows, 1)]
+
+
+def _plain(value: Any) -> Any:
+    return "" if value is None else value if isinstance(value, str | int | float) else str(value)
+
+
+def _parquet(content: bytes, style: Conventions) -> Table:
+    arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+    try:
+        table = parquet.ParquetFile(arrow.BufferReader(content)).read()
+    except (arrow.ArrowException, OSError) as error:
+        raise DataError(f"it is a damaged Parquet file ({error})") from None
+
+    def cells(column: int) -> Any:
+        values = table.column(column).to_pandas()
+        is_text = pd.api.types.infer_dtype(values, skipna=True) == "string"
+        return np.where(values.isna(), "", values).tolist() if is_text else values
+
+    places = [f"record {row}" for row in range(1, table.num_rows + 1)]
+    return Table([tidy(name) for name in table.column_names], places, cells, style)

@@ -1,0 +1,70 @@
+"""From a text file's bytes to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+
+from glmgen.errors import DataError
+
+# A row's place in its file, counted from 1, and its cells.
+Row = tuple[int, list]
+DELIMITERS = ",\t;| "
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def decode(content: bytes, encoding: str | None, note: Callable[[str], None]) -> str:
+    """Believe the option, then a byte-order mark, then the pattern of zero bytes, then UTF-8."""
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    even, odd = (content[start:400:2].count(0) for start in (0, 1))
+    if encoding is None and max(even, odd) > 4 * min(even, odd) + 2:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"there is no text encoding {encoding!r}") from None
+    except UnicodeError as error:
+        line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+        if encoding:
+            raise DataError(f"line {line} is not valid {encoding}. Give the right --encoding.") from None
+        # Code pages agree on digits and delimiters, so a wrong one can only misspell names and labels.
+        text = content.decode("cp1252", errors="ignore")
+        text = text if len(text) == len(content) else content.decode("latin-1")
+        note(f"line {line} is not UTF-8, so the file is read as Windows-1252. If labels look wrong, give --encoding.")
+    text = text.rstrip("\x1a\0").replace("\ufeff", "")
+    if "\0" in text:
+        raise DataError("it is not a text, Parquet or xlsx file")
+    return text
+
+
+def declared_delimiter(text: str) -> str | None:
+    """That of Excel's first line, `sep=;`."""
+    found = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
+    return found[1] if found else None
+
+
+def rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    line, cells = 1, []
+    try:
+        for cells in reader:
+            # A quote that is never closed takes in the rows after it.
+            if strict and reader.line_num > line + 1 and _swallows_rows(cells, delimiter):
+                raise DataError(f"line {line} opens a quote that is not closed before line {reader.line_num}")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(f"line {line} cannot be read ({error}). Look for a quote that is not closed.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    middles = [line for cell in cells for line in cell.splitlines()[1:-1]]
+    return delimiter != " " and bool(middles) and all(line.count(delimiter) >= max(len(cells) - 1, 1) for line in middles)
