@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import click
@@ -14,9 +13,9 @@ import pandas as pd
 import glmgen as gg
 from glmgen.cli.declaring import declared_family, read_link
 from glmgen.cli.options import DECLARATION, FORMAT, take
-from glmgen.errors import DataError, GlmgenError
 from glmgen.frontend.classical import CONVENTIONS
 from glmgen.frontend.formulas import Parsed
+from glmgen.frontend.inputs import renumbered_rows
 from glmgen.results.allowed import check_term
 from glmgen.results.frames import Frame
 from glmgen.tables.layout import tidy
@@ -51,7 +50,7 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
             check_term(variable, {}, "used here")
     arguments |= _row_arguments(known, offsets, family, table)
 
-    with _in_file_terms(table):
+    with renumbered_rows(table.places.__getitem__, label=""):
         if is_classical:
             return _classical(formula, table, name if convention else family, declaration, options["weights"], arguments)
         if None in others:
@@ -117,7 +116,7 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
         data = [pd.DataFrame({name: frame[name] for name in names}) if names else None for names in matrices]
         for group in arguments.values():
             group |= {key: frame[source] for key, source in group.items() if isinstance(source, str)}
-    with _in_file_terms(table):
+    with renumbered_rows(table.places.__getitem__, label=""):
         results = fit.predict(data, kind, stderr=options["stderr"], **arguments)
     columns = [(name, table.verbatim(frame.require(name))) for name in options["keep"]]
     for values, suffix in zip(results if options["stderr"] else [results], ("", "_stderr"), strict=False):
@@ -153,16 +152,3 @@ def _row_arguments(known: Any, offsets: Any, family: "gg.Family", table: Table) 
         "known": {symbol: source(text) for symbol, text in known.items()},
         "offset": {parameter or family.parameter_names[0]: source(text) for parameter, text in offsets.items()},
     }
-
-
-@contextmanager
-def _in_file_terms(table: Table) -> Iterator[None]:
-    """The library counts rows from 0; a user looks for a line of the file."""
-
-    def place(found: re.Match[str]) -> str:
-        return table.places[int(found[1])] if int(found[1]) < len(table) else found[0]
-
-    try:
-        yield
-    except GlmgenError as error:
-        raise DataError(re.sub(r"(?<!sheet )\brow (\d+)", place, str(error))) from None

@@ -112,14 +112,27 @@ class Expansion(Objective):
 
     def replace(self, **changes: Any) -> "Expansion":
         """A copy, which shares the data, with some of the constructor's arguments changed."""
+        return Expansion(**self.arguments() | changes)
+
+    def arguments(self: Any) -> dict[str, Any]:
         names = ("base", "designs", "y", "known", "weights", "offsets", "block_diagonal")
-        return Expansion(**{name: getattr(self, name) for name in names} | changes)
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def in_memory(self) -> "Expansion":
+        """The rows that can be taken at will: all of them here, but only a sample of distributed ones."""
+        return self
 
     def reduce(self, function: Callable[["Expansion"], Result]) -> list[Result]:
         """Apply a function to consecutive parts of the rows, each an Expansion, and list the results in order."""
         if self.n_rows <= _PART_ROWS:
             return [function(self)]
         return [function(self.take(slice(start, start + _PART_ROWS))) for start in range(0, self.n_rows, _PART_ROWS)]
+
+    def total(self, function: Callable[["Expansion"], Any]) -> Any:
+        """The sum of a function over the parts of the rows."""
+        first, *others = self.reduce(function)
+        return sum(others, first)
 
     @cached_property
     def _pass(self) -> ChunkedPass | FusedPass:

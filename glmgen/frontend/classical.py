@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Expansion
-from glmgen.expander.arrays import Array, repeated
+from glmgen.expander.arrays import Array
 from glmgen.frontend.fitting import as_fit, run, with_warnings
 from glmgen.frontend.inputs import Inputs, from_formulas
 from glmgen.kernels.compile import compile
@@ -20,10 +20,11 @@ from glmgen.model.catalogue import as_family
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
 from glmgen.model.links import Link
-from glmgen.results.dispersion import Dispersion, dispersion_of
+from glmgen.results.dispersion import dispersion_of
 from glmgen.results.fit import Fit
+from glmgen.results.training import PRECISION
 from glmgen.solve.estimate import Estimate, Settings
-from glmgen.solve.parts import counted, split, thinned, total
+from glmgen.solve.parts import counted, row_weights, split, thinned, total_weight
 from glmgen.solve.start import SEARCH_ROWS, constant_predictors
 
 
@@ -103,8 +104,8 @@ def glm(
     # Precision and repetition both multiply a row's log-likelihood. They part ways in nobs and in the sandwich.
     both = counts if precision is None else precision if counts is None else counts * precision
     model = inputs.expansion(family, compile(family, backend), both)
-    precision = repeated(1.0, n) if precision is None else precision
-    nobs = np.count_nonzero(precision) if counts is None else counts[precision > 0].sum()
+    observations = counts if precision is None else (precision > 0) * (1 if counts is None else counts)
+    nobs, precision = n if observations is None else observations.sum(), 1.0 if precision is None else precision
     settings, unit = Settings(method, linear_solver, max_iter), 1.0
     if dispersion is not None:
         unit = dispersion.at(_rough_dispersion_predictor(model))
@@ -135,7 +136,7 @@ def glm(
     if convention.is_quasi:
         result.loglik = math.nan
     elif dispersion is not None:
-        result.loglik = _loglik(result, dispersion, convention.weights_repeat)
+        result.loglik = _loglik(result, convention.weights_repeat)
     return with_warnings(result)
 
 
@@ -153,16 +154,10 @@ def _linked(family: Family, link: str | Link | None) -> Family:
 
 def _count_successes(inputs: Inputs, weights: Array | None) -> tuple[Array | None, Array | None]:
     """Turn shares into successes. Gives the trials, and the precision that leaves out the rows with none."""
-    if not (is_share := (inputs.y >= 0) & (inputs.y <= 1)).all():
-        row = int(is_share.argmin())
-        with inputs.original_rows():
-            raise DataError(
-                f"{inputs.recipe.response} is {inputs.y[row]} in row {row}, but a binomial response is a share "
-                "between 0 and 1. Divide it by the trials, and give those as weights=."
-            )
+    inputs.each(_check_shares)
     if weights is None:
         return None, None
-    trials = np.where(weights > 0, weights, 1.0)
+    trials: Any = np.where(weights > 0, weights, 1.0)
     successes: Any = np.where(weights > 0, inputs.y * trials, 0.0)
     # A share that was written to a few digits misses its whole number of successes a little.
     is_whole = np.abs(successes - np.round(successes)).max() < 1e-3 and (trials == np.round(trials)).all()
@@ -170,8 +165,18 @@ def _count_successes(inputs: Inputs, weights: Array | None) -> tuple[Array | Non
     return trials, None if weights.min() > 0 else np.sign(weights)
 
 
+def _check_shares(inputs: Inputs) -> None:
+    if not (is_share := (inputs.y >= 0) & (inputs.y <= 1)).all():
+        row = int(is_share.argmin())
+        with inputs.original_rows():
+            raise DataError(
+                f"{inputs.recipe.response} is {inputs.y[row]} in row {row}, but a binomial response is a share "
+                "between 0 and 1. Divide it by the trials, and give those as weights=."
+            )
+
+
 def _allowing_fractions(family: Family, inputs: Inputs, is_quasi: bool) -> Family:
-    if all(np.all(np.floor(column) == column) for column in (inputs.y, *inputs.known.values())):
+    if all((np.floor(column) == column).all() for column in (inputs.y, *inputs.known.values())):
         return family
     if not is_quasi:
         advice = "Give the trials as weights=, or use the family 'quasibinomial'."
@@ -187,15 +192,15 @@ def _rough_dispersion_predictor(model: Expansion) -> float:
 
 def _pearson(family: Family, found: Estimate) -> float:
     """Pearson's statistic, in units of the model's own dispersion."""
-    law = distribution(family)
+    beta = found.solution.coef
 
     def of_part(part: Expansion) -> float:
-        u = part.predictors(found.solution.coef)
+        law, u = distribution(family), part.predictors(beta)
         squares = (part.y - law.mean(u, part.known)) ** 2
         with np.errstate(all="ignore"):
             return counted(part, np.where(squares == 0, 0.0, squares / law.variance(u, part.known))).sum()
 
-    return float(total(split(found.objective)[0], of_part))
+    return float(split(found.objective)[0].total(of_part))
 
 
 def _rescaled(
@@ -209,16 +214,20 @@ def _rescaled(
     return replace(found, objective=model)
 
 
-def _loglik(result: Fit, dispersion: Dispersion, weights_repeat: bool) -> float:
+def _loglik(result: Fit, weights_repeat: bool) -> float:
     """R's: at the dispersion that is the mean deviance, which is the maximum for a Gaussian."""
-    rows = result._rows("")
-    model, is_counted = rows.model, rows.precision > 0
+    family, rows = result.family, result._rows("")
     if not result.deviance:
         return math.inf
-    if weights_repeat:
-        each = result.deviance / (result.nobs if model.weights is None else model.weights.sum())
-    else:
-        each = result.deviance / result.nobs / np.where(is_counted, rows.precision, 1.0)
-        model = model.replace(weights=is_counted * (1.0 if rows.counts is None else rows.counts))
-    u = dispersion.predictor(each)
-    return model.replace(offsets=[model.offsets[0], u[0] if weights_repeat else u])(rows.beta, 0)[0]
+    model, count = (rows.model, total_weight(rows.model)) if weights_repeat else (rows.by_observation(), result.nobs)
+    return model.total(partial(_at_dispersion, family, rows.model.base, rows.beta, result.deviance / count))
+
+
+def _at_dispersion(family: Family, kernel: Any, beta: Array, value: float, part: Expansion) -> float:
+    """The log-likelihood when each row has this dispersion, divided by its precision if the part carries that."""
+    known, dispersion = dict(part.known), dispersion_of(family)
+    assert dispersion is not None
+    precision = known.pop(PRECISION, np.ones(part.n_rows))
+    u = dispersion.predictor(value / np.where(precision > 0, precision, 1.0))
+    weights = row_weights(part) * (precision > 0)
+    return part.replace(base=kernel, known=known, weights=weights, offsets=[part.offsets[0], u])(beta, 0)[0]

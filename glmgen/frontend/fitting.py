@@ -150,7 +150,7 @@ def as_fit(family: Family, inputs: Inputs, found: Estimate, nobs: float) -> Fit:
         coef=coef,
         loglik=solution.value,
         nobs=int(nobs) if nobs == int(nobs) else float(nobs),
-        n_dropped=0 if inputs.used is None else len(inputs.used) - len(inputs.y),
+        n_dropped=inputs.n_dropped,
         status="separated" if is_separated else solution.status,
         is_global=solution.is_global,
         trace=solution.trace,

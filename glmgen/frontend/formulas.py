@@ -20,6 +20,7 @@ from formulaic.utils.code import sanitize_variable_names
 
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Design
+from glmgen.results.allowed import STATEFUL
 from glmgen.results.frames import Column, Frame, as_column, is_labels, listed, observed_levels
 from glmgen.results.terms import Coding, Marked, Product, Terms, Variable, label_column, named_columns, unwrapped
 
@@ -41,17 +42,17 @@ class Parsed:
             raise DataError(f"the formula {text!r} needs one response before the ~, as in 'y ~ x'")
         if left and not has_response:
             raise DataError(f"only the first formula has a response. Write {text!r} as '~ …'.")
-        self._frame, self.terms = frame, Terms(text.strip(), {})
-        self.response = self._variable(*left[0][0]) if left else None
+        self.terms = Terms(text.strip(), {})
+        self.response = self._variable(frame, *left[0][0]) if left else None
         self._shapes = []
         for term in right:
             if any(how == "python" and expression.startswith("offset(") for expression, how in term):
                 if len(term) > 1:
                     raise DataError(f"an offset cannot be part of an interaction, as it is in {text!r}")
-                self.terms.offsets.append(self._variable(*term[0]))
+                self.terms.offsets.append(self._variable(frame, *term[0]))
             else:
                 self._shapes.append(term)
-                self.terms.variables |= {key: self._variable(key, how) for key, how in term if how != "literal"}
+                self.terms.variables |= {key: self._variable(frame, key, how) for key, how in term if how != "literal"}
 
     @property
     def inputs(self) -> list[str]:
@@ -64,44 +65,43 @@ class Parsed:
     def read_response(self, frame: Frame) -> Column:
         assert self.response is not None
         values = self.terms.evaluate(self.response, frame, learn=True)
-        if not isinstance(values, Marked):
-            return as_column(unwrapped(values), self.response.expression)
-        labels = label_column(values, self.response.expression)
-        return labels if values.levels is None else labels.set_categories(list(values.levels))
+        labels = labels_of(values, self.response.expression)
+        return as_column(unwrapped(values), self.response.expression) if labels is None else labels
 
-    def learn(self, frame: Frame) -> Design:
-        """Complete `terms` from rows with no missing values, and give their design."""
+    def learn(self, frame: Frame, levels: Mapping[str, pd.Categorical]) -> Design:
+        """Complete `terms` from rows with no missing values, and give their design. `levels` outrank the frame's."""
         terms = self.terms
         values = {key: terms.evaluate(variable, frame, learn=True) for key, variable in terms.variables.items()}
         for variable in terms.offsets:
             terms.evaluate(variable, frame, learn=True)
         for key, variable in terms.variables.items():
-            _learn_coding(variable, values[key])
+            is_marked = isinstance(values[key], Marked)
+            whole = values[key]._replace(data=levels[key]) if is_marked and key in levels else levels.get(key, values[key])
+            _learn_coding(variable, whole)
         spanning = frozenset(key for key, variable in terms.variables.items() if variable.reduced is not None)
         terms.products = [Product(list(factors), scale) for factors, scale in _products(tuple(self._shapes), spanning)]
         return terms.design(frame, values)
 
-    def _variable(self, expression: str, how: str) -> Variable:
+    def _variable(self, frame: Frame, expression: str, how: str) -> Variable:
         if how != "python":
-            return Variable(expression, True, [self._frame.require(expression)])
+            return Variable(expression, True, [frame.require(expression)])
+        _refuse_repeated_transforms(expression)
         inputs = []
         for name, is_called in _names_in(expression):
-            if name in self._frame.names and not is_called:
+            if name in frame.names and not is_called:
                 inputs.append(name)
-            elif name not in TRANSFORMS and name != "offset" and not self._capture(name):
+            elif name not in TRANSFORMS and name != "offset" and not self._capture(name, frame.n_rows):
                 if is_called:
                     raise DataError(f"the function {name} in the term {expression} is not defined")
-                self._frame.require(name)
+                frame.require(name)
         return Variable(expression, False, inputs)
 
-    def _capture(self, name: str) -> bool:
+    def _capture(self, name: str, n_rows: int) -> bool:
         """Keep a function or a constant of the caller's. A value for each row must be a column, to predict with."""
         names = _callers_names()
         if name not in names:
             return hasattr(builtins, name)
-        if isinstance(names[name], np.ndarray | pd.Series | pd.DataFrame) and np.shape(names[name])[:1] == (
-            self._frame.n_rows,
-        ):
+        if isinstance(names[name], np.ndarray | pd.Series | pd.DataFrame) and np.shape(names[name])[:1] == (n_rows,):
             return False
         self.terms.context[name] = names[name]
         return True
@@ -112,6 +112,14 @@ def _callers_names() -> Mapping[str, Any]:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "glmgen":
         frame = frame.f_back
     return {} if frame is None else ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _refuse_repeated_transforms(expression: str) -> None:
+    """formulaic keeps the state of only one of two equal calls, so the other would change with the data."""
+    nodes = ast.walk(ast.parse(sanitize_variable_names(expression, {}, {}), mode="eval"))
+    calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") in STATEFUL]
+    if repeated := [call for call in calls if calls.count(call) > 1]:
+        raise DataError(f"the term {expression} has {repeated[0]} twice. Write it once, as a power, or split the term.")
 
 
 def _names_in(expression: str) -> list[tuple[str, bool]]:
@@ -158,6 +166,17 @@ def _products(shapes: tuple[Shape, ...], spanning: frozenset[str]) -> list[tuple
         for term in matrix.model_spec.structure
         for scoped in term.scoped_terms
     ]
+
+
+def labels_of(values: Any, name: str) -> pd.Categorical | None:
+    """A term's values as labels, or None if they are numbers."""
+    if isinstance(values, Marked):
+        labels = label_column(values, name)
+        return labels if values.levels is None else labels.set_categories(list(values.levels))
+    if np.isscalar(values) or named_columns(values) is not None:
+        return None
+    column = as_column(unwrapped(values), name)
+    return column if is_labels(column) else None
 
 
 def _learn_coding(variable: Variable, values: Any) -> None:

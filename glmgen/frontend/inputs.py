@@ -1,19 +1,29 @@
 """From a formula and a frame, or from matrices, to checked rows."""
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenError
 from glmgen.expander import Design, Expansion, Intercept, Stacked, as_design
 from glmgen.expander.arrays import Array, per_row
 from glmgen.model.family import Family
-from glmgen.results.recipe import Recipe, all_offsets, as_matrices, by_known_name, by_parameter, column_names, source_of
+from glmgen.results.recipe import (
+    Recipe,
+    as_matrices,
+    by_known_name,
+    by_parameter,
+    column_names,
+    is_partitioned,
+    source_of,
+)
 from glmgen.runtime.kernel import Kernel
+
+_MOST_CLASSES = 100_000
 
 
 @dataclass
@@ -29,17 +39,29 @@ class Inputs:
     weights: dict[str, Any]
     frame: Any = None
     used: Any = None
+    n_dropped: int = 0
+    first_row: int = 0  # Where these rows begin, if they are one partition.
+
+    def each(self, check: Callable[["Inputs"], Any]) -> None:
+        """Run a check on the rows, wherever they are."""
+        check(self)
 
     def expansion(self, family: Family, kernel: Kernel, weights: Any) -> Expansion:
-        """Check the response, the known values and the offsets. The designs are checked by the first pass."""
         with self.original_rows():
             model = Expansion(kernel, self.designs, self.y, self.known, weights, self.offsets)
-            family.check_data(model.y, model.known, self.recipe.response)
-            for offset in model.offsets:
-                if offset is not None and not (is_finite := np.isfinite(offset)).all():
+        self.check(family)
+        return model
+
+    def check(self, family: Family) -> None:
+        """Check the response, the known values and the offsets. The designs are checked by the first pass."""
+        n = len(self.y)
+        with self.original_rows():
+            known = {name: per_row(values, n, name) for name, values in self.known.items()}
+            family.check_data(self.y, known, self.recipe.response)
+            for offset in (per_row(given, n, "the offset") for given in self.offsets if given is not None):
+                if not (is_finite := np.isfinite(offset)).all():
                     row = int(is_finite.argmin())
                     raise DataError(f"the offset is {offset[row]} in row {row}. Correct that row, or leave it out.")
-        return model
 
     def read_weights(self, name: str) -> Array | None:
         if name not in self.weights:
@@ -61,55 +83,40 @@ class Inputs:
         row = row if self.used is None else np.flatnonzero(self.used)[row]
         return DataError(f"the column {name} is {value} in row {row}. Correct that row, or leave it out.")
 
-    @contextmanager
-    def original_rows(self) -> Iterator[None]:
+    def original_rows(self) -> AbstractContextManager[None]:
         """Make errors count rows as the user does, with the incomplete ones included."""
-        try:
-            yield
-        except DataError as error:
-            if self.used is None:
-                raise
-            numbers = np.flatnonzero(self.used)
-            raise DataError(re.sub(r"\brow (\d+)", lambda found: f"row {numbers[int(found[1])]}", str(error))) from None
+        return renumbered_rows(lambda row: row if self.used is None else np.flatnonzero(self.used)[row])
+
+
+@contextmanager
+def renumbered_rows(number: Callable[[int], Any], label: str = "row ") -> Iterator[None]:
+    try:
+        yield
+    except GlmgenError as error:
+        error.args = (re.sub(r"(?<!sheet )\brow (\d+)", lambda found: f"{label}{number(int(found[1]))}", str(error)),)
+        raise
 
 
 def from_formulas(
     family: Family, formula: str, data: Any, formulas: Any, known: Any, offset: Any, weights: Mapping[str, Any]
 ) -> Inputs:
-    from glmgen.frontend.formulas import Parsed
-    from glmgen.results.frames import Frame, read_complete
+    if is_partitioned(data):
+        from glmgen.partitions.frames import from_frame
 
-    whole, (first, *others) = Frame(data), family.parameter_names
-    offsets, known = by_parameter(family, offset), _all_known(family, known)
-    groups = {"offset": offsets, "known": known, "weights": {k: v for k, v in weights.items() if v is not None}}
-    texts = dict.fromkeys(others, formulas) if isinstance(formulas, str) else by_parameter(family, formulas, "formulas")
-    if first in texts:
-        raise DataError(f"formulas= is a dict for the parameters after {first}, which takes the main formula")
-    taken = tuple(given for group in groups.values() for given in group.values() if isinstance(given, str))
-    main = Parsed(formula, whole, True, taken)
-    assert main.response is not None
-    taken += tuple(main.response.inputs)
-    parsed = [main, *(Parsed(texts.get(name, "~ 1"), whole, False, taken) for name in others)]
+        return from_frame(family, formula, data, formulas, known, offset, weights)
+    from glmgen.frontend.framing import Formulas
+    from glmgen.results.frames import Frame
 
-    columns = [name for slot in parsed for name in slot.inputs]
-    frame, (offset_values, known_values, weight_values), used = read_complete(whole, columns, groups)
-    if frame.n_rows == 0:
-        raise DataError("the data has no rows" + (" without a missing value" if whole.n_rows else ""))
-    response = main.response.expression
-    y, classes = _coded_response(family, main.read_response(frame), response)
-    designs, terms = [slot.learn(frame) for slot in parsed], [slot.terms for slot in parsed]
-    constant = [isinstance(design, Intercept) or design.shape[1] == 0 for design in designs]
-    widths = [design.shape[1] for design in designs]
-    recipe = Recipe(response, widths, constant, terms, _sources(offsets), _sources(known), classes)
-    names = [
-        (parameter, name) for parameter, slot in zip(family.parameter_names, terms, strict=True) for name in slot.names
-    ]
-    slot_offsets = all_offsets(family, terms, frame, offset_values)
-    return Inputs(recipe, names, designs, y, known_values, slot_offsets, weight_values, whole, used)
+    whole = Frame(data)
+    return Formulas(family, formula, whole, formulas, known, offset, weights).learn(whole)
 
 
 def from_matrices(family: Family, X: Any, y: Any, known: Any, offset: Any, weights: Mapping[str, Any]) -> Inputs:
     matrices, parameters = as_matrices(X), family.parameter_names
+    if any(map(is_partitioned, (*matrices, y))):
+        from glmgen.partitions.arrays import from_arrays
+
+        return from_arrays(family, X, y, known, offset, weights)
     if len(matrices) > len(parameters):
         raise DataError(
             f"there are {len(matrices)} matrices, but {family.name!r} has the parameters {list(parameters)}"
@@ -120,28 +127,29 @@ def from_matrices(family: Family, X: Any, y: Any, known: Any, offset: Any, weigh
         y = as_column(y, "y")
     if len(y) == 0:
         raise DataError("the data has no rows")
-    y, classes = _coded_response(family, y, "y")
+    classes = response_classes(family, y, "y")
+    y = coded_response(family, y, classes, "y")
     matrices += [None] * (len(parameters) - len(matrices))
     designs = [Intercept(len(y)) if matrix is None else as_design(matrix) for matrix in matrices]
     names = []
     for parameter, matrix, design in zip(parameters, matrices, designs, strict=True):
         labels = ["Intercept"] if matrix is None else column_names(matrix, design.shape[1])
         names += [(parameter, label) for label in labels]
-    offsets, known = by_parameter(family, offset), _all_known(family, known)
+    offsets, known = by_parameter(family, offset), all_known(family, known)
     weights = {name: given for name, given in weights.items() if given is not None}
     for given in (*offsets.values(), *known.values(), *weights.values()):
         if isinstance(given, str):
             raise DataError(f"with matrices there is no column {given!r} to look up: give the values themselves")
     widths, constant = [design.shape[1] for design in designs], [matrix is None for matrix in matrices]
-    recipe = Recipe("y", widths, constant, None, _sources(offsets), _sources(known), classes)
+    recipe = Recipe("y", widths, constant, None, sources(offsets), sources(known), classes)
     return Inputs(recipe, names, designs, y, known, [offsets.get(name) for name in parameters], weights)
 
 
-def _sources(given: Mapping[str, Any]) -> dict[str, Any]:
+def sources(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: source_of(values) for name, values in given.items()}
 
 
-def _all_known(family: Family, given: Any) -> dict[str, Any]:
+def all_known(family: Family, given: Any) -> dict[str, Any]:
     known = by_known_name(family, given)
     for name in family.known_names:
         if name not in known:
@@ -149,25 +157,32 @@ def _all_known(family: Family, given: Any) -> dict[str, Any]:
     return known
 
 
-def _coded_response(family: Family, column: Any, name: str) -> tuple[Array, list[Any] | None]:
-    """Numbers, and the labels that they stand for if the response was not numbers."""
+def response_classes(family: Family, column: Any, name: str) -> list[Any] | None:
+    """The labels of a response that is not numbers, in the order of their codes."""
     if isinstance(column, np.ndarray):
-        return per_row(column, len(column), name), [False, True] if column.dtype == bool else None
+        return [False, True] if column.dtype == bool else None
 
-    from glmgen.results.frames import level_numbers, listed, observed_levels
+    from glmgen.results.frames import listed, observed_levels
 
     support, levels = family.support, observed_levels(column)
     if not support.discrete or (np.isinf(support.high) and family.where is None):
         raise DataError(f"{name} holds the labels {listed(levels, 5)}, but the family {family.name!r} needs numbers")
     # A count that `where` bounds is of successes, so two labels are one trial's outcomes.
-    count = (
-        2 if np.isinf(support.high) else len(support.values) if support.values else int(support.high - support.low) + 1
-    )
+    count = len(support.classes(_MOST_CLASSES)) or 2
     if len(column.categories) == count:
-        levels = column.categories.tolist()
+        return column.categories.tolist()
     if len(levels) != count:
         raise DataError(f"the family {family.name!r} needs {count} classes, but {name} has {listed(levels)}")
+    return levels
+
+
+def coded_response(family: Family, column: Any, classes: Any, name: str) -> Array:
+    if isinstance(column, np.ndarray):
+        return per_row(column, len(column), name)
+
+    from glmgen.results.frames import level_numbers
+
     if column.codes.min() < 0:
         raise DataError(f"{name} has no class in row {column.codes.argmin()}")
-    codes = np.array(support.values or support.low + np.arange(count))
-    return codes[level_numbers(column, levels, name)][column.codes], levels
+    codes = np.array(family.support.values or family.support.low + np.arange(len(classes)))
+    return codes[level_numbers(column, classes, name)][column.codes]

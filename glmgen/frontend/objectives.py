@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from glmgen.expander.objective import Evaluation
 from glmgen.frontend.fitting import for_family
 from glmgen.frontend.inputs import from_matrices
 from glmgen.kernels.compile import compile
-from glmgen.kernels.concavity import Concavity, proved_concavity
+from glmgen.kernels.concavity import Concavity, concavity
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
-from glmgen.results.recipe import as_matrices
+from glmgen.partitions.expansion import Partitioned
+from glmgen.results.recipe import as_matrices, is_partitioned
 from glmgen.runtime.kernel import Kernel
 from glmgen.solve.estimate import Settings, from_best_start, read_start, solve
 from glmgen.solve.loop import Solution, describe_status
@@ -25,14 +27,17 @@ from glmgen.solve.parts import split
 from glmgen.solve.rank import full_rank_columns
 
 
-class FamilyExpansion(Expansion):
-    """The expansion of a family, which knows more than its base function does."""
+class OfFamily:
+    """The expansion of a family knows more than its base function does."""
 
     family: Family
 
-    def concavity(self) -> Concavity:
-        """What is proved of the rows, carried to the coefficients. It stays strict if every design has full rank."""
-        rows, keep = proved_concavity(self.family), full_rank_columns(self)[0]
+    def concavity(self: Any) -> Concavity:
+        """What is known of the rows, carried to the coefficients. It stays strict if every design has full rank."""
+        rows, keep = concavity(self.family), full_rank_columns(self)[0]
+        if rows.verdict == "not concave":
+            reason = f"{rows.reason}\nThat does not carry to the coefficients: the sum over these rows may be either."
+            return replace(rows, verdict="unknown", reason=reason)
         if rows.verdict != "concave":
             return rows
         deficient = [
@@ -47,6 +52,14 @@ class FamilyExpansion(Expansion):
         return replace(rows, strict=rows.strict and not deficient, reason=f"{rows.reason} {reason}")
 
 
+class FamilyExpansion(OfFamily, Expansion):
+    pass
+
+
+class PartitionedFamilyExpansion(OfFamily, Partitioned):
+    pass
+
+
 def expand(
     base: Family | str | Callable[..., Any],
     X: Any,
@@ -57,7 +70,7 @@ def expand(
     offset: Any = None,
     block_diagonal: bool = False,
     backend: str = "auto",
-) -> Expansion:
+) -> Any:
     """The log-likelihood of the coefficients, as an objective: `objective(beta)` is (L, gradient, Hessian).
 
     Args:
@@ -72,13 +85,21 @@ def expand(
     """
     if isinstance(base, Family | str):
         family = as_family(base)
-        inputs = from_matrices(family, X, y, known, offset, {})
-        checked = inputs.expansion(family, compile(family, backend), freq_weights)
-        model = FamilyExpansion(
-            checked.base, checked.designs, checked.y, checked.known, checked.weights, checked.offsets, block_diagonal
-        )
+        inputs = from_matrices(family, X, y, known, offset, {"freq_weights": freq_weights})
+        checked: Any = inputs.expansion(family, compile(family, backend), inputs.read_weights("freq_weights"))
+        arguments = checked.arguments() | {"block_diagonal": block_diagonal}
+        is_local = not isinstance(checked, Partitioned)
+        model = FamilyExpansion(**arguments) if is_local else PartitionedFamilyExpansion(checked.source, **arguments)
         model.family = family
         return model
+    if any(map(is_partitioned, (*as_matrices(X), y))):
+        from glmgen.partitions.arrays import expand_arrays
+
+        return expand_arrays(partial(_expand_base, base, block_diagonal), X, y, known, freq_weights, offset)
+    return _expand_base(base, block_diagonal, X, y, known, freq_weights, offset)
+
+
+def _expand_base(base: Any, block_diagonal: bool, X: Any, y: Any, known: Any, freq_weights: Any, offset: Any) -> Expansion:
     by_slot = offset if isinstance(offset, Mapping) else {0: offset}
     if not all(isinstance(slot, int) and slot >= 0 for slot in by_slot):
         raise DataError(f"only a family names its slots, so give offset= by slot number, not by {list(by_slot)}")
@@ -132,8 +153,8 @@ def maximize(
 
 def find_maximum(objective: Objective, start: ArrayLike | None, settings: Settings) -> Solution:
     model, others = split(objective)
-    if isinstance(model, FamilyExpansion):
-        settings = for_family(settings, model.family, model.base.backend, others)  # type: ignore[attr-defined]
+    if hasattr(model, "family"):
+        settings = for_family(settings, model.family, model.base.backend, others)
     if start is not None:
         return solve(objective, read_start(start, objective.size), settings).solution
     if model is not None and isinstance(model.base, Kernel):

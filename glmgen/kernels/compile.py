@@ -44,7 +44,11 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
         return source, "" if check.ok else check.finding
 
     source, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
-    return load_kernel(family, backend, source), weakness
+    return load_kernel(family, backend, source, _family_kernel), weakness
+
+
+def _family_kernel(family: Family, backend: str) -> Kernel:
+    return compile_quietly(family, backend)[0]
 
 
 def choose_backend(backend: str) -> str:
@@ -90,5 +94,12 @@ def checked_in_slots(family: Family, expression: sp.Expr) -> sp.Expr:
     return family._in_slots(sp.S(expression))
 
 
-def load_kernel(family: Family, backend: str, source: str) -> Kernel:
-    return Kernel(family.name, backend, source, len(family.links), family.known_names)
+def load_kernel(family: Family, backend: str, source: str, maker: Callable[[Family, str], Any] | None = None) -> Kernel:
+    """With a `maker` of such kernels, a pickle holds the declaration in place of the source."""
+    kernel = Kernel(family.name, backend, source, len(family.links), family.known_names)
+    kernel._origin = maker and (_remade, (maker, family, backend))
+    return kernel
+
+
+def _remade(maker: Callable[[Family, str], Kernel], family: Family, backend: str) -> Kernel:
+    return maker(family, choose_backend("auto") if backend == "c" else backend)

@@ -24,7 +24,7 @@ def scoring_kernel(family: Family, backend: str = "auto") -> Kernel | None:
     source = stored(("scoring", backend, family._problem.fingerprint), lambda: _source(family, backend))
     if source == _SAME_KERNEL:
         return compile_quietly(family, backend)[0]
-    return source and load_kernel(family, backend, source)
+    return source and load_kernel(family, backend, source, scoring_kernel)
 
 
 def _source(family: Family, backend: str) -> str | None:

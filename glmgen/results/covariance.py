@@ -1,5 +1,6 @@
 """The covariance of the coefficients: from either information, or a sandwich. None depends on the solver."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy.linalg import solve_triangular
 from glmgen.errors import DataError
 from glmgen.expander import Categorical, Expansion
 from glmgen.expander.arrays import Array
+from glmgen.kernels.compile import compile
+from glmgen.kernels.distribution import distribution
+from glmgen.kernels.scoring import scoring_kernel
 from glmgen.model.family import Family
 from glmgen.results.training import Training
 from glmgen.solve.linear import Cholesky, Curvature
 from glmgen.solve.orthogonal import QR, factorise, in_basis
-from glmgen.solve.parts import counted, row_weights, total
+from glmgen.solve.parts import counted, row_weights
 
 # Cholesky's inverse keeps about seven digits down to here.
 _LEAST_RCOND = 1e-9
@@ -21,20 +25,13 @@ _CLUSTER = " cluster"
 
 def scoring_base(family: Family, backend: str) -> Any:
     """A base function with E[h] in place of h: compiled where there is a closed form, else summed or integrated."""
-    from glmgen.kernels.compile import compile
-    from glmgen.kernels.distribution import distribution
-    from glmgen.kernels.scoring import scoring_kernel
+    return scoring_kernel(family, backend) or partial(_scoring_numerically, family, compile(family, backend))
 
-    if (closed_form := scoring_kernel(family, backend)) is not None:
-        return closed_form
-    kernel, expected_hessian = compile(family, backend), distribution(family).expected_hessian
 
-    def base(u: Array, y: Array, known: dict[str, Array], order: int) -> tuple[Any, Any, Any]:
-        u = u.reshape(len(u), -1)
-        f, g, _ = kernel(u, y, known, min(order, 1))
-        return f, g, expected_hessian(u, known) if order == 2 else None
-
-    return base
+def _scoring_numerically(family: Family, kernel: Any, u: Array, y: Array, known: Any, order: int) -> tuple[Any, ...]:
+    u = u.reshape(len(u), -1)
+    f, g, _ = kernel(u, y, known, min(order, 1))
+    return f, g, distribution(family).expected_hessian(u, known) if order == 2 else None
 
 
 def information(family: Family, rows: Training, expected: bool, at_hand: Curvature | None = None) -> Curvature:
@@ -76,11 +73,11 @@ def sandwich(rows: Training, bread: Curvature, clusters: Any = None) -> Array:
         return sums
 
     if clusters is None:
-        meat = total(rows.by_observation(), outer_products)
+        meat = rows.by_observation().total(outer_products)
     else:
         codes = _cluster_codes(rows, clusters)
         n_clusters = int(codes.max()) + 1
-        sums = total(rows.by_observation(**{_CLUSTER: codes}), cluster_sums)
+        sums = rows.by_observation(**{_CLUSTER: codes}).total(cluster_sums)
         if (count := np.count_nonzero(sums[:, 0])) < 2:
             raise DataError("a clustered covariance needs at least two clusters")
         meat = sums[:, 1:].T @ sums[:, 1:] * (count / (count - 1))
@@ -93,6 +90,8 @@ def sandwich(rows: Training, bread: Curvature, clusters: Any = None) -> Array:
 def _cluster_codes(rows: Training, clusters: Any) -> Any:
     from glmgen.results.frames import as_column, as_labels
 
+    if rows.model.in_memory is not rows.model:
+        raise DataError("a clustered covariance needs the training rows in memory, but they are in Dask's partitions")
     if isinstance(clusters, str):
         if rows.frame is None or not rows.frame.names:
             raise DataError("this fit holds no data frame, so give cluster= an array with a label for each row")

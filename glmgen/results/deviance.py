@@ -14,7 +14,7 @@ from glmgen.model.family import Family
 from glmgen.results.dispersion import dispersion_of
 from glmgen.results.training import Training
 from glmgen.solve.estimate import Settings, estimate
-from glmgen.solve.parts import base_rows, counted, total, total_weight
+from glmgen.solve.parts import base_rows, counted, total_weight
 from glmgen.solve.rank import column_squares
 from glmgen.solve.start import row_maxima
 
@@ -63,7 +63,7 @@ def unit_deviances(family: Family, part: Expansion, beta: Array) -> Array:
 
 
 def scaled_deviance(family: Family, model: Expansion, beta: Array) -> float:
-    return float(total(model, lambda part: counted(part, unit_deviances(family, part, beta)).sum()))
+    return float(model.total(lambda part: counted(part, unit_deviances(family, part, beta)).sum()))
 
 
 def scaled_null_deviance(family: Family, rows: Training) -> float:
@@ -85,6 +85,6 @@ def scaled_null_deviance(family: Family, rows: Training) -> float:
 
 
 def _has_intercept(model: Expansion) -> bool:
-    sums = total(model, lambda part: part.assemble(1.0)[0])
+    sums = model.total(lambda part: part.assemble(1.0)[0])
     weight = total_weight(model)
     return bool(np.isclose(sums**2, weight * column_squares(model), rtol=1e-12, atol=0)[model.slices[0]].any())

@@ -11,7 +11,7 @@ from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander.arrays import Array
 from glmgen.model.family import Family
 from glmgen.results.covariance import information, inverse, sandwich
-from glmgen.results.recipe import Recipe
+from glmgen.results.recipe import Recipe, is_partitioned
 from glmgen.results.training import Training
 from glmgen.solve.linear import Curvature
 from glmgen.solve.loop import Iteration
@@ -176,7 +176,7 @@ class Fit:
     def predict(
         self, data: Any = None, kind: str = "mean", *, known: Any = None, offset: Any = None, stderr: bool = False
     ) -> Any:
-        """Predict for a frame (or matrices, after `fit_matrix`), or for the fitted rows.
+        """Predict for a frame (or matrices, after `fit_matrix`), or for the fitted rows. Dask data gets a lazy result.
 
         Args:
             kind: "mean", "variance" or "link" give arrays; "parameters" and class "probabilities" give frames.
@@ -184,10 +184,12 @@ class Fit:
             offset: Likewise.
             stderr: Give a pair: the predictions and their standard errors.
         """
-        from glmgen.results.prediction import KINDS, Prediction
+        from glmgen.results.prediction import KINDS, Prediction, predict_lazily
 
         if kind not in KINDS:
             raise DataError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
+        if is_partitioned(data):
+            return predict_lazily(self, data, kind, known, offset, stderr)
         prediction = Prediction(self, data, known, offset, needs_known=kind not in ("link", "parameters"))
         return (prediction.values(kind), prediction.stderr(kind, self.cov())) if stderr else prediction.values(kind)
 

@@ -1,5 +1,6 @@
 """Predictions, their standard errors by the delta method, and draws from the fitted distribution."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +10,44 @@ from glmgen.expander import Stacked
 from glmgen.expander.arrays import Array
 from glmgen.expander.design import column_slices
 from glmgen.kernels.distribution import distribution
-from glmgen.results.recipe import NewRows
+from glmgen.results.recipe import NewRows, by_known_name, by_parameter
 
 if TYPE_CHECKING:
     from glmgen.results.fit import Fit
 
 KINDS = ("mean", "link", "parameters", "variance", "probabilities")
 _MOST_CLASSES = 1000
+
+
+def predict_lazily(fit: "Fit", data: Any, kind: str, known: Any, offset: Any, stderr: bool) -> Any:
+    """For a Dask frame or array, another with the same rows. Each partition is sent the model without its rows."""
+    given = [*by_known_name(fit.family, known).values(), *by_parameter(fit.family, offset).values()]
+    if not all(isinstance(value, str | int | float) for value in given):
+        raise DataError("with Dask data, known= and offset= are columns' names or numbers")
+    small = fit.without_rows()
+    is_frame = hasattr(data, "map_partitions")
+    first = small.predict(data.head(1, npartitions=-1) if is_frame else data[:1].compute(), kind, known=known, offset=offset)
+
+    def lazy(errors: bool) -> Any:
+        predict = partial(_predict_part, small, kind, known, offset, errors, first)
+        if is_frame:
+            return data.map_partitions(predict, meta=predict(data._meta))
+        rows, shape = data.rechunk({1: -1}), np.shape(first)[1:]
+        return rows.map_blocks(predict, chunks=(rows.chunks[0], *shape), drop_axis=[] if shape else 1, meta=np.asarray(first)[:0])
+
+    return (lazy(False), lazy(True)) if stderr else lazy(False)
+
+
+def _predict_part(fit: "Fit", kind: str, known: Any, offset: Any, errors: bool, first: Any, part: Any) -> Any:
+    import pandas as pd
+
+    values = fit.predict(part, kind, known=known, offset=offset, stderr=errors) if part.shape[0] else first[:0]
+    values = np.asarray(values[1] if errors and part.shape[0] else values)
+    if not isinstance(part, pd.DataFrame):
+        return values
+    if values.ndim == 1:
+        return pd.Series(values, part.index, name=kind)
+    return pd.DataFrame(values, part.index, getattr(first, "columns", fit.family.parameter_names))
 
 
 class Prediction:
@@ -34,6 +66,8 @@ class Prediction:
             raise DataError("known= and offset= go with new data, but none was given")
         else:
             model = fit._rows("a prediction without data").model
+            if model.in_memory is not model:
+                raise DataError("the training rows are in Dask's partitions, so give the frame to predict for")
             self._rows = NewRows(model.designs, model.offsets, model.known)
         self._trials = 1.0 if data is not None else fit._rows("").trials
         beta, designs = np.nan_to_num(fit.coef)[self._columns], self._rows.designs

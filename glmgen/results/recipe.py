@@ -137,7 +137,11 @@ def _renewed(sources: Mapping[str, Source], given: Mapping[str, Any], argument: 
 
 
 def source_of(given: Any) -> Source:
-    return given if isinstance(given, str) else float(given) if np.ndim(given) == 0 else None
+    return given if isinstance(given, str) else None if is_partitioned(given) or np.ndim(given) else float(given)
+
+
+def is_partitioned(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
 
 
 def as_matrices(given: Any) -> list[Any]:

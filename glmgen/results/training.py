@@ -10,7 +10,7 @@ from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.expander.chunked import call_base
 
-_PRECISION = " precision"  # No symbol's name, and so no known column's, is likely to start with a space.
+PRECISION = " precision"  # No symbol's name, and so no known column's, is likely to start with a space.
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Training:
 
     def by_observation(self, **columns: Array) -> Expansion:
         """The same sums, from a base function of one observation. Further `columns` travel with the known ones."""
-        known = {**self.model.known, _PRECISION: self.precision, **columns}
+        known = {**self.model.known, PRECISION: self.precision, **columns}
         base = _OneObservation(self.model.base, tuple(self.model.known))
         return self.model.replace(base=base, known=known, weights=self.counts)
 
@@ -55,5 +55,5 @@ class _OneObservation:
 
     def __call__(self, u: Array, y: Array, known: dict[str, Array], order: int) -> list[Array]:
         results = call_base(self.base, u.reshape(len(u), -1), y, {k: known[k] for k in self.known_names}, order)
-        precision = known[_PRECISION]
+        precision = known[PRECISION]
         return [(precision * np.where(precision > 0, values.T, 0.0)).T for values in results]

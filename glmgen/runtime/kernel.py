@@ -33,6 +33,9 @@ class Kernel:
         known_names: The names of the known columns, in order.
     """
 
+    # A function and its arguments, with which another machine compiles this kernel again from the declaration.
+    _origin: tuple[Callable[..., Any], tuple[Any, ...]] | None = None
+
     def __init__(self, name: str, backend: str, source: str, slots: int, known_names: Sequence[str]) -> None:
         self.name, self.backend, self.source, self.slots = name, backend, source, slots
         self.known_names = tuple(known_names)
@@ -118,6 +121,8 @@ class Kernel:
         return None
 
     def __reduce__(self) -> tuple[Callable[..., "Kernel"], tuple[Any, ...]]:
+        if self._origin is not None:
+            return self._origin
         return Kernel, (self.name, self.backend, self.source, self.slots, self.known_names)
 
     def __repr__(self) -> str:

@@ -4,8 +4,9 @@ import contextvars
 import numbers
 import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _chosen_count: int | None = None
+_is_alone = contextvars.ContextVar("is_alone", default=False)
 
 
 def set_threads(count: int | None) -> int:
@@ -29,7 +31,19 @@ def set_threads(count: int | None) -> int:
     return before
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For work that a scheduler has already spread over the cores."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
+
+
 def thread_count() -> int:
+    if _is_alone.get():
+        return 1
     if _chosen_count is not None:
         return _chosen_count
     if text := os.environ.get("GLMGEN_THREADS"):

@@ -131,7 +131,9 @@ class QuasiNewton(Direction):
             return Diagonal(hessian_diagonal(self._objective, beta))
         if model is None or model.n_rows <= wanted:
             return factorise(self._objective, beta, self._objective(beta)[2], _LEAST_RCOND)
-        sample = model.take(np.sort(self._random.choice(model.n_rows, wanted, replace=False)))
+        pool = model.in_memory
+        wanted = min(wanted, pool.n_rows)
+        sample = pool.take(np.sort(self._random.choice(pool.n_rows, wanted, replace=False)))
         hessian = sum((term(beta)[2] for term in self._others), sample(beta)[2] * (model.n_rows / wanted))
         if len(missed := np.flatnonzero(hessian.diagonal() == 0)):
             hessian[missed, missed] = hessian_diagonal(self._objective, beta)[missed]

@@ -11,7 +11,7 @@ from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.expander.chunked import call_base
 from glmgen.solve.loop import NotFiniteError, Solution
-from glmgen.solve.parts import counted, moves, row_weights, split, total
+from glmgen.solve.parts import counted, moves, row_weights, split
 from glmgen.solve.rank import Mask, column_squares
 
 # At a true maximum the last step is a vanishing share of each coefficient; in a drift it is a few per cent.
@@ -42,7 +42,7 @@ def find_drift(objective: Objective, solution: Solution) -> Drift | None:
             move = moves(part, step)
             return counted(part, np.einsum("nj,njk,nk->n", move, part.rows(at)[2], move)).sum()
 
-        own = 0.0 if model is None else total(model, of_part)
+        own = 0.0 if model is None else model.total(of_part)
         return abs(own + sum(step @ (term.hessian_operator(at) @ step) for term in others))
 
     def dies_away(step: Array, here: float) -> bool:
@@ -71,7 +71,7 @@ def _suspect_steps(model: Expansion | None, solution: Solution) -> Iterator[Arra
     # Far along a drift, rounding hides it from the step. Inverse iteration finds where the rows say the least.
     weakest = beta
     for _ in range(2):
-        weakest = curvature.solve(total(model, partial(_gram_product, weakest)))
+        weakest = curvature.solve(model.total(partial(_gram_product, weakest)))
         weakest = weakest / _largest_move(model, weakest)
     if np.isfinite(weakest).all():
         for length in (1.0, _largest_move(model, beta) / 4):  # Tails may fall exponentially, or only as a power.

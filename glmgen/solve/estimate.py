@@ -26,7 +26,6 @@ from glmgen.solve.rank import (
 from glmgen.solve.start import SEARCH_ROWS, coefficients_for, constant_predictors, from_the_data, in_stages, roughly
 
 
-
 @dataclass(frozen=True)
 class Settings:
     """How to climb. `concave` says that the base function is proved concave, so that any finite start will do."""

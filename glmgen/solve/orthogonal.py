@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, qr, solve_triangular
 from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.solve.linear import Cholesky, Curvature
-from glmgen.solve.parts import blocks, counted, row_width, split, total
+from glmgen.solve.parts import blocks, counted, row_width, split
 
 # QR makes each block dense. Past this many operations, that is too slow to do unasked to a sparse design.
 _MOST_SPARSE_WORK = 5e9
@@ -62,7 +62,7 @@ class QR(Curvature):
             return np.sum([twin.assemble(0.0, block.rows(beta)[2])[1] for block, twin in in_basis(part, R)], axis=0)
 
         extra = solve_triangular(R, solve_triangular(R, extra, trans="T").T, trans="T")
-        hessian = total(model, rotated_hessian) + extra
+        hessian = model.total(rotated_hessian) + extra
         hessian[lost, lost] -= 1.0
         self.rotated = Cholesky(hessian)
         self.definite, self.rcond = self.rotated.definite and not len(lost), self.rotated.rcond

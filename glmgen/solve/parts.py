@@ -1,6 +1,6 @@
 """Work on an objective's rows, a part at a time, so that it needs little memory and can be distributed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,6 @@ def split(objective: Objective) -> tuple[Any, list[Objective]]:
     return models[0], [term for term in objective.terms if term is not models[0]]
 
 
-def total(model: Expansion, function: Callable[[Expansion], Any]) -> Any:
-    """The sum of a function over the parts of the rows."""
-    first, *others = model.reduce(function)
-    return sum(others, first)
-
-
 def blocks(part: Expansion) -> Iterator[Expansion]:
     """A part in pieces that are small enough to be made dense."""
     height = max(_BLOCK_ENTRIES // max(part.size, 1), 2 * part.size)
@@ -39,6 +33,7 @@ def blocks(part: Expansion) -> Iterator[Expansion]:
 
 def thinned(model: Expansion, n_rows: int) -> Expansion:
     """Evenly spaced rows, about `n_rows` of them or more. An odd stride is less apt to match a period in the data."""
+    model = model.in_memory
     stride = (model.n_rows // n_rows - 1) | 1
     return model if stride <= 1 else model.take(slice(None, None, stride))
 
@@ -53,7 +48,7 @@ def pilot_rows(model: Expansion) -> Expansion:
 
 
 def total_weight(model: Expansion) -> float:
-    return model.n_rows if model.weights is None else total(model, lambda part: row_weights(part).sum())
+    return model.n_rows if model.weights is None else model.total(lambda part: row_weights(part).sum())
 
 
 def row_weights(part: Expansion) -> Array:
@@ -81,19 +76,15 @@ def base_rows(part: Expansion, u: Array, order: int) -> list[Array]:
 
 def row_width(model: Expansion) -> tuple[float, bool]:
     """The mean number of values stored for a row, and whether any are sparse."""
-
-    def measure(part: Expansion) -> tuple[float, bool]:
-        design = Stacked(part.designs)
-        return design.entries_per_row(), design.is_sparse
-
-    return thinned(model, 64).reduce(measure)[0]
+    design = Stacked(thinned(model, 64).designs)
+    return design.entries_per_row(), design.is_sparse
 
 
 def hessian_diagonal(objective: Objective, beta: Array) -> Array:
     model, others = split(objective)
     diagonals = [term.hessian_operator(beta).diagonal() for term in others]
     if model is not None:
-        diagonals.append(total(model, lambda part: part.hessian_operator(beta).diagonal()))
+        diagonals.append(model.total(lambda part: part.hessian_operator(beta).diagonal()))
     return np.sum(diagonals, axis=0)
 
 
@@ -113,5 +104,5 @@ def sparse_hessian(objective: Objective, beta: Array) -> Any:
         return csr_array(term(beta)[2])
 
     model, others = split(objective)
-    first, *rest = [*map(of_term, others), *([] if model is None else [total(model, of_part)])]
+    first, *rest = [*map(of_term, others), *([] if model is None else [model.total(of_part)])]
     return sum(rest, first)

@@ -11,7 +11,7 @@ from glmgen.expander.arrays import Array
 from glmgen.solve.directions import is_too_wide
 from glmgen.solve.linear import Cholesky
 from glmgen.solve.orthogonal import ROUNDING_TOLERANCE, qr_is_affordable, triangle
-from glmgen.solve.parts import blocks, pilot_rows, row_weights, total, total_weight
+from glmgen.solve.parts import blocks, pilot_rows, row_weights, total_weight
 
 Mask = NDArray[np.bool_]
 
@@ -44,7 +44,7 @@ class Moments(NamedTuple):
 
 def _moments(model: Expansion) -> Moments:
     identity = np.eye(len(model.slices))
-    both = total(model, lambda part: np.vstack(part.assemble(1.0, identity)))
+    both = model.total(lambda part: np.vstack(part.assemble(1.0, identity)))
     if not np.isfinite(both).all():
         raise NonFiniteDesignError
     return Moments(both[0], both[1:], Cholesky(-both[1:]))
@@ -105,7 +105,7 @@ def _by_elimination(gram: Array) -> Mask:
 
 
 def column_squares(model: Expansion) -> Array:
-    return total(model, lambda part: np.concatenate([design.squares(part.weights) for design in part.designs]))
+    return model.total(lambda part: np.concatenate([design.squares(part.weights) for design in part.designs]))
 
 
 def with_columns(model: Expansion, keep: Mask) -> Expansion:

@@ -14,7 +14,7 @@ from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.solve.linear import Cholesky, ConjugateGradients
 from glmgen.solve.loop import NotFiniteError, climb
-from glmgen.solve.parts import base_rows, counted, row_weights, sample_size, thinned, total
+from glmgen.solve.parts import base_rows, counted, row_weights, sample_size, thinned
 from glmgen.solve.rank import Moments
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
@@ -65,17 +65,15 @@ def constant_predictors(model: Expansion, slots: Sequence[int]) -> Array:
 
 def _is_constant(model: Expansion) -> bool:
     """Whether all the responses are the same, as a rare event's are in a sample. The best value is then infinite."""
-    return bool(np.ptp(np.concatenate(model.reduce(lambda part: part.y))) == 0)
+    return bool(np.ptp(model.in_memory.y) == 0)
 
 
 def _grid(model: Expansion) -> tuple[Array, Array, Array]:
     """Values to try, smallest first; a few to combine; and the mean offsets. Most are links of the response's scales."""
 
-    def sample(part: Expansion) -> Array:
-        columns = [part.y, *(np.zeros(part.n_rows) if offset is None else offset for offset in part.offsets)]
-        return np.stack(columns, axis=1)[row_weights(part) > 0]
-
-    rows = np.concatenate(model.reduce(sample))
+    part = model.in_memory
+    columns = [part.y, *(np.zeros(part.n_rows) if offset is None else offset for offset in part.offsets)]
+    rows = np.stack(columns, axis=1)[row_weights(part) > 0]
     if len(rows) == 0:
         return _LADDER, _LADDER[:3], np.zeros(len(model.slices))
     y = rows[:, 0]
@@ -91,7 +89,7 @@ def _grid(model: Expansion) -> tuple[Array, Array, Array]:
 
 def _scores(model: Expansion, trials: Array) -> Array:
     """The log-likelihood of each row of `trials`, in units of a typical row's weight; -inf where it is not finite."""
-    sums = total(model, partial(_part_scores, trials))
+    sums = model.total(partial(_part_scores, trials))
     scores = sums[:-2] * (sums[-2] / sums[-1])
     return np.where(np.isfinite(scores), scores, -np.inf)
 
@@ -116,7 +114,7 @@ def in_stages(model: Expansion, found: Moments | None, beta: Array, slots: Seque
     Until the covariates explain what they can, a scale or a shape mistakes their effect for its own, and may follow
     that onto a plateau.
     """
-    sample = thinned(model, sample_size(model.size)).reduce(lambda part: part)[0]
+    sample = thinned(model, sample_size(model.size))
     first, span = slots[0], model.slices[slots[0]]
     u = list(sample.predictors(beta).T)
     alone = sample.replace(
@@ -201,7 +199,7 @@ def from_the_data(model: Expansion, beta: Array) -> Array:
         right, gram = part.assemble(weights[:, None] * (own - u), weights[:, None, None] * np.eye(slots))
         return np.vstack([right[first], gram[first, first]])
 
-    both, moved = total(model, normal_equations), beta.copy()
+    both, moved = model.total(normal_equations), beta.copy()
     if np.isfinite(both).all():
         moved[first] += Cholesky(-both[1:]).solve(both[0])
     return moved if model(moved, 0)[0] > model(beta, 0)[0] else beta
