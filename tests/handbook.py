@@ -1,8 +1,25 @@
 """Densities and links as a handbook prints them. None is in the catalogue, and the compiler has no rule for any."""
 
 import sympy as sp
-from sympy import Eq, Piecewise, atan, besseli, beta, binomial, cos, cosh, erf, erfc, exp, factorial, gamma, log, pi
-from sympy import sqrt, tanh  # fmt: skip
+from sympy import (  # fmt: skip
+    Eq,
+    Piecewise,
+    atan,
+    besseli,
+    beta,
+    binomial,
+    cos,
+    cosh,
+    erf,
+    erfc,
+    exp,
+    factorial,
+    gamma,
+    log,
+    pi,
+    sqrt,
+    tanh,
+)
 
 import glmgen as gg
 

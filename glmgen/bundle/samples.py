@@ -63,6 +63,6 @@ def _extremity(point: Reference) -> float:
 
 
 def _references(family: Family) -> tuple[Reference, ...]:
-    if not (references := probes(family._problem).references):
+    if not (references := probes(family._problem, False).references):
         raise DeclarationError(f"the density of {family.name!r} is negative, zero or undefined wherever it was tried")
     return references

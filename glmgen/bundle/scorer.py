@@ -49,7 +49,9 @@ def scorer(fit: Fit, prefix: str, example_known: tuple[float, ...]) -> Scorer:
     sources = [recipe.offsets.get(name, 0.0) for name in family.parameter_names]
     offsets = [float(source) if isinstance(source, int | float) else 0.0 for source in sources]
     varying = [
-        f"{name}: {source or 'an array'}" for name, source in recipe.offsets.items() if not isinstance(source, int | float)
+        f"{name}: {source or 'an array'}"
+        for name, source in recipe.offsets.items()
+        if not isinstance(source, int | float)
     ]
     for name, terms in zip(family.parameter_names, recipe.terms or (), strict=False):
         varying += [f"{name}: {variable.expression}" for variable in terms.offsets]
@@ -94,7 +96,9 @@ def _tests(
     columns = {name: np.array([value], float) for name, value in zip(family.known_names, known, strict=True)}
     for shares in np.random.default_rng(0).uniform(0.2, 1.8, (_TEST_ROWS, len(coef))):
         x = np.array([float(f"{value:.3g}") for value in shares / units])
-        u = np.array([[sum((x * coef)[a:b].tolist()) + c for a, b, c in zip(starts, starts[1:], offsets, strict=False)]])
+        u = np.array(
+            [[sum((x * coef)[a:b].tolist()) + c for a, b, c in zip(starts, starts[1:], offsets, strict=False)]]
+        )
         try:
             mean = law.mean(u, columns)[0] if has_mean else np.nan
         except GlmgenError:

@@ -37,7 +37,9 @@ _BLANK = "0" * 16
 _SEAL = re.compile(rb"(glmgen checksum\W+)([0-9a-f]{16})")
 
 
-def export(family_or_fit: Family | str | Fit, directory: str | os.PathLike[str], *, name: str | None = None) -> list[Path]:
+def export(
+    family_or_fit: Family | str | Fit, directory: str | os.PathLike[str], *, name: str | None = None
+) -> list[Path]:
     """Write a bundle of plain C99, and list its files. That of a fit includes a scorer.
 
     `name` prefixes the files and the symbols, and defaults to the family's. Several bundles can share a folder. If a
@@ -66,12 +68,16 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
     report, shape, example = verify(family), concavity(family), samples.example(family)
     if not report.ok:
         failed = next(check for check in report.checks if check.status == "failed")
-        warn(AccuracyWarning(f"{family.name!r} is exported, but it fails verification ({failed.name}): {failed.finding}"))
+        warn(
+            AccuracyWarning(f"{family.name!r} is exported, but it fails verification ({failed.name}): {failed.finding}")
+        )
     if fit and not fit.converged:
         warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))
     context: dict[str, Any] = template_context(program, scalar_c(prefix), "")
     scoring = fit and scorer(fit, prefix, example.known)
-    wide_tables = (polynomials(program.outputs(2).values()) if program.wide else []) + (scoring.tables if scoring else [])
+    wide_tables = (polynomials(program.outputs(2).values()) if program.wide else []) + (
+        scoring.tables if scoring else []
+    )
     context |= {
         "name": name,
         "family": family,

@@ -25,11 +25,15 @@ class _Commands(click.Group):
         except GlmgenError as error:
             raise click.ClickException(str(error)) from None
         except MemoryError:
-            raise click.ClickException("there is not enough memory. For data this large, use glmgen with Dask.") from None
+            raise click.ClickException(
+                "there is not enough memory. For data this large, use glmgen with Dask."
+            ) from None
         except BrokenPipeError:
             raise
         except OSError as error:
-            raise click.ClickException(f"{error.filename}: {error.strerror}" if error.filename else str(error)) from None
+            raise click.ClickException(
+                f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -25,7 +25,9 @@ def declared_family(given: str | None, options: dict[str, Any]) -> Family:
     if given is None:
         return _in_place(options)
     if stray := [name for name in _IN_PLACE if name in options]:
-        raise click.UsageError(f"--{stray[0].replace('_', '-')} declares a family in place, so give it or {given}, not both")
+        raise click.UsageError(
+            f"--{stray[0].replace('_', '-')} declares a family in place, so give it or {given}, not both"
+        )
     links = dict(options.get("link", ()))
     path, colon, name = given.rpartition(":")
     if colon or given.endswith(".py"):
@@ -56,7 +58,9 @@ def _in_place(options: dict[str, Any]) -> Family:
     if "density" not in options and "log_density" not in options:
         raise click.UsageError("give a family (see `glmgen list`), or declare one with --density, --link and --support")
     if "support" not in options or not links or any(name is None for name, _ in links):
-        raise click.UsageError("a family declared in place needs --support, and --link PARAMETER=LINK for each parameter")
+        raise click.UsageError(
+            "a family declared in place needs --support, and --link PARAMETER=LINK for each parameter"
+        )
     if len(dict(links)) < len(links):
         raise click.UsageError("--link names a parameter twice")
     response = options.get("response", "y")

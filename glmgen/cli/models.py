@@ -54,8 +54,8 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
     from glmgen.cli.running import fit_file, json_report
 
     _check_output(save, file)
-    errors = {"cov": options["cov"], "cluster": options["cluster"]}
     result = fit_file(file, formula, options)
+    errors = {"cov": options["cov"], "cluster": options["cluster"]}
     click.echo(json_report(result, **errors) if as_json else str(result.summary(**errors)))
     if save:
         result.save(save)

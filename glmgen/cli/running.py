@@ -22,13 +22,14 @@ from glmgen.tables.layout import tidy
 from glmgen.tables.reading import Format, Table, read_table
 from glmgen.tables.writing import as_csv
 
-_NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*)"""
+_NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*+)(?!\()"""
 _SHARED = ("freq_weights", "start", "method", "linear_solver", "max_iter", "backend")
 _NOT_CLASSICAL = ("formulas", "prior_sd", "prior_mean", "block_diagonal", "tolerance", "seed")
 
 
 def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
     name, declaration = options["family"], take(options, *DECLARATION)
+    options |= {key: tidy(options[key]) or None for key in ("weights", "freq_weights", "cluster")}
     known, offsets, formula = dict(options["known"]), dict(options["offset"]), tidy(formula)
     convention = CONVENTIONS.get(name)
     is_classical = bool(options["classical"] or options["weights"] or (convention and convention.is_quasi))
@@ -40,9 +41,15 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
     if not (is_classical and convention and convention.takes_shares):
         known = {symbol: symbol for symbol in family.known_names} | known
 
-    others = dict(extras.pop("formulas", ()))
+    others = {parameter: tidy(text) for parameter, text in extras.pop("formulas", ())}
     texts = [formula, *others.values()]
-    columns = [*known.values(), *offsets.values(), options["weights"], arguments.get("freq_weights"), options["cluster"]]
+    columns = [
+        *known.values(),
+        *offsets.values(),
+        options["weights"],
+        arguments.get("freq_weights"),
+        options["cluster"],
+    ]
     table = _table(path, [*_names(_NAME, texts), *filter(None, columns)], options)
     table.roles = dict.fromkeys([*_names(rf"\bC\(\s*(?:{_NAME})", texts), options["cluster"]], "either")
     for text in texts:  # The library runs a formula as Python. Text from a command line gets less trust.
@@ -52,7 +59,9 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
 
     with renumbered_rows(table.places.__getitem__, label=""):
         if is_classical:
-            return _classical(formula, table, name if convention else family, declaration, options["weights"], arguments)
+            return _classical(
+                formula, table, name if convention else family, declaration, options["weights"], arguments
+            )
         if None in others:
             others = dict.fromkeys(family.parameter_names[1:], others.pop(None)) | others
         return gg.fit(family, formula, table, formulas=others, prior=_prior(extras), **arguments, **extras)
@@ -134,7 +143,9 @@ def _matrix_columns(fit: "gg.Fit") -> list[list[str]]:
 
 
 def _table(path: str, wanted: Iterable[str], options: dict[str, Any]) -> Table:
-    return read_table(path, set(wanted), Format(**take(options, *FORMAT)), lambda text: click.echo(f"Note: {text}", err=True))
+    return read_table(
+        path, set(wanted), Format(**take(options, *FORMAT)), lambda text: click.echo(f"Note: {text}", err=True)
+    )
 
 
 def _names(pattern: str, formulas: Iterable[str]) -> list[str]:

@@ -67,7 +67,7 @@ class Probes:
 
 
 @lru_cache(maxsize=16)
-def probes(problem: Problem, thorough: bool = False) -> Probes:
+def probes(problem: Problem, thorough: bool, /) -> Probes:
     """Choose points in the body, in the tails and at u = 0, the same on every run."""
     slots, rows, rng = len(problem.slots), data_rows(problem), random.Random(0)
     count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2))

@@ -87,7 +87,9 @@ class Candidate:
         def minor(left_out: int) -> sp.Expr:
             rows = slopes[:left_out] + slopes[left_out + 1 :]
             orders = permutations(range(len(rows)))
-            return sp.Add(*(product(sp.LeviCivita(*p), *(row[j] for row, j in zip(rows, p, strict=True))) for p in orders))
+            return sp.Add(
+                *(product(sp.LeviCivita(*p), *(row[j] for row, j in zip(rows, p, strict=True))) for p in orders)
+            )
 
         minors = [(-1) ** k * minor(k) for k in range(len(stable))]
         totals = (sp.Add(*(product(m, second(c, u, v)) for m, c in zip(minors, stable, strict=True))) for u, v in pairs)

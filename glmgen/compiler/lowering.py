@@ -32,7 +32,6 @@ _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: ir.select(x > 0, 1, 0).named("step"),
     Near: lambda x: ir.select(abs(x) < 1, 1, 0).named("near"),
-    LogGamma: log_gamma,
 }
 
 
@@ -83,6 +82,9 @@ class Lowering:
             term, total = e.args
             _, shifted = shifted_exponentials([self.node(a) for a in total.args])
             return (shifted[total.args.index(term)] * (1 / ir.total(shifted))).named("softmax")
+        if isinstance(e, LogGamma):
+            z = e.args[0]
+            return log_gamma(self.node(z), self.node(z - 1) if z.as_coeff_Add()[0] == 1 else None)
         return _DATA_FUNCTIONS[type(e)](self.node(e.args[0]))
 
     def _power(self, base: sp.Expr, k: sp.Rational) -> Node:
@@ -147,6 +149,8 @@ class Lowering:
 
     def _log_gammas(self, signs: dict[sp.Expr, sp.Rational]) -> list[Node]:
         """Pair the largest gamma function above the line with the largest below it, and so on down."""
+        if len(signs) == 1:
+            return [float(sign) * self.node(key) for key, sign in signs.items()]
         above, below = (_descending([self.node(g.args[0]) for g, k in signs.items() if k == side]) for side in (1, -1))
         paired = min(len(above), len(below))
         return [

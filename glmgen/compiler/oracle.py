@@ -58,6 +58,16 @@ def _symbols_in(e: sp.Basic) -> tuple[sp.Symbol, ...]:
     return tuple(sorted(e.free_symbols, key=str))
 
 
+def _erfc_by_fraction(mp: Any, x: Any) -> Any:
+    """Laplace's continued fraction, in fixed point. Short of its asymptotic range, mpmath's own series is slow."""
+    bits = mp.prec + 32
+    fixed = denominator = int(mp.ldexp(x, bits))
+    for k in range(int((0.35 * bits / x) ** 2 / 2 + bits / 4), 0, -1):
+        denominator = fixed + (k << (2 * bits - 1)) // denominator
+    with mp.extraprec(32):
+        return mp.exp(-x * x) / (mp.sqrt(mp.pi) * mp.ldexp(denominator, -bits))
+
+
 class _Evaluation:
     """Evaluates at one precision. Each value comes with `error`: its absolute error is about 2^(error - bits)."""
 
@@ -120,7 +130,11 @@ class _Evaluation:
             raise _Imprecise
         if isinstance(e, sp.gamma | sp.beta | sp.loggamma) and min(values) <= 0:
             raise _Imprecise if 0 in values and max(errors) > _EXACT else _Undefined
-        value = getattr(mp, _MPMATH_NAMES.get(name, name))(*values)
+        if name in ("erf", "erfc") and self._bits / 4 < values[0] ** 2 < self._bits:
+            tail = _erfc_by_fraction(mp, abs(values[0]))
+            value = mp.sign(values[0]) * (1 - tail) if name == "erf" else tail if values[0] > 0 else 2 - tail
+        else:
+            value = getattr(mp, _MPMATH_NAMES.get(name, name))(*values)
         # No function here changes its log faster than x or 1/x does, up to a few bits.
         slope = max(abs(self._size(x)) if x and not isinstance(e, sp.exp) else 0 for x in values)
         inside = max(self._size(x) for x in values) + 12 if len(values) > 1 else 0

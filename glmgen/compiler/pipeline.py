@@ -36,7 +36,7 @@ def choose(problem: Problem) -> Choice:
     programs, weak_points = [], Probes((), 0)
 
     def shortfall(program: Program) -> float:
-        points = probes(problem) + weak_points
+        points = probes(problem, False) + weak_points
         if not points.references:
             return 0
         shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN).max(axis=1)

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Expansion
 from glmgen.expander.arrays import Array
+from glmgen.frontend.data import read_frame
 from glmgen.frontend.fitting import as_fit, run, with_warnings
-from glmgen.frontend.inputs import Inputs, from_formulas
+from glmgen.frontend.inputs import Inputs
 from glmgen.kernels.compile import compile
 from glmgen.kernels.distribution import distribution
 from glmgen.model.catalogue import as_family
@@ -91,9 +92,7 @@ def glm(
         known = dict.fromkeys(family.known_names, 1.0)
     if isinstance(offset, Mapping):
         raise DataError("glm has one predictor, so offset= is a column's name, an array or a number")
-    inputs = from_formulas(
-        family, formula, data, "~ 0", known, offset, {"weights": weights, "freq_weights": freq_weights}
-    )
+    inputs = read_frame(family, formula, data, "~ 0", known, offset, {"weights": weights, "freq_weights": freq_weights})
     counts, precision = inputs.read_weights("freq_weights"), inputs.read_weights("weights")
     n, trials = len(inputs.y), None
     if convention.takes_shares:
@@ -181,7 +180,16 @@ def _allowing_fractions(family: Family, inputs: Inputs, is_quasi: bool) -> Famil
     if not is_quasi:
         advice = "Give the trials as weights=, or use the family 'quasibinomial'."
         warn(GlmgenWarning(f"{inputs.recipe.response} times its trials is not a whole number. {advice}"))
-    return family.replace(support="nonnegative", known=dict.fromkeys(family.known, "positive"), cdf=None)
+    return with_fractions(family, keeps_constants=not is_quasi)
+
+
+@lru_cache(maxsize=256)
+def with_fractions(family: Family, keeps_constants: bool = False) -> Family:
+    """A family of counts, for responses that need not be whole. Its estimating equations still hold."""
+    changes = {"support": "nonnegative", "known": dict.fromkeys(family.known, "positive"), "cdf": None}
+    if family.density is not None and not keeps_constants:
+        changes["density"] = family.density.as_independent(*family.parameters, as_Add=False)[1]
+    return family.replace(**changes)
 
 
 def _rough_dispersion_predictor(model: Expansion) -> float:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from glmgen.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, warn
 from glmgen.expander import Expansion, NormalPrior, Objective
-from glmgen.frontend.inputs import Inputs, from_formulas, from_matrices
+from glmgen.frontend.data import read_frame, read_matrices
+from glmgen.frontend.inputs import Inputs
 from glmgen.kernels.compile import compile
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.catalogue import as_family
@@ -66,7 +67,7 @@ def fit(
     """
     family = as_family(family)
     settings = Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal)
-    inputs = from_formulas(family, formula, data, formulas, known, offset, {"freq_weights": freq_weights})
+    inputs = read_frame(family, formula, data, formulas, known, offset, {"freq_weights": freq_weights})
     return _fit(family, inputs, prior, start, settings, backend)
 
 
@@ -94,7 +95,7 @@ def fit_matrix(
     """
     family = as_family(family)
     settings = Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal)
-    inputs = from_matrices(family, X, y, known, offset, {"freq_weights": freq_weights})
+    inputs = read_matrices(family, X, y, known, offset, {"freq_weights": freq_weights})
     return _fit(family, inputs, prior, start, settings, backend)
 
 

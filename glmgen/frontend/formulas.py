@@ -76,7 +76,9 @@ class Parsed:
             terms.evaluate(variable, frame, learn=True)
         for key, variable in terms.variables.items():
             is_marked = isinstance(values[key], Marked)
-            whole = values[key]._replace(data=levels[key]) if is_marked and key in levels else levels.get(key, values[key])
+            whole = (
+                values[key]._replace(data=levels[key]) if is_marked and key in levels else levels.get(key, values[key])
+            )
             _learn_coding(variable, whole)
         spanning = frozenset(key for key, variable in terms.variables.items() if variable.reduced is not None)
         terms.products = [Product(list(factors), scale) for factors, scale in _products(tuple(self._shapes), spanning)]
@@ -117,7 +119,9 @@ def _callers_names() -> Mapping[str, Any]:
 def _refuse_repeated_transforms(expression: str) -> None:
     """formulaic keeps the state of only one of two equal calls, so the other would change with the data."""
     nodes = ast.walk(ast.parse(sanitize_variable_names(expression, {}, {}), mode="eval"))
-    calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") in STATEFUL]
+    calls = [
+        ast.unparse(node) for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") in STATEFUL
+    ]
     if repeated := [call for call in calls if calls.count(call) > 1]:
         raise DataError(f"the term {expression} has {repeated[0]} twice. Write it once, as a power, or split the term.")
 

@@ -16,13 +16,26 @@ class Formulas:
     """Every slot's formula, and where the offsets, the known values and the weights come from. It holds no frame."""
 
     def __init__(
-        self, family: Family, formula: str, frame: Frame, formulas: Any, known: Any, offset: Any, weights: Mapping[str, Any]
+        self,
+        family: Family,
+        formula: str,
+        frame: Frame,
+        formulas: Any,
+        known: Any,
+        offset: Any,
+        weights: Mapping[str, Any],
     ) -> None:
         self._family, (first, *others) = family, family.parameter_names
         offsets, known = by_parameter(family, offset), all_known(family, known)
         self._sources = sources(offsets), sources(known)
-        self.groups = {"offset": offsets, "known": known, "weights": {k: v for k, v in weights.items() if v is not None}}
-        texts = dict.fromkeys(others, formulas) if isinstance(formulas, str) else by_parameter(family, formulas, "formulas")
+        self.groups = {
+            "offset": offsets,
+            "known": known,
+            "weights": {k: v for k, v in weights.items() if v is not None},
+        }
+        texts = (
+            dict.fromkeys(others, formulas) if isinstance(formulas, str) else by_parameter(family, formulas, "formulas")
+        )
         if first in texts:
             raise DataError(f"formulas= is a dict for the parameters after {first}, which takes the main formula")
         taken = tuple(given for group in self.groups.values() for given in group.values() if isinstance(given, str))
@@ -41,14 +54,18 @@ class Formulas:
         frame, values, used = self.complete(whole)
         if frame.n_rows == 0:
             raise DataError("the data has no rows" + (" without a missing value" if whole.n_rows else ""))
-        by_slot = [{key: found for (at, key), found in (levels or {}).items() if at == j} for j in range(len(self.slots))]
+        by_slot = [
+            {key: found for (at, key), found in (levels or {}).items() if at == j} for j in range(len(self.slots))
+        ]
         response = self.slots[0].read_response(frame)
         classes = response_classes(self._family, by_slot[0].get(self._response, response), self._response)
         designs = [slot.learn(frame, given) for slot, given in zip(self.slots, by_slot, strict=True)]
         terms, widths = [slot.terms for slot in self.slots], [design.shape[1] for design in designs]
         constant = [isinstance(design, Intercept) or design.shape[1] == 0 for design in designs]
         recipe = Recipe(self._response, widths, constant, terms, *self._sources, classes)
-        names = [(key, name) for key, slot in zip(self._family.parameter_names, terms, strict=True) for name in slot.names]
+        names = [
+            (key, name) for key, slot in zip(self._family.parameter_names, terms, strict=True) for name in slot.names
+        ]
         return self._inputs(recipe, names, designs, response, whole, frame, values, used)
 
     def apply(self, whole: Frame, recipe: Recipe, names: list[tuple[str, str]]) -> Inputs:
@@ -58,7 +75,15 @@ class Formulas:
         return self._inputs(recipe, names, designs, self.slots[0].read_response(frame), whole, frame, values, used)
 
     def _inputs(
-        self, recipe: Recipe, names: Any, designs: list[Design], response: Any, whole: Frame, frame: Frame, values: Any, used: Any
+        self,
+        recipe: Recipe,
+        names: Any,
+        designs: list[Design],
+        response: Any,
+        whole: Frame,
+        frame: Frame,
+        values: Any,
+        used: Any,
     ) -> Inputs:
         offsets, known, weights = values
         y = coded_response(self._family, response, recipe.classes, self._response)

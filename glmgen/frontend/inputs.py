@@ -1,4 +1,4 @@
-"""From a formula and a frame, or from matrices, to checked rows."""
+"""A model's checked rows, and how matrices become them."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +18,6 @@ from glmgen.results.recipe import (
     by_known_name,
     by_parameter,
     column_names,
-    is_partitioned,
     source_of,
 )
 from glmgen.runtime.kernel import Kernel
@@ -97,26 +96,8 @@ def renumbered_rows(number: Callable[[int], Any], label: str = "row ") -> Iterat
         raise
 
 
-def from_formulas(
-    family: Family, formula: str, data: Any, formulas: Any, known: Any, offset: Any, weights: Mapping[str, Any]
-) -> Inputs:
-    if is_partitioned(data):
-        from glmgen.partitions.frames import from_frame
-
-        return from_frame(family, formula, data, formulas, known, offset, weights)
-    from glmgen.frontend.framing import Formulas
-    from glmgen.results.frames import Frame
-
-    whole = Frame(data)
-    return Formulas(family, formula, whole, formulas, known, offset, weights).learn(whole)
-
-
 def from_matrices(family: Family, X: Any, y: Any, known: Any, offset: Any, weights: Mapping[str, Any]) -> Inputs:
     matrices, parameters = as_matrices(X), family.parameter_names
-    if any(map(is_partitioned, (*matrices, y))):
-        from glmgen.partitions.arrays import from_arrays
-
-        return from_arrays(family, X, y, known, offset, weights)
     if len(matrices) > len(parameters):
         raise DataError(
             f"there are {len(matrices)} matrices, but {family.name!r} has the parameters {list(parameters)}"

@@ -12,14 +12,14 @@ from glmgen.errors import ConvergenceWarning, DataError, SeparationWarning, warn
 from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.expander.objective import Evaluation
+from glmgen.expander.partitioned import Partitioned
+from glmgen.frontend.data import has_partitions, read_matrices
 from glmgen.frontend.fitting import for_family
-from glmgen.frontend.inputs import from_matrices
 from glmgen.kernels.compile import compile
 from glmgen.kernels.concavity import Concavity, concavity
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
-from glmgen.partitions.expansion import Partitioned
-from glmgen.results.recipe import as_matrices, is_partitioned
+from glmgen.results.recipe import as_matrices
 from glmgen.runtime.kernel import Kernel
 from glmgen.solve.estimate import Settings, from_best_start, read_start, solve
 from glmgen.solve.loop import Solution, describe_status
@@ -85,21 +85,23 @@ def expand(
     """
     if isinstance(base, Family | str):
         family = as_family(base)
-        inputs = from_matrices(family, X, y, known, offset, {"freq_weights": freq_weights})
+        inputs = read_matrices(family, X, y, known, offset, {"freq_weights": freq_weights})
         checked: Any = inputs.expansion(family, compile(family, backend), inputs.read_weights("freq_weights"))
         arguments = checked.arguments() | {"block_diagonal": block_diagonal}
         is_local = not isinstance(checked, Partitioned)
         model = FamilyExpansion(**arguments) if is_local else PartitionedFamilyExpansion(checked.source, **arguments)
         model.family = family
         return model
-    if any(map(is_partitioned, (*as_matrices(X), y))):
-        from glmgen.partitions.arrays import expand_arrays
+    if has_partitions(X, y):
+        from glmgen.frontend.partitions.arrays import expand_arrays
 
         return expand_arrays(partial(_expand_base, base, block_diagonal), X, y, known, freq_weights, offset)
     return _expand_base(base, block_diagonal, X, y, known, freq_weights, offset)
 
 
-def _expand_base(base: Any, block_diagonal: bool, X: Any, y: Any, known: Any, freq_weights: Any, offset: Any) -> Expansion:
+def _expand_base(
+    base: Any, block_diagonal: bool, X: Any, y: Any, known: Any, freq_weights: Any, offset: Any
+) -> Expansion:
     by_slot = offset if isinstance(offset, Mapping) else {0: offset}
     if not all(isinstance(slot, int) and slot >= 0 for slot in by_slot):
         raise DataError(f"only a family names its slots, so give offset= by slot number, not by {list(by_slot)}")

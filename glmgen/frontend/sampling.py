@@ -81,12 +81,18 @@ def sample(
         _warn_indefinite(f"at {result.indefinite:.2%} of the updates")
     if draws * _LOW_ACCEPTANCE >= 5 and (lowest := result.acceptance.min()) < _LOW_ACCEPTANCE:
         advice = "Use more blocks, as in blocks=10, or a firmer prior."
-        warn(ConvergenceWarning(f"a chain accepted {lowest:.1%} of its proposals, so the draws are unreliable. {advice}"))
+        warn(
+            ConvergenceWarning(f"a chain accepted {lowest:.1%} of its proposals, so the draws are unreliable. {advice}")
+        )
     return result
 
 
 def sample_step(
-    objective: Objective | Callable[..., Evaluation], beta: ArrayLike, random: np.random.Generator, *, blocks: Any = None
+    objective: Objective | Callable[..., Evaluation],
+    beta: ArrayLike,
+    random: np.random.Generator,
+    *,
+    blocks: Any = None,
 ) -> Step:
     """One update of every block, which leaves exp(objective) invariant. Start near the mode, as `maximize` finds it."""
     if not isinstance(random, np.random.Generator):

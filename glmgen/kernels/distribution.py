@@ -85,6 +85,10 @@ class Distribution:
         is_below = y < support.low if support.includes_low else y <= support.low
         return self._defined("cdf", np.select([is_below, y >= support.high], [0.0, 1.0], inside), u + y[:, None] * 0)
 
+    def survival(self, y: Array, u: Array, known: Known) -> Array:
+        """Give P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
+        return self._expect("upper tail", u, known, lambda rows, values, _: [values > y[rows]], cut=y)[:, 0]
+
     def quantile(self, q: Any, u: Array, known: Known) -> Array:
         q = np.broadcast_to(np.asarray(q, float), len(u))
         if not ((q > 0) & (q < 1)).all():
@@ -167,7 +171,9 @@ class Distribution:
             columns = {name: np.broadcast_to(known[name], len(u))[rows] for name in family.known_names}
             yield rows, Measure(family, kernel, u[rows], columns, None if cut is None else cut[rows])
 
-    def _expect(self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0, cut: Any = None) -> Array:
+    def _expect(
+        self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0, cut: Any = None
+    ) -> Array:
         result = None
         with np.errstate(all="ignore"):
             for rows, measure in self._measures(u, known, cut):
@@ -187,7 +193,9 @@ class Distribution:
         undefined = np.isnan(values).reshape(len(u), -1 if len(u) else 0).any(axis=1) & ~np.isnan(u).any(axis=1)
         if undefined.any():
             row = int(undefined.argmax())
-            at = ", ".join(map("{} = {:.4g}".format, self._family.parameter_names, self.parameters(u[row : row + 1])[0]))
+            at = ", ".join(
+                map("{} = {:.4g}".format, self._family.parameter_names, self.parameters(u[row : row + 1])[0])
+            )
             raise GlmgenError(f"the {what} of {self._family.name!r} is infinite or undefined in row {row}, where {at}")
         return values
 

@@ -76,7 +76,9 @@ def check_identities(family: Family, kernel: Kernel) -> list[Check]:
         points, totals, doubt, is_one = points.only(~is_censored), *(a[~is_censored] for a in (totals, doubt, is_one))
         # A total that is far from 1, or infinite, is wrong however roughly it is known.
         errors = abs(totals - 1).clip(max=1e300)
-        check = points.judge(_TOTAL, errors, np.where((totals > 1.01) & ~is_one, 0, doubt), "It differs from 1 by at most")
+        check = points.judge(
+            _TOTAL, errors, np.where((totals > 1.01) & ~is_one, 0, doubt), "It differs from 1 by at most"
+        )
         if check.status == "failed" and family.density is None:
             note = "The log-density does not total 1, as when it omits its constants; the identities cannot be checked."
             return [Check(_TOTAL, "skipped", f"{note} {check.finding}")]

@@ -34,7 +34,10 @@ class Measure:
     def __init__(self, family: Family, kernel: Kernel, u: Array, known: Mapping[str, Array], cut: Any = None) -> None:
         """No piece straddles `cut`, so that the mass on each side of it is a sum over pieces."""
         self._family, self._kernel, self._count = family, kernel, len(u)
-        self._u, self._known = u, [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names]
+        self._u, self._known = (
+            u,
+            [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names],
+        )
         support, everyone = family.support, np.arange(len(u))
         switches = [np.broadcast_to(np.asarray(x, float), len(u)) for x in _thresholds(family)(*self._known)]
         if support.values:
@@ -43,7 +46,9 @@ class Measure:
         low = support.low - support.discrete
         if support.discrete:
             breaks = [np.floor(x) for x in breaks] + [np.ceil(x) - 1 for x in switches]
-        ends = np.sort(np.clip([np.full(len(u), low), *breaks, np.full(len(u), support.high)], low, support.high), axis=0).T
+        ends = np.sort(
+            np.clip([np.full(len(u), low), *breaks, np.full(len(u), support.high)], low, support.high), axis=0
+        ).T
         self.rows, position = np.nonzero((ends[:, 1:] > ends[:, :-1]) & (not support.values))
         self.axis = Axis(
             ends[self.rows, position], ends[self.rows, position + 1], support.discrete,
@@ -103,7 +108,9 @@ class Measure:
 
     def _integrand(self, statistics: Statistics, order: int, rows: Indices, y: Array) -> tuple[Array, Array]:
         log_density, *derivatives = self._evaluate(rows, y, order)
-        return log_density, np.stack(np.broadcast_arrays(1.0, *statistics(rows[:, None], y, derivatives), y)[:-1], axis=-1)
+        return log_density, np.stack(
+            np.broadcast_arrays(1.0, *statistics(rows[:, None], y, derivatives), y)[:-1], axis=-1
+        )
 
     def _evaluate(self, rows: Indices, y: Array, order: int) -> list[Array]:
         slots, known = ([np.repeat(column[rows], y.shape[1]) for column in part] for part in (self._u.T, self._known))

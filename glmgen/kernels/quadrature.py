@@ -158,7 +158,9 @@ def integrate(axis: Axis, integrand: Integrand) -> Panels:
         open_ended = np.flatnonzero(~np.isfinite(end) | (not axis.discrete))
         x = edges[open_ended, side]
         width = 0.02 if np.isfinite(end).all() else 0.5
-        doubt[open_ended] += abs(panel_sums(axis, integrand, open_ended, *np.sort([x, x + inward * width], axis=0))) * 10
+        doubt[open_ended] += (
+            abs(panel_sums(axis, integrand, open_ended, *np.sort([x, x + inward * width], axis=0))) * 10
+        )
     pieces, start, stop, sums = map(np.concatenate, zip(*finished, strict=True))
     order = np.lexsort((start, pieces))
     return Panels(pieces[order], start[order], stop[order], sums[order], doubt)

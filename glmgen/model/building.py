@@ -66,7 +66,9 @@ def _bounded(function: Any, arguments: list[Any]) -> list[Any]:
     if function is sp.exp or (function is sp.Pow and arguments[1].has(sp.log)):
         # SymPy turns exp(k·log x) into a power.
         logs = [term.as_coeff_Mul()[0] for term in sp.Add.make_args(arguments[-1]) if term.has(sp.log)]
-        _refuse_above(MAX_EXPONENT, [n for k in logs for n in k.as_numer_denom()], "the multiple of a log in an exponent")
+        _refuse_above(
+            MAX_EXPONENT, [n for k in logs for n in k.as_numer_denom()], "the multiple of a log in an exponent"
+        )
     if function in _EXACT and all(argument.is_number for argument in arguments):
         _refuse_above(_LARGEST_EXACT, arguments, f"a number in {function.__name__}")
     if function in _WRITTEN_OUT:

@@ -108,7 +108,9 @@ def _interval_censored(base: Family, name: str) -> Family:
     is_inside = y > sp.Rational(support.low) if is_open_below else sp.true
     return base.replace(
         name=name,
-        density=Piecewise((_density(base), Eq(exact, 1)), *first_interval, (top - _below(base, y, inclusive=True), True)),
+        density=Piecewise(
+            (_density(base), Eq(exact, 1)), *first_interval, (top - _below(base, y, inclusive=True), True)
+        ),
         support=_between(support, support.low, support.high) if is_open_below else support,
         known={**base.known, exact: "binary", upper: support},
         where=sp.And(_where(base), (Eq(exact, 1) & is_inside) | (Eq(exact, 0) & (y < upper))),

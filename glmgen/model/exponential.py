@@ -152,7 +152,9 @@ def _describe(
         return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
 
     b, link = function_of("theta", theta, cumulant), function_of("mu", mean, theta)
-    return ExponentialFamily(statistic, theta, cumulant, b, *rest, mean, variance, function_of("mu", mean, variance), link)
+    return ExponentialFamily(
+        statistic, theta, cumulant, b, *rest, mean, variance, function_of("mu", mean, variance), link
+    )
 
 
 def _tidy(e: sp.Expr) -> sp.Expr:
@@ -181,7 +183,9 @@ def _real_logs(e: sp.Expr, sample: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
     return e.replace(sp.log, split)
 
 
-def _invert(parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol, samples: list[dict[sp.Symbol, sp.Expr]]) -> sp.Expr | None:
+def _invert(
+    parameter: sp.Symbol, e: sp.Expr, value: sp.Symbol, samples: list[dict[sp.Symbol, sp.Expr]]
+) -> sp.Expr | None:
     """Solve e = value for the parameter, and keep the root that is right at sample points."""
     samples = [sample | {value: e.xreplace(sample)} for sample in samples]
     samples = [sample for sample in samples if sample[value].evalf().is_real]

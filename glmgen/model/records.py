@@ -64,7 +64,9 @@ def _support_record(support: Support) -> Any:
 def _read_support(record: Any) -> Support | str:
     if isinstance(record, str):
         return record
-    low, high = (end if record[key] is None else float(record[key]) for key, end in (("low", -math.inf), ("high", math.inf)))
+    low, high = (
+        end if record[key] is None else float(record[key]) for key, end in (("low", -math.inf), ("high", math.inf))
+    )
     values = None if record["values"] is None else tuple(map(float, record["values"]))
     flags = [record[key] for key in ("includes_low", "includes_high", "discrete")]
     if not (low <= high and all(isinstance(flag, bool) for flag in flags) and values != ()):

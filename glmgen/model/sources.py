@@ -12,7 +12,9 @@ def cumulant_arguments(
     cumulant: Any, theta: sp.Symbol, y: sp.Symbol, link: Any, base: Any, dispersion: sp.Symbol | None
 ) -> dict[str, Any]:
     if not isinstance(cumulant, sp.Expr) or not cumulant.has(theta) or cumulant.has(y, dispersion or y):
-        raise DeclarationError(f"the cumulant must be a SymPy expression in {theta}, without the response or dispersion")
+        raise DeclarationError(
+            f"the cumulant must be a SymPy expression in {theta}, without the response or dispersion"
+        )
     if not isinstance(base, sp.Expr | int | float) or sp.S(base).has(theta):
         raise DeclarationError(f"base must be an expression in the response and the dispersion, without {theta}")
     phi = dispersion or 1
@@ -27,7 +29,12 @@ def cumulant_arguments(
 def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> dict[str, Any]:
     distribution = getattr(getattr(variable, "pspace", None), "distribution", None)
     formula = getattr(distribution, "pdf", None) or getattr(distribution, "pmf", None)
-    if not isinstance(variable, sp.Expr) or not variable.is_symbol or formula is None or not hasattr(distribution, "set"):
+    if (
+        not isinstance(variable, sp.Expr)
+        or not variable.is_symbol
+        or formula is None
+        or not hasattr(distribution, "set")
+    ):
         raise DeclarationError(f"{variable} is not a single sympy.stats variable, such as Gamma('Y', k, theta)")
     density = sp.S(formula(y))
     if isinstance(density, sp.Piecewise) and density.args[-1].expr == 0:  # The zero is for values outside the support.

@@ -26,14 +26,18 @@ def predict_lazily(fit: "Fit", data: Any, kind: str, known: Any, offset: Any, st
         raise DataError("with Dask data, known= and offset= are columns' names or numbers")
     small = fit.without_rows()
     is_frame = hasattr(data, "map_partitions")
-    first = small.predict(data.head(1, npartitions=-1) if is_frame else data[:1].compute(), kind, known=known, offset=offset)
+    first = small.predict(
+        data.head(1, npartitions=-1) if is_frame else data[:1].compute(), kind, known=known, offset=offset
+    )
 
     def lazy(errors: bool) -> Any:
         predict = partial(_predict_part, small, kind, known, offset, errors, first)
         if is_frame:
             return data.map_partitions(predict, meta=predict(data._meta))
         rows, shape = data.rechunk({1: -1}), np.shape(first)[1:]
-        return rows.map_blocks(predict, chunks=(rows.chunks[0], *shape), drop_axis=[] if shape else 1, meta=np.asarray(first)[:0])
+        return rows.map_blocks(
+            predict, chunks=(rows.chunks[0], *shape), drop_axis=[] if shape else 1, meta=np.asarray(first)[:0]
+        )
 
     return (lazy(False), lazy(True)) if stderr else lazy(False)
 
@@ -141,7 +145,9 @@ class Prediction:
     def _class_codes(self) -> list[float]:
         family = self._fit.family
         if not (codes := family.support.classes(_MOST_CLASSES)):
-            raise DataError(f"kind='probabilities' needs a few classes, but {family.name!r} has {family.support.name!r}")
+            raise DataError(
+                f"kind='probabilities' needs a few classes, but {family.name!r} has {family.support.name!r}"
+            )
         return codes
 
     def _log_density(self, value: float, order: int) -> tuple[Any, Any, Any]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from glmgen.results.fit import Fit
 
 KINDS = ("response", "pearson", "deviance", "quantile")
+_FAR_TAIL = 1e-9
 
 
 def residuals(fit: "Fit", kind: str, seed: int | None) -> Array:
@@ -38,15 +39,20 @@ def _quantile_residuals(fit: "Fit", u: Array, random: np.random.Generator) -> Ar
     """Dunn and Smyth's: normal if the model is right, and drawn at random within each jump of the CDF."""
     fit._require_distribution("quantile residuals")
     rows, support = fit._rows("residuals"), fit.family.support
-    y, known, cdf = rows.model.y, rows.model.known, distribution(fit.family).cdf
+    y, known, law = rows.model.y, rows.model.known, distribution(fit.family)
     if np.any(rows.precision != 1):
         if (dispersion := dispersion_of(fit.family)) is None:
             raise DataError(f"with weights=, the family {fit.family.name!r} gives no distribution for a row")
         u[:, 1] = dispersion.predictor(rows.unit / np.where(rows.precision > 0, rows.precision, 1.0))
-    upper = cdf(y, u, known)
-    lower = upper
+    before, shares = y, random.random(len(y))
     if support.discrete:
         before = y - 1 if support.values is None else np.array(support.values)[np.searchsorted(support.values, y) - 1]
-        lower = cdf(np.where(y > support.low, before, y), u, known)
+    upper = law.cdf(y, u, known)
+    lower = law.cdf(np.where(y > support.low, before, y), u, known) if support.discrete else upper
     lower = np.where(y > support.low, lower, 0.0)
-    return ndtri(lower + random.random(len(y)) * (upper - lower))
+    values = ndtri(lower + shares * (upper - lower))
+    if (is_far := lower > 1 - _FAR_TAIL).any():
+        far_known = {name: column[is_far] for name, column in known.items()}
+        larger, smaller = (law.survival(ends[is_far], u[is_far], far_known) for ends in (before, y))
+        values[is_far] = -ndtri(larger + shares[is_far] * (smaller - larger))
+    return values

@@ -175,7 +175,11 @@ def _starts(objective: Objective, found: Moments | None, settings: Settings) -> 
             return from_the_data(model, beta)
         if len(slots) > 1 and not settings.concave and not is_wide:
             beta = in_stages(model, found, beta, slots)
-        return roughly(sum(others, pilot), beta) if pilot is not model and settings.method == "auto" and not is_wide else beta
+        return (
+            roughly(sum(others, pilot), beta)
+            if pilot is not model and settings.method == "auto" and not is_wide
+            else beta
+        )
 
     if settings.concave and pilot is model and settings.method != "irls":
         yield zeros

@@ -122,7 +122,9 @@ def in_stages(model: Expansion, found: Moments | None, beta: Array, slots: Seque
         offsets=[*u[:first], sample.offsets[first], *u[first + 1 :]],
     )
     own = roughly(alone, beta[span])
-    explained = sample.replace(offsets=[*sample.offsets[:first], alone.predictors(own)[:, first], *sample.offsets[first + 1 :]])
+    explained = sample.replace(
+        offsets=[*sample.offsets[:first], alone.predictors(own)[:, first], *sample.offsets[first + 1 :]]
+    )
     staged = coefficients_for(model, found, constant_predictors(thinned(explained, SEARCH_ROWS), slots[1:]))
     staged[span] = own
     return staged

@@ -16,6 +16,8 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null
 _MISSING_NUMBERS = {"none", "nil", "missing"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECORATION = re.compile(r"""^'|^="|"$|\s*[$€£¥]\s*""")
+_PLAIN_DIGITS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
+_ACCOUNTANTS = re.compile(r"\(([0-9][0-9.,]+)\)|([0-9][0-9.,]*)-")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?P<by>[{other}\s'’])(?:[0-9]{{2,3}}(?P=by))*[0-9]{{3}})(?:[{mark}][0-9]*)?"
@@ -53,7 +55,9 @@ def number(cell: Any, mark: str) -> float | None:
     """The number that a cell spells with this decimal mark, thousands grouped or not."""
     if not isinstance(cell, str):
         return float(cell)
-    text = _DECORATION.sub("", cell).replace("−", "-")
+    text = _DECORATION.sub("", cell.translate(_PLAIN_DIGITS))
+    if negative := _ACCOUNTANTS.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if found := _NUMBER[mark].fullmatch(text):
         return float((text.replace(found["by"], "") if found["by"] else text).replace(mark, "."))
     return float(text) if text.lower().lstrip("+-") in ("inf", "infinity") else None
@@ -100,12 +104,14 @@ def read_column(name: str, cells: list[Any], places: list[str], style: Conventio
         best = min(readings.values(), key=lambda reading: np.array([x is None for x in reading])[codes].sum())
         is_text, advice = np.array([x is None for x in best]), f"if it is a factor, write C({name})"
         is_number = np.array(present) & ~is_text
-        if is_number[codes].sum() >= is_text[codes].sum() or is_number.sum() > max(is_text.sum(), 2):
+        if is_number[codes].sum() >= is_text[codes].sum() or is_number.sum() > 2:
             raise DataError(
                 f"{name} holds numbers, but also {first(is_text)}. Correct such cells, or list them with --missing; {advice}."
             )
         if all(_is_percentage(value) for value, text in zip(values, is_text, strict=True) if text):
-            raise DataError(f"{name} has {first(is_text)}. Save it as plain numbers, in the unit that you mean; {advice}.")
+            raise DataError(
+                f"{name} has {first(is_text)}. Save it as plain numbers, in the unit that you mean; {advice}."
+            )
         if is_number.any():
             style.note(f"{name} is read as a factor, though it has numbers such as {first(is_number)}.")
     return _labels(name, values, codes, style, quiet=role != "infer")

@@ -9,6 +9,7 @@ from glmgen.errors import DataError
 from glmgen.tables.text import Row
 
 SAMPLE_ROWS = 200
+_SPACES = {0xA0: " ", 0x202F: " ", 0x200B: None}
 _TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 
 
@@ -24,7 +25,10 @@ def tidy(cell: Any) -> Any:
     """Text without the spaces around it, in one Unicode form. An empty cell is ""."""
     if not isinstance(cell, str):
         return "" if cell is None else cell
-    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+    if cell.isascii():
+        return cell.strip()
+    text = cell.encode(errors="surrogateescape").decode(errors="replace")  # An argument in an ASCII locale.
+    return unicodedata.normalize("NFC", text).translate(_SPACES).strip()
 
 
 def find_header(sample: list[Row], wanted: Collection[str]) -> Header | None:
@@ -39,6 +43,16 @@ def find_header(sample: list[Row], wanted: Collection[str]) -> Header | None:
         matches = len(folded & {name.casefold() for name in names})
         headers.append(Header((matches, is_aligned and len(names) > 1, is_full, -line), line, names))
     return max(headers, default=None)
+
+
+def respelt(names: list[str], wanted: Collection[str]) -> list[str]:
+    """Give a column the spelling that is wanted, where they differ only in case and no other column comes as near."""
+    folded = [name.casefold() for name in names]
+    lacking = {name.casefold(): name for name in sorted(wanted) if name not in names}
+    return [
+        lacking.get(key, name) if name not in wanted and folded.count(key) == 1 else name
+        for name, key in zip(names, folded, strict=True)
+    ]
 
 
 def _used_width(cells: list[Any]) -> int:

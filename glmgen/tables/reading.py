@@ -18,7 +18,7 @@ from glmgen.errors import DataError
 from glmgen.optional import require
 from glmgen.tables import text as texts
 from glmgen.tables.cells import Conventions, decimal_evidence, read_column
-from glmgen.tables.layout import SAMPLE_ROWS, Header, body, find_header, tidy
+from glmgen.tables.layout import SAMPLE_ROWS, Header, body, find_header, respelt, tidy
 from glmgen.tables.text import Row
 
 
@@ -66,21 +66,26 @@ class Table:
 def read_table(path: str, wanted: Collection[str], given: Format, note: Callable[[str], None]) -> Table:
     """`wanted` holds likely column names, by which the header is known. The path "-" is standard input."""
     content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    style = Conventions(note, given.decimal, missing=given.missing)
     try:
-        if content.startswith(b"\x1f\x8b"):
-            content = _unzipped(content)
-        if content.startswith(b"PAR1"):
-            return _parquet(content, style)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError("it is an old or a password-protected Excel file. Save it as xlsx or CSV.")
-        if content.startswith(b"PK\x03\x04"):
-            return _table(*_workbook(content, wanted, given.sheet, note), style, "sheet row", ".")
-        text = texts.decode(content, given.encoding, note)
-        header, delimiter = _delimited(text, wanted, given.delimiter or texts.declared_delimiter(text))
-        return _table(header, texts.rows(text, delimiter), style, "line", None if delimiter == ";" else ".")
+        table = _by_kind(content, wanted, given, Conventions(note, given.decimal, missing=given.missing))
     except DataError as error:
         raise DataError(f"cannot read {path}: {error}") from None
+    table.columns = respelt(table.columns, wanted)
+    return table
+
+
+def _by_kind(content: bytes, wanted: Collection[str], given: Format, style: Conventions) -> Table:
+    if content.startswith(b"\x1f\x8b"):
+        content = _unzipped(content)
+    if content.startswith(b"PAR1"):
+        return _parquet(content, style)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("it is an old or a password-protected Excel file. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        return _table(*_workbook(content, wanted, given.sheet, style.note), style, "sheet row", ".")
+    text = texts.decode(content, given.encoding, wanted, style.note)
+    header, delimiter = _delimited(text, wanted, given.delimiter or texts.declared_delimiter(text))
+    return _table(header, texts.rows(text, delimiter), style, "line", None if delimiter == ";" else ".")
 
 
 def _unzipped(content: bytes) -> bytes:
@@ -107,7 +112,9 @@ def _table(header: Header, rows: Iterator[Row], style: Conventions, unit: str, u
     sample = [tidy(cell) for _, cells in kept[:SAMPLE_ROWS] for cell in cells]
     marks = decimal_evidence(sample)
     # With no evidence, 1.234 has a decimal point unless semicolons hint otherwise, but 1,234 could be either.
-    has_commas = any(isinstance(cell, str) and "," in cell and cell.replace(",", "").lstrip("-").isdigit() for cell in sample)
+    has_commas = any(
+        isinstance(cell, str) and "," in cell and cell.replace(",", "").lstrip("-").isdigit() for cell in sample
+    )
     style.likely_decimal = marks.pop() if len(marks) == 1 else None if marks or has_commas else usual_mark
     named = [place for place, name in enumerate(header.names) if name]
     return Table(

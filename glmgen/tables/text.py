@@ -1,16 +1,30 @@
 """From a text file's bytes to rows of cells."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from glmgen.errors import DataError
 
 # A row's place in its file, counted from 1, and its cells.
 Row = tuple[int, list]
 DELIMITERS = ",\t;| "
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+    "mac_roman",
+    "cp850",
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +34,7 @@ _MARKS = (
 )
 
 
-def decode(content: bytes, encoding: str | None, note: Callable[[str], None]) -> str:
+def decode(content: bytes, encoding: str | None, wanted: Collection[str], note: Callable[[str], None]) -> str:
     """Believe the option, then a byte-order mark, then the pattern of zero bytes, then UTF-8."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     even, odd = (content[start:400:2].count(0) for start in (0, 1))
@@ -34,14 +48,24 @@ def decode(content: bytes, encoding: str | None, note: Callable[[str], None]) ->
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         if encoding:
             raise DataError(f"line {line} is not valid {encoding}. Give the right --encoding.") from None
-        # Code pages agree on digits and delimiters, so a wrong one can only misspell names and labels.
-        text = content.decode("cp1252", errors="ignore")
-        text = text if len(text) == len(content) else content.decode("latin-1")
-        note(f"line {line} is not UTF-8, so the file is read as Windows-1252. If labels look wrong, give --encoding.")
+        text, guess = _guessed(content, [name for name in wanted if not name.isascii()])
+        note(f"line {line} is not UTF-8, so it is read as {guess}. If names or labels look wrong, give --encoding.")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
         raise DataError("it is not a text, Parquet or xlsx file")
     return text
+
+
+def _guessed(content: bytes, names: list[str]) -> tuple[str, str]:
+    """Code pages agree on digits and delimiters, so a wrong one can only misspell names and labels."""
+    partly = content.decode(errors="surrogateescape")
+    if len(re.findall("[\x80-\ud7ff]", partly)) >= len(re.findall("[\udc80-\udcff]", partly)):
+        return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), partly), "Latin-1, amid UTF-8"
+    readings = []
+    for page in (*_CODE_PAGES, "latin-1") if names else (_CODE_PAGES[0], "latin-1"):
+        with contextlib.suppress(UnicodeError):
+            readings.append((content.decode(page), page))
+    return max(readings, key=lambda reading: sum(name in reading[0] for name in names))
 
 
 def declared_delimiter(text: str) -> str | None:
@@ -67,4 +91,6 @@ def rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     middles = [line for cell in cells for line in cell.splitlines()[1:-1]]
-    return delimiter != " " and bool(middles) and all(line.count(delimiter) >= max(len(cells) - 1, 1) for line in middles)
+    return (
+        delimiter != " " and bool(middles) and all(line.count(delimiter) >= max(len(cells) - 1, 1) for line in middles)
+    )

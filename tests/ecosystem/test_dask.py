@@ -40,7 +40,12 @@ def partitioned(data, load=lambda part: part):
 
 
 def assert_same(found, local):
-    assert (found.names, found.nobs, found.n_dropped, found.status) == (local.names, local.nobs, local.n_dropped, local.status)
+    assert (found.names, found.nobs, found.n_dropped, found.status) == (
+        local.names,
+        local.nobs,
+        local.n_dropped,
+        local.status,
+    )
     for key in ("coef", "stderr", "loglik"):
         assert_allclose(getattr(found, key), getattr(local, key), rtol=1e-8, atol=1e-10)
 
@@ -65,7 +70,9 @@ def test_fit_equals_the_local_fit(data, family, formula, options):
     ("family", "response"), [("gaussian", "real"), ("binomial", "share"), ("quasipoisson", "count")]
 )
 def test_glm_equals_the_local_fit(data, family, response):
-    found, local = (gg.glm(f"{response} ~ x + g", frame, family=family, weights="w") for frame in (partitioned(data), data))
+    found, local = (
+        gg.glm(f"{response} ~ x + g", frame, family=family, weights="w") for frame in (partitioned(data), data)
+    )
     assert_same(found, local)
     for key in ("deviance", "null_deviance", "dispersion"):
         assert getattr(found, key) == pytest.approx(getattr(local, key), rel=1e-8)
@@ -106,7 +113,9 @@ def test_arrays(data):
         ours, theirs = gg.expand(base, lazy_X, lazy_y), gg.expand(base, X, y)
         for got, want in zip(ours(local.coef), theirs(local.coef), strict=True):
             assert_allclose(got, want, rtol=1e-10)
-        assert_allclose(gg.maximize(ours + gg.NormalPrior()).coef, gg.maximize(theirs + gg.NormalPrior()).coef, rtol=1e-8)
+        assert_allclose(
+            gg.maximize(ours + gg.NormalPrior()).coef, gg.maximize(theirs + gg.NormalPrior()).coef, rtol=1e-8
+        )
     assert gg.expand("poisson", lazy_X, lazy_y).concavity().strict
 
 

@@ -59,10 +59,10 @@ class LogGamma(Symbolic):
     """log Γ of the data alone, which needs no derivative."""
 
 
-def log_gamma(z: Node) -> Node:
-    """log Γ(z) for z ≥ 0. It is exactly 0 at 1 and 2."""
+def log_gamma(z: Node, less_one: Node | None = None) -> Node:
+    """log Γ(z) for z ≥ 0. It is exactly 0 at 1 and 2. `less_one` is z - 1, where that was rounded to make z."""
     log_z = ir.log(z)
-    near = _log_gamma_1p(select(z < 1, z, z - 1)) - select(z < 1, log_z, 0)
+    near = _log_gamma_1p(select(z < 1, z, z - 1 if less_one is None else less_one)) - select(z < 1, log_z, 0)
     far = (z - 0.5) * log_z - z + (0.5 * math.log(2 * math.pi) + _far(coefficients.log_gamma_far, z))
     return select(z <= 2, near, far).named("log_gamma")
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from glmgen.errors import DataError
 from glmgen.expander import Stacked
+from glmgen.expander.deferred import Source, over_partitions
+from glmgen.expander.partitioned import Partitioned
 from glmgen.frontend.inputs import Inputs, renumbered_rows
 from glmgen.model.family import Family
 from glmgen.optional import require
-from glmgen.partitions.deferred import Source, over_partitions
-from glmgen.partitions.expansion import Partitioned
 
 
 @dataclass
@@ -24,7 +24,9 @@ class PartitionedInputs(Inputs):
     def expansion(self, family: Family, kernel: Any, weights: Any) -> Any:
         model = Partitioned(self.source, kernel, self.designs, self.y, self.known, weights, self.offsets)
         # The columns may have been changed since they were read, as a binomial's shares are.
-        self.each(partial(_check_as_changed, family, self.y.get, {key: getattr(c, "get", c) for key, c in self.known.items()}))
+        self.each(
+            partial(_check_as_changed, family, self.y.get, {key: getattr(c, "get", c) for key, c in self.known.items()})
+        )
         return model
 
     def read_weights(self, name: str) -> Any:

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from glmgen.errors import DataError
 from glmgen.expander import Expansion
+from glmgen.expander.deferred import Source, over_partitions
+from glmgen.expander.partitioned import Partitioned, sample_stride
 from glmgen.frontend.inputs import Inputs, from_matrices
+from glmgen.frontend.partitions.inputs import PartitionedInputs, checked_inputs
 from glmgen.model.family import Family
 from glmgen.optional import require
-from glmgen.partitions.deferred import Source, over_partitions
-from glmgen.partitions.expansion import Partitioned, sample_stride
-from glmgen.partitions.inputs import PartitionedInputs, checked_inputs
 from glmgen.results.recipe import as_matrices, is_partitioned
 
 

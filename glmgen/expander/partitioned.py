@@ -13,8 +13,8 @@ from glmgen.errors import DataError
 from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.expander.chunked import accurate_sum
+from glmgen.expander.deferred import Source, portable, resolve
 from glmgen.expander.objective import Evaluation, HessianOperator
-from glmgen.partitions.deferred import Source, portable, resolve
 
 
 class Partitioned(Objective):

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmgen.errors import DataError
+from glmgen.expander.deferred import over_partitions
+from glmgen.expander.partitioned import sample_stride
 from glmgen.frontend.formulas import labels_of
 from glmgen.frontend.framing import Formulas
 from glmgen.frontend.inputs import Inputs
+from glmgen.frontend.partitions.inputs import PartitionedInputs, checked_inputs
+from glmgen.frontend.partitions.transforms import FOUND, Probe, Unsettled, advanced
 from glmgen.model.family import Family
-from glmgen.partitions.deferred import over_partitions
-from glmgen.partitions.expansion import sample_stride
-from glmgen.partitions.inputs import PartitionedInputs, checked_inputs
-from glmgen.partitions.transforms import FOUND, Probe, Unsettled, advanced
 from glmgen.results.allowed import STATEFUL, check_term
 from glmgen.results.frames import Frame, observed_levels
 from glmgen.results.recipe import is_partitioned
@@ -59,10 +59,14 @@ def from_frame(
 
     starts = np.cumsum([0, *(survey.n_given for survey in surveys)]).tolist()
     n_rows = sum(survey.n_complete for survey in filled)
-    kept = [(part, start) for part, start, survey in zip(partitions, starts, surveys, strict=False) if survey.n_complete]
+    kept = [
+        (part, start) for part, start, survey in zip(partitions, starts, surveys, strict=False) if survey.n_complete
+    ]
     thin = partial(_thinned, sample_stride(n_rows, len(first.names)))
     join = partial(pd.concat, ignore_index=True)
-    return checked_inputs(kept, partial(_read, model, first.recipe, first.names), thin, join, n_rows, starts[-1] - n_rows)
+    return checked_inputs(
+        kept, partial(_read, model, first.recipe, first.names), thin, join, n_rows, starts[-1] - n_rows
+    )
 
 
 def _settle(model: Formulas, partitions: list[Any]) -> list[_Survey]:

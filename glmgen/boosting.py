@@ -1,0 +1,107 @@
+"""A one-slot family as a custom objective and metric for XGBoost and LightGBM. Neither library is imported."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.errors import DataError
+from glmgen.expander.arrays import Array, per_row
+from glmgen.frontend.fitting import fit_matrix
+from glmgen.frontend.inputs import all_known
+from glmgen.kernels.compile import compile
+from glmgen.kernels.concavity import proved_concavity
+from glmgen.kernels.distribution import distribution
+from glmgen.kernels.scoring import scoring_kernel
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family
+
+__all__ = ["for_lightgbm", "for_xgboost"]
+
+_LEAST_CURVATURE = 1e-16
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The negative log-likelihood of a booster's raw score, which is the family's linear predictor.
+
+    `objective` and `metric` suit both the native and the scikit-learn interface of their library.
+    """
+
+    family: Family
+    known: Mapping[str, Any]
+    damping: float
+    is_for_lightgbm: bool
+
+    def __post_init__(self) -> None:
+        if len(self.family.links) != 1:
+            raise DataError(
+                f"a booster has one score, but {self.family.name!r} has the parameters {list(self.family.parameter_names)}. "
+                "Move all but one from links to known, and give their values."
+            )
+        if not 0 < self.damping < np.inf:
+            raise DataError(f"damping must be a positive number, not {self.damping!r}")
+
+    def objective(self, first: Any, second: Any, sample_weight: Any = None) -> tuple[Array, Array]:
+        """The gradient, and a curvature that is always positive."""
+        u, y, weights, known = self._rows(first, second, sample_weight)
+        _, g, h = compile(self.family)(u, y, known)
+        if not np.isfinite(g + h).all():
+            row = int(np.argmin(np.isfinite(g + h)))
+            raise DataError(
+                f"the score {u[row]:g} of row {row} is outside the range of {self.family.name!r}. Start from "
+                "loss.start(y), take smaller steps, or use a link that cannot leave the range."
+            )
+        curvature = -h
+        if proved_concavity(self.family).verdict != "concave":
+            # The information, or else one row's estimate of it, keeps a step uphill and of a fair length.
+            scoring = scoring_kernel(self.family)
+            curvature = np.maximum(np.abs(h), -scoring(u, y, known)[2] if scoring else g * g)
+        return -g * weights, np.maximum(self.damping * curvature, _LEAST_CURVATURE) * weights
+
+    def metric(self, first: Any, second: Any, sample_weight: Any = None) -> Any:
+        """The mean negative log-likelihood, so lower is better."""
+        u, y, weights, known = self._rows(first, second, sample_weight)
+        value = float(np.average(-compile(self.family)(u, y, known, order=0)[0], weights=weights))
+        if self.is_for_lightgbm:
+            return "neg_loglik", value, False
+        return ("neg_loglik", value) if hasattr(second, "get_label") else value
+
+    def start(self, y: ArrayLike, sample_weight: ArrayLike | None = None, known: Any = None) -> float:
+        """The best constant score, for XGBoost's `base_score` or LightGBM's `init_score`."""
+        return float(fit_matrix(self.family, [None], y, known=known or self.known, freq_weights=sample_weight).coef[0])
+
+    def mean(self, score: ArrayLike, known: Any = None) -> Array:
+        """Turn raw scores into means."""
+        u, given = np.asarray(score, float).reshape(-1, 1), all_known(self.family, known or self.known)
+        return distribution(self.family).mean(
+            u, {name: per_row(values, len(u), name) for name, values in given.items()}
+        )
+
+    def _rows(self, first: Any, second: Any, weights: Any) -> tuple[Array, Array, Array, dict[str, Any]]:
+        """A native interface gives the scores and then its data set; scikit-learn's gives y and then the scores."""
+        u, y = second, first
+        if hasattr(second, "get_label"):
+            u, y, weights = first, second.get_label(), second.get_weight()
+        u = np.asarray(u, float).ravel()
+        weights = per_row(1.0 if weights is None or not len(weights) else weights, len(u), "the weights")
+        known = {name: given(second) if callable(given) else given for name, given in self.known.items()}
+        return u, np.asarray(y, float), weights, known
+
+
+def for_xgboost(family: Family | str, *, known: Mapping[Any, Any] | None = None, damping: float = 1.0) -> Loss:
+    """Pass the result's `objective` as `obj=` and its `metric` as `custom_metric=`.
+
+    Args:
+        family: A family with one slot.
+        known: For each known symbol, a number, an array for the training rows, or a function of the library's data set.
+        damping: Multiplies the curvature. Both libraries' own Poisson models use exp(0.7).
+    """
+    return Loss(as_family(family), all_known(as_family(family), known), damping, is_for_lightgbm=False)
+
+
+def for_lightgbm(family: Family | str, *, known: Mapping[Any, Any] | None = None, damping: float = 1.0) -> Loss:
+    """Pass the result's `objective` as that parameter and its `metric` as `feval=`. See `for_xgboost`."""
+    return Loss(as_family(family), all_known(as_family(family), known), damping, is_for_lightgbm=True)

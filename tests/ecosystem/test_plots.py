@@ -1,0 +1,59 @@
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import mixed
+from scipy import stats
+
+import glmgen as gg
+
+plt.switch_backend("Agg")
+DATA = mixed().replace({"g": {"c": r"$\nonsense{$"}})
+
+
+@pytest.fixture(autouse=True)
+def every_figure_draws():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).savefig(io.BytesIO())
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return gg.fit("poisson", "count ~ x + g", DATA)
+
+
+def test_the_trace(fit):
+    assert_allclose(gg.plots.trace(fit).axes[0].lines[0].get_ydata(), [row.value for row in fit.trace])
+
+
+def test_coefficients_with_their_labels_as_text(fit):
+    (axes,) = gg.plots.coefficients(fit, 0.9).axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == [term for _, term in fit.names[1:]]
+    assert_allclose(np.array(axes.collections[0].get_segments())[:, :, 0], fit.conf_int(0.9)[1:])
+
+
+def test_residuals_far_in_the_tail_are_drawn_where_they_are():
+    fit = gg.fit("poisson", "count ~ x", DATA.assign(count=np.r_[60, DATA["count"][1:]]))
+    largest = gg.plots.residuals(fit).axes[1].lines[-1].get_ydata().max()
+    low, high = stats.norm.isf(stats.poisson.sf([59, 60], fit.predict()[0]))
+    assert 10 < low < largest < high
+
+
+def test_only_a_region_that_is_not_concave_is_marked():
+    assert not gg.plots.base_function("geometric").axes[2].collections
+    (shade,) = gg.plots.base_function(gg.families.bernoulli("cauchit"), 1).axes[2].collections
+    # h = 0 where 2u·(π/2 + atan u) = -1.
+    assert shade.get_paths()[0].vertices[:, 0].max() == pytest.approx(-0.429, abs=0.03)
+    assert len(gg.plots.base_function("gaussian").axes) == 6
+
+
+def test_a_missing_extra_is_named(fit, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"matplotlib.*\[plots\]"):
+        gg.plots.trace(fit)
+    monkeypatch.undo()

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import sympy as sp
+from numpy.testing import assert_allclose
+from samples import mixed, wdbc
+from sklearn import linear_model
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import glmgen as gg
+from glmgen.sklearn import GLMClassifier, GLMRegressor
+
+DATA = mixed()
+X, WEIGHTS = DATA[["x", "z", "exposure"]].to_numpy(), DATA.w.to_numpy()
+
+
+# scikit-learn's toy data are often separated, or wider than they are long.
+@pytest.mark.filterwarnings("ignore::glmgen.errors.GlmgenWarning")
+@parametrize_with_checks(
+    [GLMRegressor(), GLMRegressor("poisson", alpha=0.01), GLMClassifier(), GLMClassifier("bernoulli", alpha=0.01)]
+)
+def test_the_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    ("family", "y", "power"),
+    [("gaussian", DATA.real, 0), ("poisson", DATA["count"] / DATA.w, 1), ("gamma", DATA.positive, 2)],
+)
+def test_a_ridge_fit_is_scikit_learns(family, y, power, fit_intercept):
+    options = {"alpha": 0.3, "fit_intercept": fit_intercept}
+    peer = linear_model.TweedieRegressor(power=power, solver="newton-cholesky", tol=1e-12, **options).fit(X, y, WEIGHTS)
+    for matrix in (X, scipy.sparse.csc_array(X)):
+        ours = GLMRegressor(family, **options).fit(matrix, y, WEIGHTS)
+        assert_allclose([ours.intercept_, *ours.coef_], [peer.intercept_, *peer.coef_], rtol=1e-6)
+        assert_allclose(ours.predict(matrix), peer.predict(X), rtol=1e-6)
+
+
+@pytest.mark.parametrize("column", ["h", "g"])
+def test_class_probabilities_are_scikit_learns(column):
+    peer = linear_model.LogisticRegression(C=np.inf, solver="newton-cg", tol=1e-12).fit(X, DATA[column], WEIGHTS)
+    ours = GLMClassifier().fit(X, DATA[column], WEIGHTS)
+    assert list(ours.classes_) == list(peer.classes_)
+    assert_allclose(ours.predict_proba(X), peer.predict_proba(X), rtol=1e-6)
+
+
+def test_several_parameters_may_vary():
+    ours = GLMRegressor("gaussian", varying=["mu", "phi"]).fit(X, DATA.real)
+    fit = gg.fit("gaussian", "real ~ x + z + exposure", DATA, formulas="~ x + z + exposure")
+    assert_allclose(np.c_[ours.intercept_, ours.coef_].ravel(), fit.coef, rtol=1e-7)
+    assert_allclose(ours.predict_parameters(X), fit.predict(kind="parameters"), rtol=1e-7)
+
+
+def test_a_declared_family_in_a_parallel_search():
+    y, p = sp.symbols("y p")
+    probit = gg.Family("mine", density=p**y * (1 - p) ** (1 - y), response=y, support="binary", links={p: "probit"})
+    features, malignant = wdbc()
+    grid = {"glmclassifier__family": [probit, "bernoulli"], "glmclassifier__alpha": [1e-3, 100]}
+    pipeline = make_pipeline(StandardScaler(), GLMClassifier())
+    search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=3, n_jobs=2, error_score="raise")
+    search.fit(features[:, 1:], malignant)
+    assert search.best_params_["glmclassifier__alpha"] == 1e-3
+    assert search.best_estimator_.score(features[:, 1:], malignant) > 0.93

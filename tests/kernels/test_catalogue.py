@@ -1,0 +1,88 @@
+"""Every catalogue family is verified, and has SciPy's density, moments and quantiles."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import glmgen as gg
+from glmgen.kernels.distribution import distribution
+from glmgen.model.catalogue import CATALOGUE
+
+PEERS = {
+    "bernoulli": lambda p: stats.bernoulli(p),
+    "binomial": lambda p: stats.binom(7, p),
+    "beta_binomial": lambda p, phi: stats.betabinom(7, p * phi, (1 - p) * phi),
+    "categorical": lambda *etas: stats.rv_discrete(values=(range(3), special.softmax([0, *etas]))),
+    "ordinal": lambda eta, gap: stats.rv_discrete(
+        values=(range(3), np.diff([0, *special.expit([-eta, gap - eta]), 1]))
+    ),
+    "poisson": lambda mu: stats.poisson(mu),
+    "geometric": lambda p: stats.geom(p, loc=-1),
+    "negative_binomial": lambda mu, theta: stats.nbinom(theta, theta / (theta + mu)),
+    "logarithmic": lambda p: stats.logser(p),
+    "gaussian": lambda mu, phi: stats.norm(mu, phi**0.5),
+    "student_t": lambda mu, sigma, nu: stats.t(nu, mu, sigma),
+    "logistic": stats.logistic,
+    "gumbel": stats.gumbel_r,
+    "exponential": lambda mu: stats.expon(scale=mu),
+    "gamma": lambda mu, phi: stats.gamma(1 / phi, scale=mu * phi),
+    "inverse_gaussian": lambda mu, phi: stats.invgauss(mu * phi, scale=1 / phi),
+    "lognormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+    "weibull": lambda scale, shape: stats.weibull_min(shape, scale=scale),
+    "log_logistic": lambda scale, shape: stats.fisk(shape, scale=scale),
+    "lomax": lambda scale, shape: stats.lomax(shape, scale=scale),
+    "rayleigh": lambda sigma: stats.rayleigh(scale=sigma),
+    "beta": lambda mu, phi: stats.beta(mu * phi, (1 - mu) * phi),
+}
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_verification_passes(name):
+    report = gg.verify(name)
+    assert report.ok and {check.status for check in report.checks} == {"ok"}, report
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_the_distribution_is_scipys(name):
+    family, levels = CATALOGUE[name](), np.array([0.03, 0.45, 0.98])
+    u, known = np.tile([0.4, 1.2, 1.7][: len(family.links)], (3, 1)), dict.fromkeys(family.known_names, np.full(3, 7.0))
+    law = distribution(family)
+    peer = PEERS[name](*law.parameters(u)[0])
+    y = peer.ppf(levels)
+    assert_allclose(
+        gg.compile(family)(u, y, known)[0], (peer.logpmf if family.support.discrete else peer.logpdf)(y), rtol=1e-11
+    )
+    assert_allclose(law.quantile(levels, u, known), y, rtol=1e-7)
+    assert_allclose(law.cdf(y, u, known), peer.cdf(y), rtol=1e-8)
+    assert_allclose([law.mean(u, known)[0], law.variance(u, known)[0]], [peer.mean(), peer.var()], rtol=1e-7)
+
+
+def test_with_nothing_declared_the_distribution_is_found_numerically():
+    law, u = distribution(gg.families.weibull().replace(mean=None, variance=None, cdf=None)), np.array([[14.0, 0.7]])
+    peer = stats.weibull_min(np.exp(0.7), scale=np.exp(14))
+    found = [law.mean(u, {}), law.variance(u, {}), law.quantile(0.9, u, {}), law.survival(peer.isf([1e-40]), u, {})]
+    assert_allclose(np.ravel(found), [peer.mean(), peer.var(), peer.ppf(0.9), 1e-40], rtol=1e-7)
+
+
+def test_a_mean_that_does_not_exist_is_an_error():
+    for family in (gg.families.lomax(), gg.families.lomax().replace(mean=None)):
+        with pytest.raises(gg.GlmgenError, match="infinite or undefined"):
+            distribution(family).mean(np.array([[0.0, -0.5]]), {})
+
+
+@pytest.mark.parametrize(
+    ("family", "u", "information"),
+    [
+        (
+            gg.families.bernoulli("probit"),
+            [0.7],
+            [[stats.norm.pdf(0.7) ** 2 / stats.norm.cdf(0.7) / stats.norm.sf(0.7)]],
+        ),
+        (gg.families.gaussian(), [3.0, 1.0], [[1 / np.e, 0], [0, 0.5]]),
+        (gg.families.gamma(), [3.0, -1.0], [[np.e, 0], [0, np.e**2 * special.polygamma(1, np.e) - np.e]]),
+        (gg.families.logistic(), [3.0, 0.0], [[1 / 3, 0], [0, (3 + np.pi**2) / 9]]),
+    ],
+)
+def test_expected_information(family, u, information):
+    assert_allclose(-distribution(family).expected_hessian(np.array([u]), {})[0], information, rtol=1e-8, atol=1e-9)
