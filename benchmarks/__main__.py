@@ -5,7 +5,7 @@ from importlib import import_module
 
 from benchmarks.timing import describe_machine
 
-SECTIONS = ("fits", "passes", "base_functions", "designs", "memory", "compilation")
+SECTIONS = ("fits", "passes", "base_functions", "designs", "memory", "compilation", "partitions")
 
 
 def main() -> None:

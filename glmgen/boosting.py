@@ -38,7 +38,7 @@ class Loss:
     def __post_init__(self) -> None:
         if len(self.family.links) != 1:
             raise DataError(
-                f"a booster has one score, but {self.family.name!r} has the parameters {list(self.family.parameter_names)}. "
+                f"a booster has one score, but {self.family.name!r} has {len(self.family.links)} parameters. "
                 "Move all but one from links to known, and give their values."
             )
         if not 0 < self.damping < np.inf:

@@ -76,8 +76,8 @@ class _GLM(BaseEstimator):
             squares = np.concatenate([design.squares(weights) for design in designs])
             result = fit(prior=NormalPrior(0, (_FAINT_RIDGE * np.where(squares > 0, squares, 1.0)) ** -0.5))
         self._model, self.n_iter_ = replace(result, _training=None), max(len(result.trace) - 1, 1)
-        slots = np.split(np.nan_to_num(result.coef), np.cumsum(result._recipe.widths)[:-1])
-        rows = np.array([coef for coef, varies in zip(slots, self._varies, strict=True) if varies])
+        by_slot = np.split(np.nan_to_num(result.coef), np.cumsum(result._recipe.widths)[:-1])
+        rows = np.array([coef for coef, varies in zip(by_slot, self._varies, strict=True) if varies])
         self.coef_, self.intercept_ = rows[:, self.fit_intercept :], rows[:, 0] * self.fit_intercept
         return self
 

@@ -1,5 +1,6 @@
 """Numbers for a bundle's programs: high-precision values for its self-test, and rows for its example."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from glmgen.expander.arrays import Array
 from glmgen.kernels.distribution import distribution
 from glmgen.model.family import Family
 
-_EXAMPLE_ROWS, _MOST_TRIES = 48, 12
+_EXAMPLE_ROWS, _MOST_TRIES = 48, 4
 
 
 class Case(NamedTuple):
@@ -42,9 +43,10 @@ def cases(family: Family) -> list[Case]:
 
 def example(family: Family) -> Example:
     """A density that omits its constants has no quantiles, so its example has the responses that were probed."""
-    points = sorted(_references(family), key=lambda point: (max(abs(x - 0.5) for x in point.u), _extremity(point)))
+    points = sorted(_references(family), key=lambda point: max(abs(x - 0.5) for x in point.u))
+    rows = sorted(dict.fromkeys(point.data[1:] for point in points), key=_extremity)[:_MOST_TRIES]
     shares = (np.arange(_EXAMPLE_ROWS) * 19 % _EXAMPLE_ROWS + 0.5) / _EXAMPLE_ROWS
-    for u, known in list(dict.fromkeys((point.u, point.data[1:]) for point in points))[:_MOST_TRIES]:
+    for u, known in product(list(dict.fromkeys(point.u for point in points))[:_MOST_TRIES], rows):
         columns = {name: np.full(len(shares), value) for name, value in zip(family.known_names, known, strict=True)}
         try:
             exact = distribution(family).quantile(shares, np.tile(u, (len(shares), 1)), columns)
@@ -58,8 +60,8 @@ def example(family: Family) -> Example:
     return Example(first.u, first.data[1:], sorted({p.data[0] for p in points if p.data[1:] == first.data[1:]}))
 
 
-def _extremity(point: Reference) -> float:
-    return sum(abs(np.log(abs(x) / 5)) if x else 3 for x in point.data[1:])
+def _extremity(known: tuple[float, ...]) -> float:
+    return sum(abs(np.log(abs(x) / 5)) if x else 3 for x in known)
 
 
 def _references(family: Family) -> tuple[Reference, ...]:

@@ -42,7 +42,7 @@ def declared_family(given: str | None, options: dict[str, Any]) -> Family:
         family = CATALOGUE[given](**arguments)
     elif "classes" in options:
         raise click.UsageError(f"the family {given} takes no --classes")
-    by_name = {None: family.parameters[0], **dict(zip(family.parameter_names, family.parameters, strict=True))}
+    by_name = dict(zip((None, *family.parameter_names), (family.parameters[0], *family.parameters), strict=True))
     if unknown := [name for name in links if name not in by_name]:
         raise DeclarationError(f"--link names {unknown[0]}, but the parameters are {', '.join(family.parameter_names)}")
     changes = {by_name[name]: read_link(link) for name, link in links.items()}

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -71,8 +72,9 @@ def probes(problem: Problem, thorough: bool, /) -> Probes:
     """Choose points in the body, in the tails and at u = 0, the same on every run."""
     slots, rows, rng = len(problem.slots), data_rows(problem), random.Random(0)
     count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2))
+    points: list[tuple[tuple[float, ...], tuple[float, ...]]]
     if slots == 1:
-        grid = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]
+        grid: Any = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]
         points = grid if len(grid) <= count // 2 else rng.sample(grid, count // 2)
     else:
         values = _MANY_SLOTS + _MANY_SLOTS_MORE * thorough

@@ -146,9 +146,9 @@ class Algebra:
         for factor in factors(merged):
             if Log1p.matches(factor) and (better := self._divide_log1p(factor, merged / factor)):
                 return better
-            if exponentials and factor.is_Pow and factor.base.is_Add and factor.exp.is_Integer:
-                if better := self._balance(factor, exponentials[0], merged):
-                    return better
+            is_power_of_sum = factor.is_Pow and factor.base.is_Add and factor.exp.is_Integer
+            if exponentials and is_power_of_sum and (better := self._balance(factor, exponentials[0], merged)):
+                return better
         return merged
 
     def _divide_log1p(self, log1p: sp.Expr, rest: sp.Expr) -> sp.Expr | None:

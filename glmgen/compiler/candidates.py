@@ -68,7 +68,7 @@ class Candidate:
 
     def values(self, expressions: Sequence[sp.Expr], gradients: bool) -> list[ir.Node]:
         """Lower other expressions in the slots and data, each followed, if asked, by its slope in every slot."""
-        nodes = []
+        nodes: list[ir.Node] = []
         for stable in map(self._stable, expressions):
             slopes = [self._derivative.first(stable, u) for u in self.problem.slots if gradients]
             nodes += map(self._lowering.node, (stable, *slopes))

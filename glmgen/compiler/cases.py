@@ -54,7 +54,7 @@ def _fixed_values(condition: sp.Basic) -> dict[sp.Basic, sp.Basic]:
 
 def _assuming(condition: sp.Basic, e: sp.Expr) -> sp.Expr:
     """Put in what the condition fixes, unless that makes a part singular."""
-    known = {part: sp.true for part in sp.And.make_args(condition)}
+    known = dict.fromkeys(sp.And.make_args(condition), sp.true)
     simpler = e.xreplace(known | _fixed_values(condition))
     is_singular = simpler.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I) or any(p.base == 0 for p in simpler.atoms(sp.Pow))
     return e.xreplace(known) if is_singular else simpler

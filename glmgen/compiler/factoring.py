@@ -108,7 +108,7 @@ class _Generators:
             if base.is_Symbol:
                 powers[base].add(k)
                 walk.skip()
-        replacements = {}
+        replacements: dict[sp.Expr, sp.Expr] = {}
         for symbol, used in powers.items():
             unit = sp.Rational(math.gcd(*(k.p for k in used)), math.lcm(*(k.q for k in used)))
             meaning = self._meanings[symbol]

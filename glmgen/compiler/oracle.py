@@ -204,7 +204,7 @@ class Reference:
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """|v| + Σ (|u| + 1)|∂v/∂u| + |y ∂v/∂y|: how far rounding the inputs can move each value, in units of rounding."""
+        """|v| + Σ (|u| + 1)|∂v/∂u| + |y ∂v/∂y|: how far rounding the inputs can move each value, in its units."""
         assert self.exact is not None
         evaluation = _Evaluation(self.problem, self._bits)
         step, total = evaluation.mp.ldexp(1, -self._step_bits), [abs(v) for v in self.exact]

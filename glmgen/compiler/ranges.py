@@ -53,9 +53,13 @@ class Ranges:
     """Answers questions about expressions, whether in SymPy's functions or in the primitives."""
 
     def __init__(
-        self, slots: frozenset[sp.Symbol], whole_numbers: frozenset[sp.Symbol], bounds: Mapping[sp.Expr, Interval]
+        self,
+        slots: frozenset[sp.Symbol],
+        whole_numbers: frozenset[sp.Symbol],
+        bounds: Mapping[sp.Expr, Interval],
+        where: sp.Basic = sp.true,
     ) -> None:
-        self.slots, self.whole_numbers = slots, whole_numbers
+        self.slots, self.whole_numbers, self._where = slots, whole_numbers, where
         self.bounds = dict(bounds)  # Of symbols, and of differences such as n - y.
         self._ranges: dict[sp.Basic, Interval] = {}
         self._varies: dict[sp.Basic, bool] = {}
@@ -65,12 +69,20 @@ class Ranges:
         supports = dict(zip(problem.data, problem.supports, strict=True))
         whole_numbers = frozenset(x for x, support in supports.items() if support.discrete and not support.values)
         bounds = {x: _interval(support) for x, support in supports.items()}
-        return Ranges(frozenset(problem.slots), whole_numbers, bounds).given(problem.where)
+        return Ranges(frozenset(problem.slots), whole_numbers, bounds, problem.where).given(sp.true)
 
     def given(self, condition: sp.Basic) -> "Ranges":
-        """Add what the inequalities of a condition say."""
-        bounds = dict(self.bounds)
-        for part in sp.And.make_args(condition):
+        """Add what the inequalities of a condition say, and those of `where` once the condition has set its flags."""
+        bounds, parts = dict(self.bounds), sp.And.make_args(condition)
+        flags = {
+            part.lhs: part.rhs if isinstance(part, sp.Eq) else 1 - part.rhs
+            for part in parts
+            if isinstance(part, sp.Eq | sp.Ne) and part.lhs in self.whole_numbers and part.rhs in (0, 1)
+            if bounds[part.lhs] == CLOSED_UNIT
+        }
+        settled = {r: r.xreplace(flags) for r in self._where.atoms(sp.Eq, sp.Ne) if r.lhs in flags and r.rhs.is_number}
+        where = self._where.xreplace(settled)
+        for part in (*parts, *sp.And.make_args(where)):
             if isinstance(part, sp.Lt | sp.Le | sp.Gt | sp.Ge):
                 excess = POSITIVE if isinstance(part, sp.Lt | sp.Gt) else NONNEGATIVE
                 offset, rest = (part.gts - part.lts).as_coeff_Add()
@@ -81,7 +93,7 @@ class Ranges:
         for x in self.whole_numbers:
             if bounds[x].low_open and bounds[x].low > -_INF:
                 bounds[x] &= Interval(math.floor(bounds[x].low) + 1, low_open=False)
-        return Ranges(self.slots, self.whole_numbers, bounds)
+        return Ranges(self.slots, self.whole_numbers, bounds, where)
 
     def assuming_positive(self, expression: sp.Expr) -> "Ranges":
         """As `given`, for an expression in the primitives, which SymPy cannot compare."""

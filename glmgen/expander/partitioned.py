@@ -18,7 +18,7 @@ from glmgen.expander.objective import Evaluation, HessianOperator
 
 
 class Partitioned(Objective):
-    """It takes the arguments of an Expansion, each of which may be deferred, and offers what the solvers need of one."""
+    """It takes an Expansion's arguments, each of which may be deferred, and offers what the solvers need of one."""
 
     size: int
 

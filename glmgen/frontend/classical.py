@@ -93,6 +93,7 @@ def glm(
     if isinstance(offset, Mapping):
         raise DataError("glm has one predictor, so offset= is a column's name, an array or a number")
     inputs = read_frame(family, formula, data, "~ 0", known, offset, {"weights": weights, "freq_weights": freq_weights})
+    precision: Any
     counts, precision = inputs.read_weights("freq_weights"), inputs.read_weights("weights")
     n, trials = len(inputs.y), None
     if convention.takes_shares:

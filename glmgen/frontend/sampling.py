@@ -44,7 +44,7 @@ def sample(
         objective: A log-likelihood plus a log-prior, or a Fit, which brings its rows and its prior.
         draws: How many to keep from each chain.
         chains: How many chains. Each has its own stream of random numbers.
-        warmup: How many draws to discard, after plain Newton steps to the mode. With 0 and a `start`, there are neither.
+        warmup: How many draws to discard, after plain Newton steps to the mode. With 0 and `start`, there is neither.
         blocks: Update some coefficients at a time: a number of blocks, "slots", or a list of numbers for each block.
         start: One vector, or one for each chain. By default it is found as in `maximize`.
         seed: Makes the draws repeatable.
@@ -122,7 +122,7 @@ def _starts(objective: Objective, start: Any, streams: list[np.random.Generator]
     given = None if start is None else readable(start, "start")
     if given is not None and given.ndim == 2 and len(given) != len(streams):
         raise DataError(f"start has {len(given)} rows, but there are {len(streams)} chains")
-    rows = list(given) if given is not None and given.ndim == 2 else [given]
+    rows: list[Any] = list(given) if given is not None and given.ndim == 2 else [given]
     rows = [_mode(objective, row) if climbs else read_start(row, objective.size) for row in rows]
     rows *= len(streams) // len(rows)
     if not climbs:
@@ -144,7 +144,7 @@ def _mode(objective: Objective, start: Any) -> Array:
 def _warn_indefinite(where: str) -> None:
     warn(
         ConvergenceWarning(
-            f"the Hessian was not negative definite {where}, so its eigenvalues were made negative there. The target is "
-            "unchanged, but mixing may be slow. If the family is concave in each slot, use blocks='slots'."
+            f"the Hessian was not negative definite {where}, so its eigenvalues were made negative there. The "
+            "target is unchanged, but mixing may be slow. If the family is concave in each slot, use blocks='slots'."
         )
     )

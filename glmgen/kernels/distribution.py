@@ -1,7 +1,7 @@
 """A family's moments, cdf and quantiles, row by row: in closed form where there is one, otherwise numerically."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -177,12 +177,12 @@ class Distribution:
         result = None
         with np.errstate(all="ignore"):
             for rows, measure in self._measures(u, known, cut):
-                totals, doubt = measure.expect(lambda r, y, d, rows=rows: statistics(rows[r], y, d), order)
+                totals, doubt = measure.expect(partial(_renumbered, statistics, rows), order)
                 if not (is_one := abs(totals[:, 0] - 1) < _TOLERANCE).all():
                     row = is_one.argmin()
                     raise GlmgenError(
-                        f"the {what} of {self._family.name!r} is missing: its density totals {totals[row, 0]:.7g}, not 1, "
-                        f"in row {rows[row]}. Declare the whole density, or declare mean=, variance= and cdf=."
+                        f"the {what} of {self._family.name!r} is missing: its density totals {totals[row, 0]:.7g}, "
+                        f"not 1, in row {rows[row]}. Declare the whole density, or declare mean=, variance= and cdf=."
                     )
                 is_sure = (doubt <= _TOLERANCE * (1 + abs(totals).max(axis=1, keepdims=True))).all(axis=1)
                 result = np.full((len(u), totals.shape[1] - 1), np.nan) if result is None else result
@@ -198,6 +198,10 @@ class Distribution:
             )
             raise GlmgenError(f"the {what} of {self._family.name!r} is infinite or undefined in row {row}, where {at}")
         return values
+
+
+def _renumbered(statistics: Statistics, rows: Any, among_them: Any, y: Array, derivatives: list[Array]) -> list[Any]:
+    return statistics(rows[among_them], y, derivatives)
 
 
 def _bisect(reached: Callable[[Array], Any], count: int, largest: float = 1e300) -> Array:

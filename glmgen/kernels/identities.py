@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from glmgen.compiler.accuracy import data_rows
 from glmgen.compiler.ir import triangle
@@ -39,7 +41,7 @@ class _Points:
         self.family, self.kernel, self.u, self.known = family, kernel, u, known
         self.columns = dict(zip(family.known_names, known.T, strict=True))
 
-    def only(self, chosen: Array) -> "_Points":
+    def only(self, chosen: NDArray[Any]) -> "_Points":
         return _Points(self.family, self.kernel, self.u[chosen], self.known[chosen])
 
     def measure(self, cut: Array | None = None) -> Measure:
@@ -99,7 +101,7 @@ def _choose_points(family: Family, kernel: Kernel) -> _Points:
     return _Points(family, kernel, np.array(u), np.array(known_rows))
 
 
-def _is_extreme(points: _Points) -> Array:
+def _is_extreme(points: _Points) -> NDArray[np.bool_]:
     """Whether a row's mass is packed so tightly, as it is far into a truncated tail, that y cannot resolve it."""
     axis = (measure := points.measure()).axis
     peak, beside = axis.response(np.arange(len(measure.rows)), np.tile([0.0, 1.0], (len(measure.rows), 1)))[0].T
@@ -115,7 +117,7 @@ def _is_flag(support: Support) -> bool:
     return support.discrete and support.high - support.low <= 4
 
 
-def _is_censored(points: _Points, row: int, is_one: Array) -> bool:
+def _is_censored(points: _Points, row: int, is_one: NDArray[np.bool_]) -> bool:
     """Say whether this row's "density" is a tail or interval probability of a row that differs only in its flags."""
     flags = np.array([_is_flag(support) for support in points.family.known.values()], bool)
     twins = np.flatnonzero(is_one & (points.u == points.u[row]).all(axis=1))

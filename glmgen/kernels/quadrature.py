@@ -6,6 +6,7 @@ Panels on that axis are halved until a Gauss rule agrees with itself.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,10 +87,11 @@ class Axis:
         return y, np.log(np.where(count > _NODES, count * weights, steps <= count))
 
     def _from_line(self, pieces: Indices, t: Array) -> tuple[Array, Array]:
-        low, high, has_low, has_high = (a[pieces, None] for a in (self.low, self.high, self._has_low, self._has_high))
+        low, high = self.low[pieces, None], self.high[pieces, None]
+        has_low, has_high = self._has_low[pieces, None], self._has_high[pieces, None]
         e = np.exp(-abs(t))
         inset = (high - low) * e / (1 + e)
-        cases = [has_low & has_high, has_low, has_high]
+        cases: Any = [has_low & has_high, has_low, has_high]
         y = np.select(cases, [np.where(t > 0, high - inset, low + inset), low + np.exp(t), high - np.exp(-t)], t)
         return y, np.select(cases, [np.log(inset / (1 + e)), t, -t], 0)
 
@@ -147,7 +149,9 @@ def integrate(axis: Axis, integrand: Integrand) -> Panels:
         error = abs(left + right - coarse)
         again = (error > _TOLERANCE * size[pieces]).any(axis=1) & (round_ < _ROUNDS - 1)
         np.add.at(doubt, pieces[~again], error[~again])
-        halves = [np.concatenate(pair) for pair in ((pieces, pieces), (start, middle), (middle, stop), (left, right))]
+        halves: list[Any] = [
+            np.concatenate(pair) for pair in ((pieces, pieces), (start, middle), (middle, stop), (left, right))
+        ]
         again = np.tile(again, 2)
         finished.append([part[~again] for part in halves])
         pieces, start, stop, coarse = (part[again] for part in halves)

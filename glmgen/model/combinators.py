@@ -139,7 +139,7 @@ def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[l
     for position, given in enumerate((lower, upper)):
         if isinstance(given, str):
             bounds.append(_new_symbol(base, given))
-            known[bounds[-1]] = _between(support, *ends) if position == 0 else support
+            known[bounds[-1]] = _between(support, ends[0], ends[1]) if position == 0 else support
             where &= y <= bounds[-1] if position else y >= bounds[-1]
         elif given is None:
             bounds.append(None)
@@ -153,7 +153,7 @@ def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[l
     if isinstance(lower, str) and upper is not None:
         where &= bounds[0] < bounds[1]
     closed = (support.includes_low or ends[0] > support.low, support.includes_high or ends[1] < support.high)
-    return bounds, {"support": _between(support, *ends, closed), "known": known, "where": where}
+    return bounds, {"support": _between(support, ends[0], ends[1], closed), "known": known, "where": where}
 
 
 def _between(support: Support, low: float, high: float, closed: tuple[bool, bool] | None = None) -> Support:

@@ -30,7 +30,8 @@ def student_t(mu: LinkLike = "identity", sigma: LinkLike = "log", nu: LinkLike =
     return Family(
         "student_t", density=constant * (1 + _z**2 / _nu) ** (-(_nu + 1) / 2), response=_y, support="real",
         links={_mu: mu, _sigma: sigma, _nu: nu}, mean=sp.Piecewise((_mu, _nu > 1)),
-        variance=sp.Piecewise((_sigma**2 * _nu / (_nu - 2), _nu > 2)), cdf=sp.Piecewise((tail, _z < 0), (1 - tail, True)),
+        variance=sp.Piecewise((_sigma**2 * _nu / (_nu - 2), _nu > 2)),
+        cdf=sp.Piecewise((tail, _z < 0), (1 - tail, True)),
     )  # fmt: skip
 
 
@@ -63,7 +64,8 @@ def gamma(mu: LinkLike = "log", phi: LinkLike = "log") -> Family:
     x = _y / (_mu * _phi)
     return Family(
         "gamma", density=x ** (1 / _phi) * exp(-x) / (_y * sp.gamma(1 / _phi)), response=_y, support="positive",
-        links={_mu: mu, _phi: phi}, mean=_mu, variance=_phi * _mu**2, cdf=sp.lowergamma(1 / _phi, x) / sp.gamma(1 / _phi),
+        links={_mu: mu, _phi: phi}, mean=_mu, variance=_phi * _mu**2,
+        cdf=sp.lowergamma(1 / _phi, x) / sp.gamma(1 / _phi),
     )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sympy as sp
 
@@ -18,7 +18,7 @@ _MAX_OPERATIONS = 300
 _MAX_POWER = 4
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class ExponentialFamily:
     """The form log p(y) = (T(y)·θ - b(θ)) / a(φ) + c(y, φ). Expressions are in the family's own symbols.
 
@@ -26,28 +26,45 @@ class ExponentialFamily:
         statistic: T(y), which is y itself in a classical GLM.
         theta: The natural parameter θ.
         cumulant: b, in the family's parameter.
-        b: b as a Lambda of θ.
         dispersion: a(φ), which is 1 where `dispersion_parameter` is None.
         c: The terms without θ.
         mean: E[T].
         variance: Var[T] / a(φ), in the family's parameter.
-        variance_function: The same as a Lambda of the mean: V(μ).
-        canonical_link: θ as a Lambda of the mean.
-
-    Each Lambda is None if it has no quick closed form.
     """
 
     statistic: sp.Expr
     theta: sp.Expr
     cumulant: sp.Expr
-    b: sp.Lambda | None
     dispersion: sp.Expr
     dispersion_parameter: sp.Symbol | None
     c: sp.Expr
     mean: sp.Expr
     variance: sp.Expr
-    variance_function: sp.Lambda | None
-    canonical_link: sp.Lambda | None
+    _parameter: sp.Symbol
+    _samples: list[dict[sp.Symbol, sp.Expr]]
+
+    @cached_property
+    def b(self) -> sp.Lambda | None:
+        """b as a function of θ, or None if that has no quick closed form."""
+        return self._function_of("theta", self.theta, self.cumulant)
+
+    @cached_property
+    def variance_function(self) -> sp.Lambda | None:
+        """V(μ), likewise."""
+        return self._function_of("mu", self.mean, self.variance)
+
+    @cached_property
+    def canonical_link(self) -> sp.Lambda | None:
+        """θ as a function of the mean, likewise."""
+        return self._function_of("mu", self.mean, self.theta)
+
+    def _function_of(self, name: str, inner: sp.Expr, outer: sp.Expr) -> sp.Lambda | None:
+        x, sample = sp.Dummy(), self._samples[0]
+        if (inverse := _invert(self._parameter, inner, x, self._samples)) is None:
+            return None
+        body = _real_logs(outer.xreplace({self._parameter: inverse}), sample | {x: inner.xreplace(sample)})
+        variable = sp.Symbol(name + "_" * (name in map(str, body.free_symbols)))
+        return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
 
     def _rows(self) -> list[tuple[str, str, sp.Expr]]:
         def body(function: sp.Lambda | None, variable: str, otherwise: sp.Expr) -> sp.Expr:
@@ -129,32 +146,15 @@ def _recognise(family: Family) -> ExponentialFamily | None:
         others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
         # Splitting the log of a product of two negative factors left an iπ in c and its opposite in b.
         c = sp.Add(constant, fixed * carriers[0], *others).xreplace({sp.I: 0})
-        return _describe(family, parameter, carriers[0], theta, cumulant, 1 / precision, phi, c)
+        mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
+        variance, samples = _tidy(mean.diff(parameter) / theta.diff(parameter)), _samples(family, parameter)
+        # A link may reach beyond the values that give a distribution.
+        samples = [sample for sample in samples if variance.xreplace(sample).evalf().is_positive] or samples
+        cumulant = _real_logs(cumulant, samples[0])
+        return ExponentialFamily(
+            carriers[0], theta, cumulant, 1 / precision, phi, c, mean, variance, parameter, samples
+        )
     return None
-
-
-def _describe(
-    family: Family, parameter: sp.Symbol, statistic: sp.Expr, theta: sp.Expr, cumulant: sp.Expr, *rest: sp.Expr
-) -> ExponentialFamily:
-    mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
-    variance = _tidy(mean.diff(parameter) / theta.diff(parameter))
-    # A link may reach beyond the values that give a distribution.
-    samples = _samples(family, parameter)
-    samples = [sample for sample in samples if variance.xreplace(sample).evalf().is_positive] or samples
-    cumulant = _real_logs(cumulant, samples[0])
-
-    def function_of(name: str, inner: sp.Expr, outer: sp.Expr) -> sp.Lambda | None:
-        variable = sp.Symbol(name + "_" * (name in family.known_names))
-        inverse = _invert(parameter, inner, x := sp.Dummy(), samples)
-        if inverse is None:
-            return None
-        body = _real_logs(outer.xreplace({parameter: inverse}), samples[0] | {x: inner.xreplace(samples[0])})
-        return sp.Lambda(variable, (body if body.has(sp.log) else _tidy(body)).xreplace({x: variable}))
-
-    b, link = function_of("theta", theta, cumulant), function_of("mu", mean, theta)
-    return ExponentialFamily(
-        statistic, theta, cumulant, b, *rest, mean, variance, function_of("mu", mean, variance), link
-    )
 
 
 def _tidy(e: sp.Expr) -> sp.Expr:
@@ -169,7 +169,7 @@ def _samples(family: Family, parameter: sp.Symbol) -> list[dict[sp.Symbol, sp.Ex
     """A few values in the parameter's range, each with a row of known data."""
     known = dict(zip(family.known, map(sp.Rational, data_rows(family._problem)[0][1:]), strict=True))
     values = (family.links[parameter].inverse(sp.Rational(tenths, 10)) for tenths in (3, 8, -6))
-    return [known | {parameter: value} for value in values if value.is_real]
+    return [known | {parameter: value} for value in values if value.is_real] or [known | {parameter: sp.S.Half}]
 
 
 def _real_logs(e: sp.Expr, sample: dict[sp.Symbol, sp.Expr]) -> sp.Expr:

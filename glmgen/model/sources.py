@@ -27,7 +27,7 @@ def cumulant_arguments(
 
 
 def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> dict[str, Any]:
-    distribution = getattr(getattr(variable, "pspace", None), "distribution", None)
+    distribution: Any = getattr(getattr(variable, "pspace", None), "distribution", None)
     formula = getattr(distribution, "pdf", None) or getattr(distribution, "pmf", None)
     if (
         not isinstance(variable, sp.Expr)

@@ -1,6 +1,7 @@
 """Supports by name, or from a SymPy set."""
 
 import math
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -20,7 +21,7 @@ NAMED_SUPPORTS = {
     )
 }
 
-SupportLike = str | Support | sp.Set
+SupportLike: TypeAlias = str | Support | sp.Set
 
 
 def as_support(given: SupportLike, owner: object) -> Support:

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from formulaic.utils.code import sanitize_variable_names
 
 from glmgen.errors import DataError
@@ -100,7 +101,7 @@ class _Checker:
         if name in self._columns:
             return ...
         if name in self._constants and _is_plain(constant := self._constants[name]):
-            return float(constant) if isinstance(constant, int | float) else None
+            return float(constant) if isinstance(constant, int | float | np.number) else None
         if name in _CONTRASTS and self._is_free(name):
             return None
         raise _Refusal(name)
@@ -156,6 +157,6 @@ class _Checker:
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple) or (hasattr(value, "tolist") and getattr(value, "ndim", 0)):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0):
         return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float) or getattr(value, "ndim", None) == 0
+    return value is None or isinstance(value, str | int | float | np.number | np.bool_)

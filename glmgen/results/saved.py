@@ -46,7 +46,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise DataError(f'{path} is not a saved model: it lacks "format": "{FORMAT}"')
     if isinstance(version := record.get("version"), int) and version > VERSION:
         raise DataError(
-            f"{path} has the format version {version}, which is newer than this glmgen reads ({VERSION}). Upgrade glmgen."
+            f"{path} has the format version {version}, newer than this glmgen reads ({VERSION}). Upgrade glmgen."
         )
     try:
         if version != VERSION:
@@ -84,7 +84,7 @@ def _record(fit: Fit) -> dict[str, Any]:
 
 
 def _numbers(array: Any) -> Any:
-    return np.where(np.isfinite(array), array, None).tolist()
+    return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
 def _read(record: dict[str, Any]) -> Fit:

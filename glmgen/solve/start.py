@@ -69,7 +69,7 @@ def _is_constant(model: Expansion) -> bool:
 
 
 def _grid(model: Expansion) -> tuple[Array, Array, Array]:
-    """Values to try, smallest first; a few to combine; and the mean offsets. Most are links of the response's scales."""
+    """Values to try, smallest first, most of them links of the response's scales; a few to combine; mean offsets."""
 
     part = model.in_memory
     columns = [part.y, *(np.zeros(part.n_rows) if offset is None else offset for offset in part.offsets)]

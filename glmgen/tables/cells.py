@@ -94,8 +94,8 @@ def read_column(name: str, cells: list[Any], places: list[str], style: Conventio
     if len(whole) == 2 and (differs := np.nan_to_num(whole["."]) != np.nan_to_num(whole[","])).any():
         if style.likely_decimal is None:
             raise DataError(
-                f"{name} has {first(differs)}, where the mark could be a decimal one or could group thousands. Say which "
-                "is the decimal mark: --decimal . or --decimal ,"
+                f"{name} has {first(differs)}, where the mark could be a decimal one or could group thousands. "
+                "Say which is the decimal mark: --decimal . or --decimal ,"
             )
         return whole[style.likely_decimal][codes]
     if whole:
@@ -106,7 +106,8 @@ def read_column(name: str, cells: list[Any], places: list[str], style: Conventio
         is_number = np.array(present) & ~is_text
         if is_number[codes].sum() >= is_text[codes].sum() or is_number.sum() > 2:
             raise DataError(
-                f"{name} holds numbers, but also {first(is_text)}. Correct such cells, or list them with --missing; {advice}."
+                f"{name} holds numbers, but also {first(is_text)}. Correct such cells, or list them with "
+                f"--missing; {advice}."
             )
         if all(_is_percentage(value) for value, text in zip(values, is_text, strict=True) if text):
             raise DataError(

@@ -70,8 +70,8 @@ def body(rows: Iterable[Row], header: Header, note: Callable[[str], None]) -> li
         if len(cells) < width or (len(cells) > len(header.names) and _used_width(cells) > len(header.names)):
             count = len(cells) if len(cells) < width else _used_width(cells)
             raise DataError(
-                f"line {line} has {count} cells, but the header on line {header.line} has {width}. Look for a delimiter "
-                "or a quote inside a cell, or a row that was cut short."
+                f"line {line} has {count} cells, but the header on line {header.line} has {width}. Look for a "
+                "delimiter or a quote inside a cell, or a row that was cut short."
             )
     return kept
 

@@ -66,7 +66,7 @@ def test_list_show_check_and_export():
         ("'g ~ x' --family categorical --formulas '~ x'", lambda: gg.fit("categorical", "g ~ x", DATA, formulas="~ x")),
         ("'event ~ x' --family bernoulli --link '1/(1+exp(-u))'", lambda: gg.fit("bernoulli", "event ~ x", DATA)),
         (
-            "'real ~ x' --family gaussian --formulas 'phi=~ z' --freq-weights w --prior-sd inf,0.1,inf,1 --method lbfgs",
+            "'real ~ x' --family gaussian --formulas 'phi=~ z' --freq-weights w --prior-sd inf,.1,inf,1 --method bfgs",
             lambda: gg.fit(
                 "gaussian",
                 "real ~ x",

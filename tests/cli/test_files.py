@@ -50,7 +50,7 @@ SAME = {
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": DATA.to_csv(sep="\t"),
-    "spaces": DATA.to_csv(sep=" ", index=False),
+    "spaces": DATA.to_csv(sep=" ", index=False, na_rep="NA"),
     "decimal commas": GERMAN,
     "quoted decimal commas": DATA.to_csv(decimal=",", index=False),
     "sep line": "sep=;\n" + GERMAN,

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from itertools import pairwise
 
 import dask
 import dask.array as da
@@ -35,7 +36,7 @@ def data():
 
 
 def partitioned(data, load=lambda part: part):
-    parts = [dask.delayed(load)(data.iloc[start:stop]) for start, stop in zip(CUTS, CUTS[1:], strict=False)]
+    parts = [dask.delayed(load)(data.iloc[start:stop]) for start, stop in pairwise(CUTS)]
     return dd.from_delayed(parts, meta=data.iloc[:0], verify_meta=False)
 
 

@@ -40,7 +40,7 @@ def test_names_and_columns_are_formulaics_for_old_and_new_rows(formula):
     data = mixed().assign(**{"a b": lambda d: d.z / 2})
     expected = formulaic.model_matrix(formula, data)
     parsed = Parsed(formula, Frame(data), has_response=False)
-    design = parsed.learn(Frame(data))
+    design = parsed.learn(Frame(data), {})
     assert parsed.terms.names == list(expected.columns)
     assert_allclose(design.dense_rows(0, len(data)), expected.to_numpy(float), atol=1e-12)
     again = pickle.loads(pickle.dumps(parsed.terms)).design(Frame(data.iloc[5:7]))
@@ -49,7 +49,7 @@ def test_names_and_columns_are_formulaics_for_old_and_new_rows(formula):
 
 def test_factors_stay_codes_and_numbers_are_not_copied():
     data = mixed()
-    pieces = Parsed("x + g * h + z:g", Frame(data), False).learn(Frame(data)).pieces()
+    pieces = Parsed("x + g * h + z:g", Frame(data), False).learn(Frame(data), {}).pieces()
     assert np.shares_memory(pieces[1].values, data.x.to_numpy())
     assert all(piece.codes is not None for piece in pieces[2:])
 

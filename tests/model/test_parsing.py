@@ -66,7 +66,8 @@ def random_text(rng, depth):
     if depth == 0 or rng.random() < 0.2:
         return rng.choice(["y", "p", "pi", "0", "1", "2", "9", "0.5", "999", "1e300", "1/997", "True"])
     if rng.random() < 0.4:
-        return f"{rng.choice(list(OPERATIONS))}({', '.join(random_text(rng, depth - 1) for _ in range(rng.choice([1, 1, 2])))})"
+        arguments = ", ".join(random_text(rng, depth - 1) for _ in range(rng.choice([1, 1, 2])))
+        return f"{rng.choice(list(OPERATIONS))}({arguments})"
     return f"({random_text(rng, depth - 1)}{rng.choice([*'+-*/^^<&', '**'])}{random_text(rng, depth - 1)})"
 
 

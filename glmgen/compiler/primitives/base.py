@@ -54,8 +54,8 @@ class Call(Symbolic):
 class Primitive:
     """A smooth function of one real variable. Calling it gives a SymPy expression.
 
-    One with a `head` is the sum of that, which is its asymptote on each side of a Step, and a tail that `numeric` computes
-    to full relative accuracy. Heads are elementary, so those of different terms cancel symbolically.
+    One with a `head` is the sum of that, which is its asymptote on each side of a Step, and a tail that `numeric`
+    computes to full relative accuracy. Heads are elementary, so those of different terms cancel symbolically.
     """
 
     name: str
@@ -76,7 +76,8 @@ class Primitive:
 
     def _function(self, order: int, is_tail: bool) -> type[Call]:
         name = self.name + "_tail" * is_tail + (f"_d{order}" if order else "")
-        return type(Call)(name, (Call,), {"primitive": self, "order": order, "is_tail": is_tail})
+        metaclass: Any = type(Call)
+        return metaclass(name, (Call,), {"primitive": self, "order": order, "is_tail": is_tail})
 
     def __call__(self, x: sp.Expr) -> Call:
         return self.whole[0](x)

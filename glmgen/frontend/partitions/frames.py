@@ -1,4 +1,4 @@
-"""Formulas on a Dask data frame: levels and transforms are settled once, and each partition then makes its own design."""
+"""Formulas on a Dask data frame: levels and transforms are settled once, then each partition makes its design."""
 
 import copy
 from collections.abc import Mapping
@@ -85,7 +85,8 @@ def _settle(model: Formulas, partitions: list[Any]) -> list[_Survey]:
 
 def _survey(model: Formulas, partition: pd.DataFrame) -> _Survey:
     frame, _, used = model.complete(Frame(partition))
-    levels, sums = {}, {}
+    levels: dict[tuple[int, str], Any] = {}
+    sums: dict[tuple[int, str], Any] = {}
     for number, slot in enumerate(model.slots if frame.n_rows else ()):
         probes = {name: Probe(name) for name in STATEFUL}
         terms = replace(slot.terms, state=copy.deepcopy(slot.terms.state), context=slot.terms.context | probes)

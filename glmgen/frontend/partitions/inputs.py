@@ -16,6 +16,7 @@ from glmgen.optional import require
 
 @dataclass
 class PartitionedInputs(Inputs):
+    y: Any
     source: Any = None
 
     def each(self, check: Callable[[Inputs], Any]) -> None:
@@ -63,7 +64,7 @@ def checked_inputs(
         sample.recipe,
         sample.names,
         source.designs(),  # type: ignore[arg-type]
-        source.column("y"),  # type: ignore[arg-type]
+        source.column("y"),
         {name: source.column("known", name) for name in sample.known},
         [None if offset is None else source.column("offsets", slot) for slot, offset in enumerate(sample.offsets)],
         {name: source.column("weights", name) for name in sample.weights},
