@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmgen.errors import DataError
-from glmgen.expander.arrays import Array
-from glmgen.expander.design import Stacked
+from glmgen.expander.arrays import Array, Rows
+from glmgen.expander.design import Design, Stacked
 from glmgen.expander.objective import Evaluation
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 
@@ -51,6 +51,23 @@ def call_base(base: Callable[..., Any], u: Array, y: Array, known: dict[str, Arr
     return checked
 
 
+class _Chunk(Stacked):
+    """Some rows of a design, which become matrices once for all the products of a pass."""
+
+    def __init__(self, design: Design, rows: slice) -> None:
+        super().__init__([design.take(rows)])
+        self._matrices = self.parts[0].matrices()
+
+    def chunks(self) -> list[slice]:
+        return [slice(None)]
+
+    def take(self, rows: Rows) -> Design:
+        return self if isinstance(rows, slice) and rows == slice(None) else super().take(rows)
+
+    def matrices(self) -> list[Any]:
+        return self._matrices
+
+
 class ChunkedPass:
     """The sums over an expansion's rows. `g` is a column for each slot, and `h` one for each of `slot_pairs`."""
 
@@ -69,7 +86,7 @@ class ChunkedPass:
         gradient, hessian = self._zeros(order)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for rows in self._chunks:
-                designs = [design.take(rows) for design in self._designs]
+                designs = [_Chunk(design, rows) for design in self._designs]
                 f, *derivatives = self._weighted(rows, self._columns(rows, self._predict(rows, designs, beta), order))
                 values.append(float(f.sum()))
                 self._add(designs, derivatives[:slots], derivatives[slots:], gradient, hessian)
@@ -84,7 +101,7 @@ class ChunkedPass:
         with np.errstate(over="ignore", invalid="ignore"):
             for rows in self._chunks:
                 weighted = self._weighted(rows, [column[rows] for column in (*g, *h)])
-                designs = [design.take(rows) for design in self._designs]
+                designs = [_Chunk(design, rows) for design in self._designs]
                 self._add(designs, weighted[: len(g)], weighted[len(g) :], gradient, hessian)
         return gradient, _mirrored(hessian)
 

@@ -3,7 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -224,7 +224,10 @@ class Stacked(Design):
         return [piece for part in self.parts for piece in part.pieces()]
 
     def matrices(self) -> list[Any]:
-        return [matrix for part in self.parts for matrix in part.matrices()]
+        # Neighbours that are sparse become one matrix, or a Hessian would take a product for each pair of them.
+        matrices = (matrix for part in self.parts for matrix in part.matrices())
+        runs = [(is_dense, list(run)) for is_dense, run in groupby(matrices, lambda m: isinstance(m, np.ndarray))]
+        return [m for is_dense, run in runs for m in (run if is_dense or len(run) == 1 else [_joined(run)])]
 
 
 def side_by_side(parts: Sequence[Design]) -> Design:
@@ -251,6 +254,12 @@ def as_design(matrix: Any) -> Design:
         series = [column for _, column in matrix.items()] if hasattr(matrix, "items") else matrix.get_columns()
         return Columns([readable(column.to_numpy(), f"the column {column.name!r}") for column in series])
     return Dense(matrix)
+
+
+def _joined(matrices: list[Any]) -> Any:
+    from scipy.sparse import hstack
+
+    return hstack(matrices, format="csr")
 
 
 def _as_array(matrix: Any) -> Array:

@@ -33,6 +33,7 @@ class Task(IntEnum):
 
 
 _TYPE_NUMBERS = {dtype: number for number, dtype in enumerate(C_TYPES)}
+_DOUBLES = ffi.typeof("double[]")
 _ABSENT = (0, 0, 0, 0)
 
 # Chunks depend on the data's shape alone, never on the threads, so that sums are always made in the same order.
@@ -136,12 +137,11 @@ class FusedPass:
             value = accurate_sum(values)
         if order < 2:
             return value, total[1:] if order else None, None
-        self._library.glmgen_fold(size, ffi.from_buffer("double[]", total) + 1 + size)
+        self._library.glmgen_fold(size, ffi.from_buffer(_DOUBLES, total) + 1 + size)
         return value, total[1 : 1 + size], total[1 + size :].reshape(size, size)
 
     def _run(self, task: int, data: Any, beta: Array | None, rows: tuple[int, int], result: Array) -> Array:
-        coefficients = ffi.NULL if beta is None else ffi.from_buffer("double[]", beta)
-        out = ffi.from_buffer("double[]", result)
+        coefficients, out = ffi.NULL if beta is None else ffi.from_buffer(_DOUBLES, beta), ffi.from_buffer(_DOUBLES, result)
         if self._library.glmgen_pass(self._model, task, data, len(data), coefficients, *rows, out):
             raise MemoryError(f"no memory is left for a block of rows of {self._size:,} columns")
         return result

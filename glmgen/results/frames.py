@@ -149,7 +149,9 @@ def complete_rows(columns: Iterable[Column]) -> NDArray[np.bool_] | None:
 def observed_levels(labels: pd.Categorical) -> list[Any]:
     """The levels that occur, in the labels' own order."""
     occurs = np.zeros(len(labels.categories) + 1, bool)
-    occurs[labels.codes] = True
+    occurs[labels.codes[:: 1 + len(labels) // 20_000]] = True
+    if not occurs[:-1].all():
+        occurs[labels.codes] = True
     return labels.categories[occurs[:-1]].tolist()
 
 

@@ -182,16 +182,18 @@ def _multiplied(columns: tuple[Any, ...]) -> Any:
 def _encode(variable: Variable, coding: Any, values: Any, n_rows: int) -> Any:
     """Indicators' codes, or a list of numeric columns."""
     if variable.levels is None:
-        columns = number_columns(values, variable.expression, n_rows)
-        if max(coding.columns, default=-1) >= len(columns):
-            raise DataError(f"{variable.expression} gives {len(columns)} columns, fewer than it gave in the fit")
-        return [columns[number] for number in coding.columns]
+        given = number_columns(values, variable.expression, n_rows)
+        if max(coding.columns, default=-1) >= len(given):
+            raise DataError(f"{variable.expression} gives {len(given)} columns, fewer than it gave in the fit")
+        return [given[number] for number in coding.columns]
     labels = label_column(values, variable.expression)
     if len(labels) != n_rows or (n_rows and labels.codes.min() < 0):
         raise DataError(f"{variable.expression} does not give a level for every row")
     numbers = level_numbers(labels, variable.levels, variable.expression)
     if coding.matrix is None:
-        return np.array(coding.columns, np.int32)[numbers][labels.codes]
+        columns = np.array(coding.columns, np.int32)[numbers]
+        is_shift = len(columns) and (np.diff(columns) == 1).all()  # As it is when the first level is the reference.
+        return np.add(labels.codes, columns[0], dtype=np.int32) if is_shift else columns.take(labels.codes)
     return list(np.array(coding.matrix)[numbers].T[:, labels.codes])
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from glmgen.errors import DataError
-from glmgen.expander import Objective
+from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array
 from glmgen.expander.chunked import call_base
 from glmgen.expander.memory import hessian_fits
 from glmgen.solve.linear import LU, Cholesky, ConjugateGradients, Curvature, Diagonal, SparseLU
 from glmgen.solve.orthogonal import QR, factorise
-from glmgen.solve.parts import hessian_diagonal, row_width, sample_size, sparse_hessian, split
+from glmgen.solve.parts import hessian_cost, hessian_diagonal, pilot_rows, pilot_size, row_width, sample_size, sparse_hessian, split
 from glmgen.solve.search import Point, evaluate
 
 METHODS = ("auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient")
@@ -24,8 +24,6 @@ LINEAR_SOLVERS = ("auto", "cholesky", "qr", "lu", "sparse", "cg")
 _LEAST_RCOND = 1e-13
 # With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
 _MOST_DENSE = 2500
-# With more values than this in a row, a Hessian costs several gradients.
-_WIDE_ROW = 64
 _MEMORY = 20
 
 Base = Callable[..., Any]
@@ -40,6 +38,10 @@ class Direction(ABC):
 
     @abstractmethod
     def step(self, point: Point) -> Array: ...
+
+    def hands_over(self, decrement: float, tolerance: float) -> bool:
+        """Whether Newton's method should take over at the end of this step."""
+        return False
 
 
 class Newton(Direction):
@@ -126,19 +128,53 @@ class QuasiNewton(Direction):
         return step
 
     def _sampled_curvature(self, beta: Array) -> Curvature:
-        model, wanted = self._model, sample_size(len(beta))
+        model = self._model
         if is_too_wide(self._objective, len(beta)):
             return Diagonal(hessian_diagonal(self._objective, beta))
-        if model is None or model.n_rows <= wanted:
+        if model is None or model.n_rows <= sample_size(len(beta)):
             return factorise(self._objective, beta, self._objective(beta)[2], _LEAST_RCOND)
-        pool = model.in_memory
-        wanted = min(wanted, pool.n_rows)
-        sample = pool.take(np.sort(self._random.choice(pool.n_rows, wanted, replace=False)))
-        hessian = sum((term(beta)[2] for term in self._others), sample(beta)[2] * (model.n_rows / wanted))
+        sample = self._sample()
+        hessian = sum((term(beta)[2] for term in self._others), sample(beta)[2] * (model.n_rows / sample.n_rows))
         if len(missed := np.flatnonzero(hessian.diagonal() == 0)):
             hessian[missed, missed] = hessian_diagonal(self._objective, beta)[missed]
         # A direction that the sample missed has about one sampled row's curvature, or less.
-        return Cholesky(hessian, floor=1 / wanted)
+        return Cholesky(hessian, floor=1 / sample.n_rows)
+
+    def _sample(self) -> Expansion:
+        pool = self._model.in_memory
+        count = min(sample_size(pool.size), pool.n_rows)
+        return pool.take(np.sort(self._random.choice(pool.n_rows, count, replace=False)))
+
+
+class Opening(QuasiNewton):
+    """L-BFGS on the pilot's Hessian, for as long as its cheaper passes are expected to save more than they cost."""
+
+    patience = 30
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__("lbfgs", objective, _MEMORY, resample=False, seed=0)
+        self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
+        self._decrements: list[float] = []
+
+    def _sample(self) -> Expansion:
+        return self._pilot
+
+    def hands_over(self, decrement: float, tolerance: float) -> bool:
+        self._decrements.append(decrement)
+        if self._is_far or len(self._decrements) >= self.patience:
+            return len(self._decrements) >= self.patience
+        # A sampled Hessian leaves about this share of the decrement at each step, until experience says otherwise.
+        share = self._model.size / self._pilot.n_rows
+        if self._pairs:
+            share = max(decrement / self._decrements[-2], share)
+        costs = [k + self._cost * self._newton_passes(decrement * share ** (k + 1), tolerance) for k in range(15)]
+        return share > 0.5 or costs[0] <= min(costs)
+
+    def _newton_passes(self, decrement: float, tolerance: float) -> int:
+        passes = 1
+        while decrement > tolerance and passes < 10:
+            decrement, passes = decrement * min(decrement / self._model.n_rows, 0.1), passes + 1
+        return passes
 
 
 class Gradient(Direction):
@@ -190,11 +226,10 @@ def choose_directions(
         case "subsampled" | "bfgs" | "lbfgs":
             memory = None if method == "bfgs" else _MEMORY
             return QuasiNewton(method, objective, memory, method == "subsampled", seed), newton
-        case "auto" if newton.order == 2 and size > _WIDE_ROW and model is not None:
-            if model.n_rows >= 3 * sample_size(size) and row_width(model)[0] > _WIDE_ROW:
-                quick = QuasiNewton("lbfgs", objective, _MEMORY, False, seed)
-                quick.patience = 30
-                return quick, newton
+        case "auto" if newton.order == 2 and model is not None and model.n_rows >= 3 * pilot_size(model):
+            cost = hessian_cost(model)
+            if (cost - 1) * model.n_rows > 1.5 * cost * pilot_size(model):  # The pilot's Hessian pays for itself.
+                return Opening(objective), newton
     return newton, newton
 
 

@@ -13,7 +13,7 @@ from glmgen.expander.arrays import Array, readable
 from glmgen.solve.directions import Base, is_too_wide
 from glmgen.solve.edges import along_walls, find_drift, past_inflection
 from glmgen.solve.loop import TOLERANCE, NotFiniteError, Solution, climb
-from glmgen.solve.parts import pilot_rows, split, thinned, total_weight
+from glmgen.solve.parts import hessian_cost, pilot_rows, split, thinned, total_weight
 from glmgen.solve.rank import (
     Mask,
     Moments,
@@ -175,11 +175,11 @@ def _starts(objective: Objective, found: Moments | None, settings: Settings) -> 
             return from_the_data(model, beta)
         if len(slots) > 1 and not settings.concave and not is_wide:
             beta = in_stages(model, found, beta, slots)
-        return (
-            roughly(sum(others, pilot), beta)
-            if pilot is not model and settings.method == "auto" and not is_wide
-            else beta
-        )
+        # A pilot fit takes about four of its own Hessians, and saves about two passes.
+        pays = model.in_memory is not model or 2 * hessian_cost(model) * pilot.n_rows < model.n_rows
+        if settings.method == "auto" and not is_wide and pays:
+            return roughly(sum(others, pilot), beta)
+        return beta
 
     if settings.concave and pilot is model and settings.method != "irls":
         yield zeros

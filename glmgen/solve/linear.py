@@ -36,8 +36,7 @@ class Curvature(ABC):
 def unit_scale(diagonal: Array) -> Array:
     """The factors that make a matrix's diagonal ±1, so that no test depends on the columns' units."""
     size = np.abs(diagonal)
-    size[size < 1e-300] = 1.0
-    return 1.0 / np.sqrt(size)
+    return (size + (size < 1e-300)) ** -0.5
 
 
 class Cholesky(Curvature):
@@ -45,11 +44,11 @@ class Cholesky(Curvature):
 
     def __init__(self, hessian: Array, floor: float = SMALLEST_EIGENVALUE) -> None:
         self._scale = scale = unit_scale(hessian.diagonal())
-        matrix = hessian * scale
-        matrix *= -scale[:, None]
-        self._factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        matrix = (hessian * scale).T
+        matrix *= -scale
+        self._factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
         if len(scale) and not failed:
-            self.rcond = lapack.dpocon(self._factor, lapack.dlange("1", matrix.T), "L")[0]
+            self.rcond = lapack.dpocon(self._factor, lapack.dlange("1", matrix), "L")[0]
         if failed or not self.rcond > SMALLEST_EIGENVALUE:
             self.definite, self.rcond = False, 0.0
             values, self._vectors = eigh(matrix, check_finite=False, driver="evd")

@@ -104,9 +104,10 @@ def climb(
             progress.show(len(trace), point.value, decrement)
 
             found, is_jammed = None, False
+            successor = newton if direction.hands_over(decrement, tolerance) else direction
             if not is_near and len(trace) < max_iter:
                 is_slow = len(trace) > 1 and decrement > max(0.3 * previous, 10) and trace[-1].step >= 1
-                found = search(objective, point, step, direction.order, 16 if is_slow else 1)
+                found = search(objective, point, step, successor.order, 16 if is_slow else 1)
                 blocked_steps = blocked_steps + 1 if found.blocked else 0
                 gain = found.point.value - point.value if found.point else 0.0
                 is_idle = direction is newton and found.length < 0.5 and gain <= 8 * _EPSILON * abs(point.value)
@@ -114,12 +115,11 @@ def climb(
                 is_jammed = idle_steps >= _MOST_IDLE or (blocked_steps >= _MOST_BLOCKED and found.length < 1e-4)
             if found is not None and found.point is not None and not is_jammed:
                 trace.append(Iteration(point.value, decrement, found.length, direction.name))
-                point, previous = found.point, decrement
-                if direction is newton or len(trace) != direction.patience or method != "auto":
-                    continue
-            elif found is None and not is_near:
+                point, previous, direction = found.point, decrement if successor is direction else math.inf, successor
+                continue
+            if found is None and not is_near:
                 break
-            elif direction is newton or (is_near and not confirm):
+            if direction is newton or (is_near and not confirm):
                 is_near |= decrement <= _ROUNDING_ALLOWANCE * tolerance
                 status = "converged" if is_near else "boundary" if found and found.blocked else "stalled"
                 break

@@ -43,8 +43,20 @@ def sample_size(coefficients: int) -> int:
     return max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COEFFICIENT * coefficients)
 
 
+def pilot_size(model: Expansion) -> int:
+    return max(model.n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS, sample_size(model.size))
+
+
 def pilot_rows(model: Expansion) -> Expansion:
-    return thinned(model, max(model.n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS, sample_size(model.size)))
+    return thinned(model, pilot_size(model))
+
+
+def hessian_cost(model: Expansion) -> float:
+    """Roughly, a pass with the Hessian as a multiple of one without. It is never timed, so results are repeatable."""
+    if model.in_memory is not model:
+        return 1.0  # Reading the partitions outweighs the rest.
+    entries, is_sparse = row_width(model)
+    return 1 + entries / (12 if is_sparse else 32)
 
 
 def total_weight(model: Expansion) -> float:

@@ -11,10 +11,11 @@ from glmgen.expander.arrays import Array
 from glmgen.solve.directions import is_too_wide
 from glmgen.solve.linear import Cholesky
 from glmgen.solve.orthogonal import ROUNDING_TOLERANCE, qr_is_affordable, triangle
-from glmgen.solve.parts import blocks, pilot_rows, row_weights, total_weight
+from glmgen.solve.parts import blocks, pilot_size, row_weights, thinned, total_weight
 
 Mask = NDArray[np.bool_]
 
+_FIRST_ROWS = 1000
 # A Gram matrix this well conditioned proves full rank, in spite of its own rounding.
 _CERTAIN_RCOND = 1e-11
 # A column is aliased if earlier ones leave less than this share of its spread, or only the rounding of its values.
@@ -44,17 +45,20 @@ class Moments(NamedTuple):
 
 def _moments(model: Expansion) -> Moments:
     identity = np.eye(len(model.slices))
-    both = model.total(lambda part: np.vstack(part.assemble(1.0, identity)))
+    both = model.total(lambda part: np.concatenate(part.assemble(1.0, identity), None))
     if not np.isfinite(both).all():
         raise NonFiniteDesignError
+    both = both.reshape(model.size + 1, model.size)
     return Moments(both[0], both[1:], Cholesky(-both[1:]))
 
 
 def sampled_moments(model: Expansion) -> Moments:
     """Full rank in a sample proves it for all the rows, so only a doubtful design costs a pass."""
-    pilot = pilot_rows(model)
-    found = _moments(pilot)
-    return found if found.proves_full_rank or pilot is model else _moments(model)
+    for n_rows in (_FIRST_ROWS + 4 * model.size, pilot_size(model)):
+        found = _moments(sample := thinned(model, n_rows))
+        if found.proves_full_rank or sample is model:
+            return found
+    return _moments(model)
 
 
 def full_rank_columns(model: Expansion) -> tuple[Mask, Moments | None]:

@@ -17,20 +17,14 @@ _MOST_TRIALS = 120
 
 
 class Point(NamedTuple):
+    """`magnitude` is about how large the terms of L are before they cancel, or 0 without the Hessian."""
+
     beta: Array
     value: float
     gradient: Any
     hessian: Any
-
-    @property
-    def magnitude(self) -> float:
-        """About how large the terms of L are before they cancel, if the Hessian is at hand."""
-        return 0.0 if self.hessian is None else float(np.abs(self.hessian.diagonal()) @ self.beta**2)
-
-    @property
-    def is_finite(self) -> bool:
-        sums = (part.sum() for part in (self.gradient, self.hessian) if part is not None)
-        return math.isfinite(self.value) and all(map(math.isfinite, sums))
+    is_finite: bool
+    magnitude: float
 
 
 class Found(NamedTuple):
@@ -42,7 +36,12 @@ class Found(NamedTuple):
 
 
 def evaluate(objective: Objective, beta: Array, order: int) -> Point:
-    return Point(beta, *objective(beta, order))
+    value, gradient, hessian = objective(beta, order)
+    is_finite = math.isfinite(value) and (order < 1 or math.isfinite(np.add.reduce(gradient)))
+    if order < 2:
+        return Point(beta, value, gradient, None, is_finite, 0.0)
+    is_finite = is_finite and math.isfinite(np.add.reduce(hessian, None))
+    return Point(beta, value, gradient, hessian, is_finite, float(abs(hessian.diagonal() * beta).dot(abs(beta))))
 
 
 def search(objective: Objective, start: Point, step: Array, order: int, longest: float = 1.0) -> Found:
