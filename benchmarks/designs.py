@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 import tabmat
+from sklearn.linear_model import LogisticRegression
 
 import glmgen as gg
 from benchmarks.timing import best_time, duration, print_table, ratio
@@ -56,12 +57,15 @@ def measure_wide() -> Iterator[list[str]]:
     seconds, peer = best_time(lambda: operator @ beta), best_time(lambda: X.T @ (h * (X @ beta)))
     yield ["Hessian times a vector", duration(seconds), f"SciPy, {duration(peer)}", ratio(peer / seconds)]
 
-    from sklearn.linear_model import LogisticRegression
-
-    estimator = LogisticRegression(C=np.inf, fit_intercept=False, solver="newton-cg", tol=1e-10)
-    np.testing.assert_allclose(gg.maximize(model).coef, estimator.fit(X, y).coef_[0], atol=1e-3)
-    seconds, peer = best_time(lambda: gg.maximize(model)), best_time(lambda: estimator.fit(X, y))
-    yield ["logistic coefficients", duration(seconds), f"scikit-learn, {duration(peer)}", ratio(peer / seconds)]
+    ours = partial(gg.fit_matrix, "bernoulli", X, y)
+    coef, peers = ours().coef, []
+    for solver in ("newton-cg", "lbfgs"):
+        # A standard error is about 0.13, so this is the agreement that whole fits ask of their peers.
+        estimators = (LogisticRegression(C=np.inf, fit_intercept=False, solver=solver, tol=10.0**-k) for k in range(4, 12))
+        loosest = next(each for each in estimators if np.abs(each.fit(X, y).coef_[0] - coef).max() < 1.3e-3)
+        peers.append((best_time(partial(loosest.fit, X, y)), solver))
+    seconds, (peer, solver) = best_time(ours), min(peers)
+    yield ["logistic coefficients", duration(seconds), f"scikit-learn {solver}, {duration(peer)}", ratio(peer / seconds)]
 
 
 def run() -> None:

@@ -7,6 +7,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
+_PIECE = 16_384
+
 
 @dataclass(frozen=True)
 class Support:
@@ -30,6 +32,13 @@ class Support:
         if self.discrete and x.dtype.kind == "f":
             inside &= np.floor(x) == x
         return inside
+
+    def contains_all(self, values: ArrayLike) -> bool:
+        """A piece at a time, which needs no memory to speak of and stays in cache."""
+        x = np.atleast_1d(values)
+        if len(x) <= _PIECE:
+            return bool(self.contains(x).all())
+        return all(self.contains(x[start : start + _PIECE]).all() for start in range(0, len(x), _PIECE))
 
     def condition(self, x: sp.Symbol) -> sp.Basic:
         """Give the same test as a SymPy condition on `x`."""

@@ -95,6 +95,10 @@ class Expansion(Objective):
         h = np.broadcast_to(h, (n, slots, slots))
         return self._pass.assemble(g_columns, [h[:, j, k] for j, k in slot_pairs(slots)])
 
+    def squares(self) -> Array:
+        """Each column's weighted sum of squares."""
+        return self._pass.diagonal([repeated(1.0, self.n_rows)] * len(self.designs))
+
     def hessian_operator(self, beta: ArrayLike) -> HessianOperator:
         h = self.rows(beta)[2]
         columns = [h[:, j, k] for j, k in slot_pairs(len(self.designs))]

@@ -150,7 +150,8 @@ class Family:
         columns = [(response_name, self.support, y)]
         columns += [(symbol.name, support, known[symbol.name]) for symbol, support in self.known.items()]
         for label, support, values in columns:
-            if not (inside := support.contains(values)).all():
+            if not support.contains_all(values):
+                inside = support.contains(values)
                 row = int(np.argmin(inside))
                 raise DataError(
                     f"{label} is {np.ravel(values)[row]} in row {row}, outside the support {support.name!r} of the "

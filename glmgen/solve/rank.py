@@ -109,7 +109,7 @@ def _by_elimination(gram: Array) -> Mask:
 
 
 def column_squares(model: Expansion) -> Array:
-    return model.total(lambda part: np.concatenate([design.squares(part.weights) for design in part.designs]))
+    return model.squares() if isinstance(model, Expansion) else model.total(Expansion.squares)
 
 
 def with_columns(model: Expansion, keep: Mask) -> Expansion:
