@@ -61,11 +61,18 @@ def measure_wide() -> Iterator[list[str]]:
     coef, peers = ours().coef, []
     for solver in ("newton-cg", "lbfgs"):
         # A standard error is about 0.13, so this is the agreement that whole fits ask of their peers.
-        estimators = (LogisticRegression(C=np.inf, fit_intercept=False, solver=solver, tol=10.0**-k) for k in range(4, 12))
+        estimators = (
+            LogisticRegression(C=np.inf, fit_intercept=False, solver=solver, tol=10.0**-k) for k in range(4, 12)
+        )
         loosest = next(each for each in estimators if np.abs(each.fit(X, y).coef_[0] - coef).max() < 1.3e-3)
         peers.append((best_time(partial(loosest.fit, X, y)), solver))
     seconds, (peer, solver) = best_time(ours), min(peers)
-    yield ["logistic coefficients", duration(seconds), f"scikit-learn {solver}, {duration(peer)}", ratio(peer / seconds)]
+    yield [
+        "logistic coefficients",
+        duration(seconds),
+        f"scikit-learn {solver}, {duration(peer)}",
+        ratio(peer / seconds),
+    ]
 
 
 def run() -> None:

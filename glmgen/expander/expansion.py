@@ -85,7 +85,11 @@ class Expansion(Objective):
         weighted sum and each design's Gram matrix.
         """
         n, slots = self.n_rows, len(self.designs)
-        g_columns = [repeated(g, n)] * slots if isinstance(g, float) else list(np.broadcast_to(np.asarray(g, float), (n, slots)).T)
+        g_columns = (
+            [repeated(g, n)] * slots
+            if isinstance(g, float)
+            else list(np.broadcast_to(np.asarray(g, float), (n, slots)).T)
+        )
         if h is None:
             return self._pass.assemble(g_columns, [])
         require_room_for_hessian(self.size)

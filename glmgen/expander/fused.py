@@ -141,7 +141,10 @@ class FusedPass:
         return value, total[1 : 1 + size], total[1 + size :].reshape(size, size)
 
     def _run(self, task: int, data: Any, beta: Array | None, rows: tuple[int, int], result: Array) -> Array:
-        coefficients, out = ffi.NULL if beta is None else ffi.from_buffer(_DOUBLES, beta), ffi.from_buffer(_DOUBLES, result)
+        coefficients, out = (
+            ffi.NULL if beta is None else ffi.from_buffer(_DOUBLES, beta),
+            ffi.from_buffer(_DOUBLES, result),
+        )
         if self._library.glmgen_pass(self._model, task, data, len(data), coefficients, *rows, out):
             raise MemoryError(f"no memory is left for a block of rows of {self._size:,} columns")
         return result

@@ -14,7 +14,16 @@ from glmgen.expander.chunked import call_base
 from glmgen.expander.memory import hessian_fits
 from glmgen.solve.linear import LU, Cholesky, ConjugateGradients, Curvature, Diagonal, SparseLU
 from glmgen.solve.orthogonal import QR, factorise
-from glmgen.solve.parts import hessian_cost, hessian_diagonal, pilot_rows, pilot_size, row_width, sample_size, sparse_hessian, split
+from glmgen.solve.parts import (
+    hessian_cost,
+    hessian_diagonal,
+    pilot_rows,
+    pilot_size,
+    row_width,
+    sample_size,
+    sparse_hessian,
+    split,
+)
 from glmgen.solve.search import Point, evaluate
 
 METHODS = ("auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient")

@@ -133,7 +133,9 @@ def in_stages(model: Expansion, found: Moments | None, beta: Array, slots: Seque
 def roughly(objective: Objective, beta: Array) -> Array:
     """Climb a sample's objective. It stops within the sample's own error, before a chance separation can lead far."""
     try:
-        return climb(objective, beta, linear_solver="cholesky", max_iter=25, tolerance=2.0 * len(beta), confirm=False).coef
+        return climb(
+            objective, beta, linear_solver="cholesky", max_iter=25, tolerance=2.0 * len(beta), confirm=False
+        ).coef
     except NotFiniteError:
         return beta
 
