@@ -93,16 +93,39 @@ class Distribution:
         q = np.broadcast_to(np.asarray(q, float), len(u))
         if not ((q > 0) & (q < 1)).all():
             raise DataError("a quantile's probability must be strictly between 0 and 1")
-        if self._family.cdf is not None and self._family.where is None and not self._family.support.values:
-            with np.errstate(all="ignore"):
-                least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
-            return np.where(np.isnan(u).any(axis=1), np.nan, np.where(abs(least) < 1e-300, 0, least))
-        self._expect("quantile", u, known, lambda *_: [])
-        result = np.full(len(u), np.nan)
         with np.errstate(all="ignore"):
+            if (result := self._inverted_cdf(q, u, known)) is not None:
+                return result
+            result = np.full(len(u), np.nan)
             for rows, measure in self._measures(u, known):
-                result[rows] = measure.quantile(q[rows])
+                result[rows], totals = measure.quantile(q[rows])
+                self._require_one("quantile", totals, rows)
         return result
+
+    def _inverted_cdf(self, q: Array, u: Array, known: Known) -> Array | None:
+        """None if there is no cdf, or if it misleads outside `where`, where it need not hold."""
+        family, is_missing = self._family, np.isnan(u).any(axis=1)
+        if family.cdf is None or family.support.values:
+            return None
+        try:
+            least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
+            least = np.where(abs(least) < 1e-300, 0, least)
+            if family.where is not None:
+                columns = {name: np.broadcast_to(known[name], len(u))[~is_missing] for name in family.known_names}
+                family.check_data(least[~is_missing], columns)
+        except GlmgenError:
+            if family.where is None:
+                raise
+            return None
+        return np.where(is_missing, np.nan, least)
+
+    def _require_one(self, what: str, totals: Array, rows: Any) -> None:
+        if not (is_one := abs(totals - 1) < _TOLERANCE).all():
+            row = is_one.argmin()
+            raise GlmgenError(
+                f"the {what} of {self._family.name!r} is missing: its density totals {totals[row]:.7g}, not 1, in row "
+                f"{rows[row]}. Declare the whole density, or declare mean=, variance= and cdf=."
+            )
 
     def simulate(self, u: Array, known: Known, rng: np.random.Generator) -> Array:
         return self.quantile(rng.uniform(2.0**-53, 1, len(u)), u, known)
@@ -178,12 +201,7 @@ class Distribution:
         with np.errstate(all="ignore"):
             for rows, measure in self._measures(u, known, cut):
                 totals, doubt = measure.expect(partial(_renumbered, statistics, rows), order)
-                if not (is_one := abs(totals[:, 0] - 1) < _TOLERANCE).all():
-                    row = is_one.argmin()
-                    raise GlmgenError(
-                        f"the {what} of {self._family.name!r} is missing: its density totals {totals[row, 0]:.7g}, "
-                        f"not 1, in row {rows[row]}. Declare the whole density, or declare mean=, variance= and cdf=."
-                    )
+                self._require_one(what, totals[:, 0], rows)
                 is_sure = (doubt <= _TOLERANCE * (1 + abs(totals).max(axis=1, keepdims=True))).all(axis=1)
                 result = np.full((len(u), totals.shape[1] - 1), np.nan) if result is None else result
                 result[rows[is_sure]] = (totals[:, 1:] / totals[:, :1])[is_sure]

@@ -125,7 +125,7 @@ def _is_censored(points: _Points, row: int, is_one: NDArray[np.bool_]) -> bool:
         return False
     this = points.only(np.full(3, row))
     whole = _Points(points.family, points.kernel, this.u, np.where(flags, points.known[twins[0]], this.known))
-    y = whole.measure().quantile(np.array([0.05, 0.4, 0.8]))
+    y = whole.measure().quantile(np.array([0.05, 0.4, 0.8]))[0]
     declared = np.exp(this.measure().log_density(np.arange(3), y[:, None])[:, 0])
     at_most = whole.cdf(y)
     less = whole.cdf(y - 1) if points.family.support.discrete else at_most
@@ -156,7 +156,7 @@ def _declared_moments(points: _Points) -> list[Check]:
         "mean": (sums[:, 1], doubt[:, 1], spread),
         "variance": (sums[:, 2] - sums[:, 1] ** 2, doubt[:, 2], spread**2),
     }
-    y = measure.quantile(np.resize([0.1, 0.5, 0.9], len(spread)))
+    y = measure.quantile(np.resize([0.1, 0.5, 0.9], len(spread)))[0]
     found["cdf"] = (points.cdf(y), doubt[:, 0], np.ones(len(y)))
     for name, (value, error, size) in found.items():
         if isinstance(getattr(family, name), sp.Expr):

@@ -74,8 +74,8 @@ class Measure:
         np.add.at(doubt, self.rows, panels.doubt)
         return totals, doubt
 
-    def quantile(self, q: Array) -> Array:
-        """Give the least y whose cumulative probability reaches q, for each row."""
+    def quantile(self, q: Array) -> tuple[Array, Array]:
+        """Give the least y whose cumulative probability reaches q, and the total probability, for each row."""
 
         def integrand(pieces: Indices, y: Array) -> tuple[Array, Array]:
             return self._integrand(lambda *_: [], 0, self.rows[pieces], y)
@@ -89,17 +89,22 @@ class Measure:
         order = order[masses[order] > 0]
         before = np.cumsum(masses[order]) - masses[order]
         first, after = (np.searchsorted(rows[order], np.arange(self._count), side) for side in ("left", "right"))
-        target = before[first] + q * np.bincount(rows, masses, self._count)
+        totals = np.bincount(rows, masses, self._count)
+        if not (totals > 0).all():
+            return np.full(self._count, np.nan), totals
+        target = before[first] + q * totals
         found = np.clip(np.searchsorted(before, target) - 1, first, after - 1)
         result, inside = tops[order[found]], order[found] < len(panels.pieces)
         panel, needed = order[found][inside], (target - before[found])[inside]
         pieces, start, low, high = panels.pieces[panel], panels.start[panel], panels.start[panel], panels.stop[panel]
         for _ in range(_BISECTIONS if len(panel) else 0):
+            if axis.discrete and (np.diff(axis.response(pieces, np.c_[low, high])[0]) <= 1).all():
+                break
             middle = (low + high) / 2
             reached = panel_sums(axis, integrand, pieces, start, middle)[:, 0] >= np.maximum(needed, 1e-300)
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         result[inside] = axis.response(pieces, high[:, None])[0][:, 0]
-        return result
+        return result, totals
 
     def _atom_sums(self, statistics: Statistics, order: int) -> Array:
         log_density, values = self._integrand(statistics, order, np.arange(self._count), self.atoms)

@@ -96,7 +96,8 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
         return base.replace(name=name, density=density, known={**base.known, event: "binary"})
     (low, high), changes = _restrict(base, *((at, None) if side == "left" else (None, at)))
     limit = high if low is None else low
-    cdf = base.cdf if side == "left" or base.cdf is None else Piecewise((base.cdf, y < limit), (1, True))
+    below, above = (0, base.cdf) if side == "left" else (base.cdf, 1)
+    cdf = None if base.cdf is None else Piecewise((below, y < limit), (above, True))
     density = Piecewise((beyond(limit), Eq(y, limit)), (density, True))
     return base.replace(name=name, density=density, mean=None, variance=None, cdf=cdf, **changes)
 
