@@ -61,7 +61,7 @@ class Lowering:
         if e.is_Symbol:
             return self.graph.input(e.name)
         if e.is_Atom:
-            return self.graph.constant(float(e))
+            return self.graph.constant(float(e) if e.is_extended_real else math.nan)  # A case may give acosh(0).
         if e.is_Add and leads_with_minus(e):
             return -self.node(-e)
         if e.is_Add or e.is_Mul:

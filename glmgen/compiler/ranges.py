@@ -107,6 +107,7 @@ class Ranges:
 
     def __call__(self, expression: sp.Basic) -> Interval:
         if expression not in self._ranges:
+            self._ranges[expression] = REAL  # A known bound may mention the expression itself.
             self._ranges[expression] = self._enclose(expression) & self.bounds.get(expression, REAL)
         return self._ranges[expression]
 

@@ -14,7 +14,7 @@ from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softmax, Sof
 from glmgen.compiler.primitives.normal import LogNdtrBetween
 
 _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
-# type: (name, meaning)
+# Each has a name and a meaning.
 _OTHER_FUNCTIONS = {
     Sigmoid: ("sigmoid", "sigmoid(x) = 1 / (1 + e⁻ˣ)"),
     LogSumExp: ("logsumexp", "logsumexp(a, b, …) = log(eᵃ + eᵇ + …)"),

@@ -27,7 +27,7 @@ def stored(key: tuple[str, ...], compute: Callable[[], Any]) -> Any:
 def _compiler_fingerprint() -> str:
     """Any change to the compiler, even within one version, makes its old results stale."""
     package = Path(__file__).parent.parent
-    paths = [path for layer in ("compiler", "codegen") for path in (package / layer).rglob("*.py")]
+    paths = [path for layer in ("compiler", "codegen", "model", "kernels") for path in (package / layer).rglob("*.py")]
     paths += [path for language in ("c", "numpy") for path in (TEMPLATES / language).iterdir()]
     digest = hashlib.sha256(f"{__version__} {sp.__version__}".encode())
     for path in sorted(paths):

@@ -32,7 +32,7 @@ _METHODS = {"abs", "between", "clip", "isin", "round"}
 _CAST_TYPES = {"int", "float", "bool"}
 _ARITHMETIC: dict[type, Any] = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _ARITHMETIC |= {ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: math.pow}
-_ARITHMETIC |= {ast.BitAnd: min, ast.BitOr: max}
+_ARITHMETIC |= dict.fromkeys((ast.BitAnd, ast.BitOr), lambda *_: math.nan)  # They are for columns alone.
 _MOST_CHARACTERS, _MOST_COLUMNS = 10_000, 1_000
 
 
@@ -70,7 +70,7 @@ class _Checker:
         """Check a node. Gives a number for a constant one, `...` for a column, and None for anything else."""
         match node:
             case ast.Constant(int() | float() as number):
-                return float(number)
+                return number if isinstance(number, float) else _bounded(number)
             case ast.Constant(str() | None):
                 return None
             case ast.Name(name):
@@ -90,7 +90,7 @@ class _Checker:
                 # Doubles overflow at once where Python's integers, strings and lists would fill the memory.
                 if None in (sides := self._values([left, right])):
                     raise _Refusal("arithmetic on text or lists")
-                return ... if ... in sides else self._finite(_ARITHMETIC[type(sign)](*sides))
+                return ... if ... in sides else _bounded(_ARITHMETIC[type(sign)](*sides))
             case ast.Compare(left, _, others):
                 return ... if ... in self._values([left, *others]) else 1.0
             case ast.Call():
@@ -149,14 +149,16 @@ class _Checker:
     def _is_free(self, name: str) -> bool:
         return name not in self._columns and name not in self._constants
 
-    @staticmethod
-    def _finite(number: float) -> float:
-        if math.isnan(number) or math.isinf(number):
-            raise _Refusal("a number beyond the range of a double")
-        return float(number)
+
+def _bounded(number: float) -> float:
+    """NumPy would keep a larger integer as Python's own, whose powers have no limit."""
+    if not abs(number) < 2**62:
+        raise _Refusal("a constant that is too large. Write one as in 1e30")
+    return float(number)
 
 
 def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0):
         return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float | np.number | np.bool_)
+    is_small = isinstance(value, int) and abs(value) < 2**62
+    return value is None or is_small or isinstance(value, str | float | np.number | np.bool_)

@@ -77,3 +77,10 @@ def test_concavity(family, verdict, strict, blocks):
     found = gg.concavity(family)
     assert (found.verdict, found.strict, found.blocks) == (verdict, strict, blocks)
     assert (found.witness is None) == (verdict == "concave")
+
+
+def test_a_bound_that_mentions_its_own_expression_ends():
+    odd = gg.Family(
+        "odd", density=2 * p - y**mu - 0.5, response=y, support="real", links={p: "cloglog", mu: "identity"}
+    )
+    assert gg.concavity(odd).verdict != "concave"

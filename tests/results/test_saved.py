@@ -110,6 +110,7 @@ def test_a_damaged_or_newer_file(change, named, tmp_path):
         *("open('ran', 'w')", "__import__('os')", "x.__class__", "np.save('ran', x)", "x.to_csv('ran')", "np.load"),
         *("[c for c in x]", "(lambda: x)()", "I(9**9**9**9)", "I(I(9)**I(9)**I(9)**9)", "I('a' * 10**10)", "f'{x}'"),
         *(
+            "np.power(10**30, 10**9)",
             "poly(x, 10**9)",
             "scale(x, center='\"] + [\"')",
             "scale(x, _state=x)",
