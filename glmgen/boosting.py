@@ -71,11 +71,11 @@ class Loss:
 
     def start(self, y: ArrayLike, sample_weight: ArrayLike | None = None, known: Any = None) -> float:
         """The best constant score, for XGBoost's `base_score` or LightGBM's `init_score`."""
-        return float(fit_matrix(self.family, [None], y, known=known or self.known, freq_weights=sample_weight).coef[0])
+        return float(fit_matrix(self.family, [None], y, known=self._known(known), freq_weights=sample_weight).coef[0])
 
     def mean(self, score: ArrayLike, known: Any = None) -> Array:
         """Turn raw scores into means."""
-        u, given = np.asarray(score, float).reshape(-1, 1), all_known(self.family, known or self.known)
+        u, given = np.asarray(score, float).reshape(-1, 1), self._known(known)
         return distribution(self.family).mean(
             u, {name: per_row(values, len(u), name) for name, values in given.items()}
         )
@@ -87,8 +87,15 @@ class Loss:
             u, y, weights = first, second.get_label(), second.get_weight()
         u = np.asarray(u, float).ravel()
         weights = per_row(1.0 if weights is None or not len(weights) else weights, len(u), "the weights")
-        known = {name: given(second) if callable(given) else given for name, given in self.known.items()}
-        return u, np.asarray(y, float), weights, known
+        return u, np.asarray(y, float), weights, self._known(None, second if hasattr(second, "get_label") else None)
+
+    def _known(self, given: Any, data_set: Any = None) -> dict[str, Any]:
+        known = all_known(self.family, given or self.known)
+        if data_set is None and any(map(callable, known.values())):
+            raise DataError(
+                "a known value that is a function needs the library's own data set. Here, give known= values."
+            )
+        return {name: value(data_set) if callable(value) else value for name, value in known.items()}
 
 
 def for_xgboost(family: Family | str, *, known: Mapping[Any, Any] | None = None, damping: float = 1.0) -> Loss:

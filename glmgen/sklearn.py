@@ -30,7 +30,7 @@ __all__ = ["GLMClassifier", "GLMRegressor"]
 
 _MATRICES = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _MOST_CLASSES = 1000
-_FAINT_RIDGE = 1e-8  # As alpha, for columns whose mean square is 1.
+_FAINT_RIDGE = 1e-8  # As alpha, for columns whose variance is 1.
 
 
 class _GLM(BaseEstimator):
@@ -73,8 +73,11 @@ class _GLM(BaseEstimator):
         self.family_, self.status_ = family, result.status
         if result.status == "separated" and prior is None:
             # There is no maximum, and where the solver stopped is an accident of rounding. Predictions must not be.
-            squares = np.concatenate([design.squares(weights) for design in designs])
-            result = fit(prior=NormalPrior(0, (_FAINT_RIDGE * np.where(squares > 0, squares, 1.0)) ** -0.5))
+            columns, counts = Stacked(designs), per_row(1.0 if weights is None else weights, len(y), "sample_weight")
+            squares = columns.squares(counts)
+            spreads = squares - self.fit_intercept * columns.rmatvec(counts) ** 2 / counts.sum()
+            spreads = np.where(spreads > 1e-13 * squares, spreads, 1e-12 * np.maximum(squares, 1.0))  # A constant.
+            result = fit(prior=NormalPrior(0, (_FAINT_RIDGE * spreads) ** -0.5))
         self._model, self.n_iter_ = replace(result, _training=None), max(len(result.trace) - 1, 1)
         by_slot = np.split(np.nan_to_num(result.coef), np.cumsum(result._recipe.widths)[:-1])
         rows = np.array([coef for coef, varies in zip(by_slot, self._varies, strict=True) if varies])
@@ -140,13 +143,14 @@ class GLMRegressor(RegressorMixin, _GLM):
 
 
 class GLMClassifier(ClassifierMixin, _GLM):
-    """Predicts classes with any family on a few values, which stand for the sorted labels.
+    """Predicts classes with any family on a few values, which stand for the labels in their order.
 
     The default family is the logit, or the multinomial logit for three classes or more. By default the parameters with
     the same link as the first depend on the features. The other arguments are GLMRegressor's.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        order = list(y.dtype.categories) if getattr(getattr(y, "dtype", None), "ordered", False) else None
         X, y = validate_data(self, X, y, **_MATRICES)
         check_classification_targets(y)
         weights = _weights(sample_weight, len(y))
@@ -160,7 +164,9 @@ class GLMClassifier(ClassifierMixin, _GLM):
             raise DataError(f"{limit}y has {count} classes, but the family {family.name!r} has {family.support.name!r}")
         links = list(family.links.values())
         varying = [name for name, link in zip(family.parameter_names, links, strict=True) if link == links[0]]
-        return self._fit(family, X, np.array(values, float)[codes], weights, varying)
+        ranks = np.argsort(np.argsort([order.index(label) for label in self.classes_])) if order else slice(None)
+        self._codes = np.array(values, float)[ranks]
+        return self._fit(family, X, self._codes[codes], weights, varying)
 
     def predict(self, X: Any) -> Any:
         best = self.predict_log_proba(X).argmax(axis=1)
@@ -171,8 +177,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
 
     def predict_log_proba(self, X: Any) -> Array:
         u, kernel = self._predict(X, "link"), compile(self.family_, self.backend)
-        values = self.family_.support.classes(_MOST_CLASSES)
-        return np.column_stack([kernel(u, value, self.known, order=0)[0] for value in values])
+        return np.column_stack([kernel(u, value, self.known, order=0)[0] for value in self._codes])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

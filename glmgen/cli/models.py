@@ -53,12 +53,14 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
     """
     from glmgen.cli.running import fit_file, json_report
 
-    _check_output(save, file)
+    _check_output(save, file, (options["family"] or "").rpartition(".py")[0] + ".py")
     result = fit_file(file, formula, options)
     errors = {"cov": options["cov"], "cluster": options["cluster"]}
     click.echo(json_report(result, **errors) if as_json else str(result.summary(**errors)))
     if save:
         result.save(save)
+        if any(errors.values()):
+            click.echo("Note: the saved model has the default covariance, not that of --cov or --cluster.", err=True)
 
 
 @click.command()
@@ -81,8 +83,10 @@ def predict(model: str, file: str, output: str | None, **options: Any) -> None:
     from glmgen.cli.running import predict_file
 
     _check_output(output, model, file)
+    if output and Path(output).suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise click.UsageError(f"predictions are written as CSV, so {output} would be misnamed")
     text = predict_file(model, file, options)
-    if output:
+    if output and output != "-":
         write_atomically(Path(output), text.encode())
     else:
         click.echo(text, nl=False)
@@ -94,5 +98,5 @@ def _check_output(path: str | None, *inputs: str) -> None:
         return
     if not Path(path).absolute().parent.is_dir():
         raise click.UsageError(f"there is no folder {Path(path).parent} to write {Path(path).name} in")
-    if os.path.exists(path) and any(given != "-" and os.path.samefile(path, given) for given in inputs):
+    if os.path.exists(path) and any(os.path.exists(given) and os.path.samefile(path, given) for given in inputs):
         raise click.UsageError(f"{path} is also an input, which would be lost. Choose another name.")

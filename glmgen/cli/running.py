@@ -51,7 +51,7 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
         options["cluster"],
     ]
     table = _table(path, [*_names(_NAME, texts), *filter(None, columns)], options)
-    table.roles = dict.fromkeys([*_names(rf"\bC\(\s*(?:{_NAME})", texts), options["cluster"]], "either")
+    table.factors = {*_names(rf"\bC\(\s*(?:{_NAME})\s*[,)]", texts), options["cluster"]}
     for text in texts:  # The library runs a formula as Python. Text from a command line gets less trust.
         for variable in Parsed(text, Frame(table), has_response=text is formula).variables:
             check_term(variable, {}, "used here")
@@ -112,11 +112,11 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
     matrices = _matrix_columns(fit) if recipe.terms is None else []
     sources = [*recipe.known.values(), *recipe.offsets.values(), *known.values(), *offsets.values(), *options["keep"]]
     wanted = [*inputs, *(name for names in matrices for name in names), *(s for s in sources if isinstance(s, str))]
-    table = _table(path, wanted, options)
-    table.roles = {
-        variable.inputs[0]: "text"
+    table = _table(path, wanted, options, keeps_all_rows=True)
+    table.levels = {
+        variable.inputs[0]: variable.levels
         for variable in variables
-        if variable.levels and all(isinstance(level, str) for level in variable.levels)
+        if variable.levels and not any(isinstance(level, int | float) for level in variable.levels)
         if variable.is_column or re.match(rf"C\(\s*(?:{_NAME})\s*[,)]", variable.expression)
     }
     frame, arguments = Frame(table), _row_arguments(known, offsets, fit.family, table)
@@ -142,9 +142,12 @@ def _matrix_columns(fit: "gg.Fit") -> list[list[str]]:
     return [[] if is_constant else [term for slot, term in fit.names if slot == name] for name, is_constant in slots]
 
 
-def _table(path: str, wanted: Iterable[str], options: dict[str, Any]) -> Table:
+def _table(path: str, wanted: Iterable[str], options: dict[str, Any], keeps_all_rows: bool = False) -> Table:
     return read_table(
-        path, set(wanted), Format(**take(options, *FORMAT)), lambda text: click.echo(f"Note: {text}", err=True)
+        path,
+        set(wanted),
+        Format(**take(options, *FORMAT), keeps_all_rows=keeps_all_rows),
+        lambda text: click.echo(f"Note: {text}", err=True),
     )
 
 

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from glmgen.errors import DataError, GlmgenWarning, warn
@@ -189,7 +190,7 @@ def with_fractions(family: Family, keeps_constants: bool = False) -> Family:
     """A family of counts, for responses that need not be whole. Its estimating equations still hold."""
     changes = {"support": "nonnegative", "known": dict.fromkeys(family.known, "positive"), "cdf": None}
     if family.density is not None and not keeps_constants:
-        changes["density"] = family.density.as_independent(*family.parameters, as_Add=False)[1]
+        changes["log_density"] = sp.log(family.density.as_independent(*family.parameters, as_Add=False)[1])
     return family.replace(**changes)
 
 

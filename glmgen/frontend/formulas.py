@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import contextlib
 import inspect
 import re
 from collections import ChainMap
@@ -20,9 +21,19 @@ from formulaic.utils.code import sanitize_variable_names
 
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Design
-from glmgen.results.allowed import STATEFUL
+from glmgen.results.allowed import STATEFUL, check_term
 from glmgen.results.frames import Column, Frame, as_column, is_labels, listed, observed_levels
-from glmgen.results.terms import Coding, Marked, Product, Terms, Variable, label_column, named_columns, unwrapped
+from glmgen.results.terms import (
+    Coding,
+    Marked,
+    Product,
+    Terms,
+    Variable,
+    label_column,
+    named_columns,
+    number_columns,
+    unwrapped,
+)
 
 # A term as formulaic parses it: the expression and the way to evaluate it, for each factor.
 Shape = tuple[tuple[str, str], ...]
@@ -74,6 +85,11 @@ class Parsed:
         values = {key: terms.evaluate(variable, frame, learn=True) for key, variable in terms.variables.items()}
         for variable in terms.offsets:
             terms.evaluate(variable, frame, learn=True)
+        terms.unfrozen = [
+            variable.expression
+            for variable in self.variables[self.response is not None :]
+            if _depends_on_other_rows(terms, variable, frame)
+        ]
         for key, variable in terms.variables.items():
             is_marked = isinstance(values[key], Marked)
             whole = (
@@ -94,7 +110,8 @@ class Parsed:
                 inputs.append(name)
             elif name not in TRANSFORMS and name != "offset" and not self._capture(name, frame.n_rows):
                 if is_called:
-                    raise DataError(f"the function {name} in the term {expression} is not defined")
+                    hint = f". Write np.{name}." * hasattr(np, name)
+                    raise DataError(f"the function {name} in the term {expression} is not defined{hint}")
                 frame.require(name)
         return Variable(expression, False, inputs)
 
@@ -170,6 +187,25 @@ def _products(shapes: tuple[Shape, ...], spanning: frozenset[str]) -> list[tuple
         for term in matrix.model_spec.structure
         for scoped in term.scoped_terms
     ]
+
+
+def _depends_on_other_rows(terms: Terms, variable: Variable, frame: Frame) -> bool:
+    """Whether a term such as x - x.mean() changes when a row is taken alone."""
+    with contextlib.suppress(DataError):
+        check_term(variable, terms.context, "")
+        return False
+
+    def first_row(rows: Frame) -> Any:
+        values = terms.evaluate(variable, rows)
+        if (labels := labels_of(values, variable.expression)) is not None:
+            return labels[0]
+        return [column[0] for column in number_columns(values, variable.expression, rows.n_rows)]
+
+    try:
+        alone, among = first_row(frame.where(np.arange(frame.n_rows) < 1, variable.inputs)), first_row(frame)
+    except DataError:
+        return True
+    return not np.allclose(alone, among, rtol=1e-9, atol=0) if isinstance(among, list) else alone != among
 
 
 def labels_of(values: Any, name: str) -> pd.Categorical | None:

@@ -2,11 +2,14 @@
 
 from functools import lru_cache
 
+import numpy as np
+
 from glmgen.codegen.backends import SOURCES
+from glmgen.compiler.accuracy import scattered
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import schedule
 from glmgen.compiler.strategy import Strategy
-from glmgen.compiler.trials import with_overflow_cure
+from glmgen.compiler.trials import run, with_overflow_cure
 from glmgen.kernels.compile import choose_backend, compile_quietly, load_kernel
 from glmgen.kernels.stored import stored
 from glmgen.model.exponential import statistics
@@ -37,4 +40,8 @@ def _source(family: Family, backend: str) -> str | None:
     if len(coefficients) != 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
         return None
     program = with_overflow_cure(problem, candidate.program([family._in_slots(c) for c in coefficients]))
+    u, data = scattered(problem, 200)
+    own, expected = (run(each, u.clip(-3, 3), data) for each in (candidate.program(), program))
+    if not np.isfinite(expected[np.isfinite(own).all(axis=1)]).all():  # A coefficient's log has the wrong sign.
+        return None
     return SOURCES[backend](program, f"{problem.formula}; h is its expected Hessian")

@@ -98,6 +98,9 @@ def statistics(family: Family) -> dict[sp.Expr, sp.Expr] | None:
         return None
     declared = declared.replace(lambda e: isinstance(e, sp.beta | sp.binomial), lambda e: e.rewrite(sp.gamma))
     logged = sp.expand_log(declared if family.density is None else sp.log(declared), force=True)
+    # Splitting the log of a product of two negative factors leaves an iπ in one term and its opposite in another.
+    sample = {key: value for parameter in family.parameters for key, value in _samples(family, parameter)[0].items()}
+    logged = logged.xreplace({sp.I: 0}).replace(sp.log, lambda x: sp.log(-x if x.xreplace(sample).is_negative else x))
     if any(p.base.is_Add and p.exp.is_Integer and p.exp > _MAX_POWER for p in logged.atoms(sp.Pow)):
         return None
     coefficients: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
@@ -144,8 +147,7 @@ def _recognise(family: Family) -> ExponentialFamily | None:
         if precision.has(parameter) or (phi and (cumulant.has(phi) or precision == 1)):
             continue
         others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
-        # Splitting the log of a product of two negative factors left an iπ in c and its opposite in b.
-        c = sp.Add(constant, fixed * carriers[0], *others).xreplace({sp.I: 0})
+        c = sp.Add(constant, fixed * carriers[0], *others)
         mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
         variance, samples = _tidy(mean.diff(parameter) / theta.diff(parameter)), _samples(family, parameter)
         # A link may reach beyond the values that give a distribution.

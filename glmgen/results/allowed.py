@@ -29,7 +29,7 @@ _MEMBERS = {
     },
 }
 _METHODS = {"abs", "between", "clip", "isin", "round"}
-_CAST_TYPES = {"int", "float", "bool"}
+_CAST_TYPES = {"int", "float", "bool", "str"}
 _ARITHMETIC: dict[type, Any] = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _ARITHMETIC |= {ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: math.pow}
 _ARITHMETIC |= dict.fromkeys((ast.BitAnd, ast.BitOr), lambda *_: math.nan)  # They are for columns alone.
@@ -111,7 +111,7 @@ class _Checker:
             raise _Refusal(ast.unparse(node)[:80])
         match node:
             case ast.Call(ast.Attribute(owner, "astype"), [ast.Name(kind)], []) if kind in _CAST_TYPES:
-                return self._column(owner, node)
+                return self._column(owner, node) and (None if kind == "str" else ...)
             case ast.Call(ast.Attribute(ast.Name(owner)) as function) if owner in _MEMBERS and self._is_free(owner):
                 self.value(function)
             case ast.Call(ast.Attribute(owner, method)) if method in _METHODS:

@@ -107,7 +107,10 @@ def as_column(values: Any, name: str) -> Column:
 def as_labels(values: Column) -> pd.Categorical:
     if isinstance(values, pd.Categorical):
         return values
-    codes, levels = pd.factorize(values, sort=True)
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError as error:
+        raise DataError(f"the column {getattr(values, 'name', '')} holds neither numbers nor labels: {error}") from None
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
 

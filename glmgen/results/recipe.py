@@ -71,6 +71,11 @@ class Recipe:
 
         from glmgen.results.frames import Frame, read_complete
 
+        if unfrozen := [expression for terms in self.terms for expression in terms.unfrozen]:
+            raise DataError(
+                f"the term {unfrozen[0]} depends on all the rows, so new data would change its meaning. Fit with a "
+                "transform that keeps its state, such as center() or scale(), or with the constant written out."
+            )
         inputs = [name for terms in self.terms for name in terms.inputs]
         frame, (offsets, known), used = read_complete(Frame(data), inputs, {"offset": offsets, "known": known})
         designs = [terms.design(frame) for terms in self.terms]

@@ -80,6 +80,7 @@ class Terms:
         offsets: The `offset(…)` terms.
         state: What transforms such as `scale` and `bs` learnt from the training rows.
         context: The caller's own functions and constants that the expressions use.
+        unfrozen: The expressions that depend on other rows without keeping any state.
     """
 
     text: str
@@ -88,6 +89,7 @@ class Terms:
     products: list[Product] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     context: dict[str, Any] = field(default_factory=dict)
+    unfrozen: list[str] = field(default_factory=list)
 
     @property
     def inputs(self) -> list[str]:

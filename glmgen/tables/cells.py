@@ -1,8 +1,6 @@
 """From a column of cells to numbers or labels. Where two readings differ, the user must choose."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,147 +8,131 @@ import pandas as pd
 
 from glmgen.errors import DataError
 from glmgen.tables.layout import tidy
+from glmgen.tables.notation import Conventions, number
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "\\n", ".", "?", "-", "--", "–", "—"}
-# Among labels, these may well be levels.
-_MISSING_NUMBERS = {"none", "nil", "missing"}
 _TRUTH = {"true": 1.0, "false": 0.0}
-_DECORATION = re.compile(r"""^'|^="|"$|\s*[$€£¥]\s*""")
-_PLAIN_DIGITS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
-_ACCOUNTANTS = re.compile(r"\(([0-9][0-9.,]+)\)|([0-9][0-9.,]*)-")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?P<by>[{other}\s'’])(?:[0-9]{{2,3}}(?P=by))*[0-9]{{3}})(?:[{mark}][0-9]*)?"
-        rf"|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    )
-    for mark, other in (".,", ",.")
-}
+_LEADING_ZERO = re.compile(r"0[0-9]+")
 _MANY_LEVELS = 30
 
 
-@dataclass
-class Conventions:
-    """How a file writes its values.
+class Cells:
+    """One column. Each distinct cell is interpreted once."""
 
-    Attributes:
-        decimal: The decimal mark, if the user gave one.
-        likely_decimal: The one to take where a column could have either, or None to refuse such a column.
-        missing: The spellings of a missing value, if the user gave them.
-    """
+    def __init__(self, name: str, cells: list[Any], places: list[str], style: Conventions) -> None:
+        self._name, self._places, self._style = name, places, style
+        self._codes, raw = pd.factorize(np.array(cells, object), use_na_sentinel=False)
+        self._values = [tidy(cell) for cell in raw]
 
-    note: Callable[[str], None]
-    decimal: str | None = None
-    likely_decimal: str | None = "."
-    missing: Collection[str] = ()
+    def inferred(self) -> Any:
+        if (numbers := self._numbers(refuses_a_mixture=True)) is None:
+            return self._labels(remarks=True)
+        if (is_code := np.array([bool(_LEADING_ZERO.fullmatch(str(value))) for value in self._values])).any():
+            self._style.note(f"{self._name} is read as numbers, though it has {self._first(is_code)}. {self._advice}")
+        return numbers[self._codes]
 
-    def is_missing(self, cell: Any, among_numbers: bool) -> bool:
-        if not isinstance(cell, str):
-            return cell != cell
-        if self.missing:
-            return cell == "" or cell in self.missing
-        return cell.lower() in _MISSING or (among_numbers and cell.lower() in _MISSING_NUMBERS)
+    def for_factor(self) -> Any:
+        """Numbers, so that they sort as such, unless that would merge codes such as 1.1 and 1.10."""
+        numbers = self._numbers(refuses_a_mixture=False)
+        if numbers is None:
+            return self._labels(remarks=False)
+        present = ~np.isnan(numbers)
+        if len(set(numbers[present])) < len({value for value, has in zip(self._values, present, strict=True) if has}):
+            return self._labels(remarks=False)
+        is_whole = numbers.dtype == float and present.all() and (numbers % 1 == 0).all() and abs(numbers).max() < 2**53
+        return (numbers.astype(int) if is_whole else numbers)[self._codes]
 
+    def with_levels(self, levels: list[Any]) -> pd.Categorical:
+        """Match a model's own levels by their text. Any other label is left for the model to refuse."""
+        known = {tidy(str(level)).removesuffix(" 00:00:00"): level for level in levels}
+        labels = [
+            known.get(text.removesuffix(" 00:00:00"), None if self._style.is_missing(text, False) else text)
+            for text in map(_as_text, self._values)
+        ]
+        return pd.Categorical(labels, list(dict.fromkeys(label for label in labels if label is not None)))[self._codes]
 
-def number(cell: Any, mark: str) -> float | None:
-    """The number that a cell spells with this decimal mark, thousands grouped or not."""
-    if not isinstance(cell, str):
-        return float(cell)
-    text = _DECORATION.sub("", cell.translate(_PLAIN_DIGITS))
-    if negative := _ACCOUNTANTS.fullmatch(text):
-        text = f"-{negative[1] or negative[2]}"
-    if found := _NUMBER[mark].fullmatch(text):
-        return float((text.replace(found["by"], "") if found["by"] else text).replace(mark, "."))
-    return float(text) if text.lower().lstrip("+-") in ("inf", "infinity") else None
+    def _numbers(self, refuses_a_mixture: bool) -> Any:
+        """The distinct cells as numbers, or None if they are labels."""
+        present = [None if self._style.is_missing(value, among_numbers=True) else value for value in self._values]
+        if all(str(value).lower() in _TRUTH for value in present if value is not None):
+            truths = np.array([_TRUTH.get(str(value).lower(), np.nan) for value in present])
+            return truths if None in present else truths.astype(bool)
+        if all(str(value).startswith("(") and str(value)[1:-1].isdigit() for value in present if value is not None):
+            return None  # These number some items; they are no accountant's negatives.
+        marks = self._style.decimal or ".,"
+        readings = {mark: [np.nan if value is None else number(value, mark) for value in present] for mark in marks}
+        whole = {mark: np.array(reading, float) for mark, reading in readings.items() if None not in reading}
+        if len(whole) == 2 and (differs := np.nan_to_num(whole["."]) != np.nan_to_num(whole[","])).any():
+            return whole[self._decimal_mark(differs)]
+        if not whole and refuses_a_mixture:
+            failures = [np.array([value is None for value in reading]) for reading in readings.values()]
+            is_text = min(failures, key=lambda flags: flags[self._codes].sum())
+            self._check_mixture(is_text, np.array([value is not None for value in present]) & ~is_text)
+        return next(iter(whole.values()), None)
 
-
-def decimal_evidence(cells: Iterable[Any]) -> set[str]:
-    """The marks of those cells that are numbers with one mark only."""
-    readings = ([mark for mark in ".," if number(cell, mark) is not None] for cell in cells if isinstance(cell, str))
-    return {marks[0] for marks in readings if len(marks) == 1}
-
-
-def read_column(name: str, cells: list[Any], places: list[str], style: Conventions, role: str) -> Any:
-    """`role` is "text", "either" for a column that the formula makes a factor, or "infer"."""
-    if role != "text" and (plain := _plain_numbers(cells, style)) is not None:
-        return plain
-    codes, raw = pd.factorize(np.array(cells, object), use_na_sentinel=False)
-    values = [tidy(cell) for cell in raw]
-    present = [not style.is_missing(value, among_numbers=True) for value in values]
-    if role == "text":
-        return _labels(name, values, codes, style, quiet=True)
-    if all(str(value).lower() in _TRUTH for value, has in zip(values, present, strict=True) if has):
-        truths = np.array([_TRUTH.get(str(value).lower(), np.nan) for value in values])[codes]
-        return truths.astype(bool) if all(present) else truths
-    readings = {
-        mark: [number(value, mark) if has else np.nan for value, has in zip(values, present, strict=True)]
-        for mark in style.decimal or ".,"
-    }
-    whole = {mark: np.array(reading, float) for mark, reading in readings.items() if None not in reading}
-
-    def first(flags: Any) -> str:
-        row = int(np.asarray(flags)[codes].argmax())
-        return f"{values[codes[row]]!r} on {places[row]}"
-
-    if len(whole) == 2 and (differs := np.nan_to_num(whole["."]) != np.nan_to_num(whole[","])).any():
-        if style.likely_decimal is None:
+    def _decimal_mark(self, is_doubtful: Any) -> str:
+        example = self._values[is_doubtful.argmax()]
+        if (mark := self._style.mark_for(example)) is None:
             raise DataError(
-                f"{name} has {first(differs)}, where the mark could be a decimal one or could group thousands. "
-                "Say which is the decimal mark: --decimal . or --decimal ,"
+                f"{self._name} has {self._first(is_doubtful)}, where the mark could be a decimal one or could group "
+                "thousands. Say which is the decimal mark: --decimal . or --decimal ,"
             )
-        return whole[style.likely_decimal][codes]
-    if whole:
-        return next(iter(whole.values()))[codes]
-    if role == "infer":
-        best = min(readings.values(), key=lambda reading: np.array([x is None for x in reading])[codes].sum())
-        is_text, advice = np.array([x is None for x in best]), f"if it is a factor, write C({name})"
-        is_number = np.array(present) & ~is_text
-        if is_number[codes].sum() >= is_text[codes].sum() or is_number.sum() > 2:
+        if mark not in example:
+            self._style.note(
+                f"in {self._name}, {example!r} is read as thousands, as other columns suggest. See --decimal."
+            )
+        return mark
+
+    def _check_mixture(self, is_text: Any, is_number: Any) -> None:
+        name, stray = self._name, self._first(is_text)
+        if is_number[self._codes].sum() >= is_text[self._codes].sum() or is_number.sum() > 2:
             raise DataError(
-                f"{name} holds numbers, but also {first(is_text)}. Correct such cells, or list them with "
-                f"--missing; {advice}."
+                f"{name} holds numbers, but also {stray}. Correct such cells, or list them with --missing. {self._advice}"
             )
-        if all(_is_percentage(value) for value, text in zip(values, is_text, strict=True) if text):
-            raise DataError(
-                f"{name} has {first(is_text)}. Save it as plain numbers, in the unit that you mean; {advice}."
-            )
+        if all(_is_percentage(value) for value, flag in zip(self._values, is_text, strict=True) if flag):
+            raise DataError(f"{name} has {stray}. Save it as plain numbers, in the unit that you mean. {self._advice}")
         if is_number.any():
-            style.note(f"{name} is read as a factor, though it has numbers such as {first(is_number)}.")
-    return _labels(name, values, codes, style, quiet=role != "infer")
+            self._style.note(f"{name} is read as a factor, though it has numbers such as {self._first(is_number)}.")
+
+    def _labels(self, remarks: bool) -> pd.Categorical:
+        name, style, values = self._name, self._style, self._values
+        signs = {"-"} if "+" in values else set()
+        texts = [None if style.is_missing(v, False) and v not in signs else _as_text(v) for v in values]
+        levels = sorted({text for text in texts if text is not None})
+        if spelled := sorted({str(value) for value, text in zip(values, texts, strict=True) if text is None} - {""}):
+            style.note(
+                f"in {name}, {' and '.join(map(repr, spelled))} is read as missing. --missing sets other spellings."
+            )
+        if remarks and "None" in levels and not style.missing:
+            style.note(f"in {name}, 'None' is read as a level. If it means a missing value, give --missing None.")
+        if remarks and (is_twin := pd.Index([level.casefold() for level in levels]).duplicated(keep=False)).any():
+            twins = pd.Index(levels)[is_twin].tolist()
+            style.note(f"{name} has levels that differ only in case, which are kept apart: {twins[:6]}.")
+        if remarks and len(levels) > max(_MANY_LEVELS, len(self._codes) / 10):
+            style.note(f"{name} is text, such as {levels[0]!r}, so it is a factor with {len(levels)} levels.")
+        return pd.Categorical(texts, levels)[self._codes]
+
+    def _first(self, flags: Any) -> str:
+        row = int(flags[self._codes].argmax())
+        return f"{self._values[self._codes[row]]!r} on {self._places[row]}"
+
+    @property
+    def _advice(self) -> str:
+        return f"If it is a factor, write C({self._name})."
 
 
-def _plain_numbers(cells: list[Any], style: Conventions) -> Any:
-    """The quick way, for a column that Python reads as it stands and that could mean nothing else."""
+def plain_numbers(cells: list[Any], style: Conventions) -> Any:
+    """The quick way, for a column that Python reads as it stands and that could mean nothing else. Otherwise None."""
     try:
-        values = np.array([np.nan if cell == "" else float(cell) for cell in cells], float)
+        values = np.array([np.nan if cell in ("", "NA") else float(cell) for cell in cells], float)
     except (TypeError, ValueError):
         return None
-    text = "".join(cell for cell in cells if isinstance(cell, str))
-    is_doubtful = "_" in text or ("." in text and (style.decimal or style.likely_decimal) != ".")
+    text = " ".join(["", *(cell for cell in cells if isinstance(cell, str))])
+    is_doubtful = "_" in text or re.search(r" 0[0-9]", text) or ("." in text and style.mark_for(".") != ".")
     return None if is_doubtful or style.missing or (cells and isinstance(cells[0], bool)) else values
 
 
 def _is_percentage(cell: str) -> bool:
     return cell.endswith("%") and any(number(cell[:-1].strip(), mark) is not None for mark in ".,")
-
-
-def _labels(name: str, values: list[Any], codes: Any, style: Conventions, quiet: bool) -> pd.Categorical:
-    has_signs = "+" in values
-    texts = [
-        None if style.is_missing(value, among_numbers=False) and not (has_signs and value == "-") else _as_text(value)
-        for value in values
-    ]
-    levels = sorted({text for text in texts if text is not None})
-    if spelled := sorted({value for value, text in zip(values, texts, strict=True) if text is None} - {""}, key=str):
-        style.note(f"in {name}, {' and '.join(map(repr, spelled))} is read as missing. --missing sets other spellings.")
-    if "None" in levels and not quiet and not style.missing:
-        style.note(f"in {name}, 'None' is read as a level. If it means a missing value, give --missing None.")
-    folded = [level.casefold() for level in levels]
-    if len(set(folded)) < len(levels) and not quiet:
-        twins = pd.Index(levels)[pd.Index(folded).duplicated(keep=False)].tolist()
-        style.note(f"{name} has levels that differ only in case, which are kept apart: {twins[:6]}.")
-    if len(levels) > max(_MANY_LEVELS, len(codes) / 10) and not quiet:
-        style.note(f"{name} is text, such as {levels[0]!r}, so it is a factor with {len(levels)} levels.")
-    return pd.Categorical(texts, levels)[codes]
 
 
 def _as_text(value: Any) -> str:

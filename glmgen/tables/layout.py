@@ -1,16 +1,19 @@
 """Find the table among a file's rows: its header below any title, and its body above any footer."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 from glmgen.errors import DataError
+from glmgen.tables.notation import number
 from glmgen.tables.text import Row
 
 SAMPLE_ROWS = 200
+_MOST_FOOTERS, _FEWEST_TO_ADD = 20, 5
 _SPACES = {0xA0: " ", 0x202F: " ", 0x200B: None}
-_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?\b.*|sums?|all|average|mean|median):?", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -59,13 +62,17 @@ def _used_width(cells: list[Any]) -> int:
     return next((place for place in range(len(cells), 0, -1) if tidy(cells[place - 1]) != ""), 0)
 
 
-def body(rows: Iterable[Row], header: Header, note: Callable[[str], None]) -> list[Row]:
-    """The rows of data, each with at least a cell for every name."""
+def body(rows: Iterable[Row], header: Header, note: Callable[[str], None], keeps_all: bool) -> list[Row]:
+    """The rows of data, each with a cell for every name. With `keeps_all`, so is any row that has those cells."""
     width = _used_width(header.names)
-    kept = [(line, cells) for line, cells in rows if line > header.line and any(tidy(cell) != "" for cell in cells)]
-    while len(kept) > 1 and _is_footer(kept, width):
+    below = ((line, cells or [""]) for line, cells in rows if line > header.line)
+    kept = [row for row in below if (keeps_all and len(row[1]) >= width) or any(tidy(cell) != "" for cell in row[1])]
+    for _ in range(_MOST_FOOTERS):
+        if len(kept) < 2 or (keeps_all and len(kept[-1][1]) >= width) or not _is_footer(kept, width):
+            break
         line, cells = kept.pop()
-        note(f"line {line} ({next(filter(None, map(tidy, cells)))[:40]!r}) is taken for a footer, and left out.")
+        shown = str(next(cell for cell in map(tidy, cells) if cell != ""))[:40]
+        note(f"line {line} ({shown!r}) is taken for a footer or a row of totals, and left out.")
     for line, cells in kept:
         if len(cells) < width or (len(cells) > len(header.names) and _used_width(cells) > len(header.names)):
             count = len(cells) if len(cells) < width else _used_width(cells)
@@ -80,7 +87,24 @@ def _is_footer(rows: list[Row], width: int) -> bool:
     """Whether the last row is a row of totals, or a remark: one cell of words unlike any above it."""
     cells = [tidy(cell) for cell in rows[-1][1]]
     place, first = next((place, cell) for place, cell in enumerate(cells) if cell != "")
-    if not isinstance(first, str) or any(place < len(row) and tidy(row[place]) == first for _, row in rows[:-1]):
-        return False
-    is_alone = width > 1 and place == 0 and (_used_width(cells) == 1 or first.startswith("#"))
-    return bool(_TOTAL.fullmatch(first) or (is_alone and re.search(r"^#|[^\W\d]{3}.*[ :]|\d rows", first)))
+    if isinstance(first, str) and not any(place < len(row) and tidy(row[place]) == first for _, row in rows[:-1]):
+        is_alone = width > 1 and place == 0 and _used_width(cells) == 1
+        is_comment = first.startswith("#") and (is_alone or len(cells) < width)
+        if _TOTAL.fullmatch(first) or is_comment or (is_alone and re.search(r"[^\W\d]{3}.*[ :]|\d rows", first)):
+            return True
+    return len(rows) > _FEWEST_TO_ADD and _holds_sums(cells, rows[:-1])
+
+
+def _holds_sums(cells: list[Any], above: list[Row]) -> bool:
+    """Whether a row has at least two numbers, and each is the sum of its column."""
+    numbers = {place: value for place, cell in enumerate(cells) if (value := number(cell, "."))}
+
+    def column(place: int, rows: list[Row]) -> list[float]:
+        return [number(tidy(row[place]), ".") or 0.0 for _, row in rows if place < len(row)]
+
+    # Of ordinary rows, the first test rules out nearly all without reading the columns.
+    return (
+        len(numbers) > 1
+        and any(value > max(column(place, above[-SAMPLE_ROWS:]), default=0) for place, value in numbers.items())
+        and all(math.isclose(value, sum(column(place, above)), rel_tol=1e-4) for place, value in numbers.items())
+    )

@@ -17,8 +17,9 @@ import pandas as pd
 from glmgen.errors import DataError
 from glmgen.optional import require
 from glmgen.tables import text as texts
-from glmgen.tables.cells import Conventions, decimal_evidence, read_column
+from glmgen.tables.cells import Cells, plain_numbers
 from glmgen.tables.layout import SAMPLE_ROWS, Header, body, find_header, respelt, tidy
+from glmgen.tables.notation import Conventions, decimal_evidence
 from glmgen.tables.text import Row
 
 
@@ -31,6 +32,7 @@ class Format:
     decimal: str | None = None
     sheet: str | None = None
     missing: Collection[str] = ()
+    keeps_all_rows: bool = False  # Even empty ones, so that predictions line up with them.
 
 
 @dataclass
@@ -39,14 +41,17 @@ class Table:
 
     Attributes:
         places: Where each row is in the file, as "line 7".
-        roles: For some columns, a role of `read_column`.
+        cells: Gives a column by its number: a list of cells, or a Series if the file gives it a type.
+        factors: The columns that a formula makes factors.
+        levels: For some columns, the levels that a model knows.
     """
 
     columns: list[str]
     places: list[str]
     cells: Callable[[int], Any]
     style: Conventions
-    roles: Mapping[str, str] = field(default_factory=dict)
+    factors: Collection[str] = ()
+    levels: Mapping[str, list[Any]] = field(default_factory=dict)
     _read: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -54,13 +59,26 @@ class Table:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._read:
-            cells, role = self.cells(self.columns.index(name)), self.roles.get(name, "infer")
-            is_typed = isinstance(cells, pd.Series)
-            self._read[name] = cells if is_typed else read_column(name, cells, self.places, self.style, role)
+            self._read[name] = self._interpreted(name, self.cells(self.columns.index(name)))
         return self._read[name]
 
     def verbatim(self, name: str) -> list[Any]:
         return list(self.cells(self.columns.index(name)))
+
+    def _interpreted(self, name: str, cells: Any) -> Any:
+        if isinstance(cells, pd.Series):
+            return (
+                cells.mask(cells.isin([*self.style.missing, *self.style.missing_numbers]))
+                if self.style.missing
+                else cells
+            )
+        is_free = name not in self.levels and name not in self.factors
+        if is_free and (plain := plain_numbers(cells, self.style)) is not None:
+            return plain
+        column = Cells(name, cells, self.places, self.style)
+        if name in self.levels:
+            return column.with_levels(self.levels[name])
+        return column.inferred() if is_free else column.for_factor()
 
 
 def read_table(path: str, wanted: Collection[str], given: Format, note: Callable[[str], None]) -> Table:
@@ -82,10 +100,11 @@ def _by_kind(content: bytes, wanted: Collection[str], given: Format, style: Conv
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("it is an old or a password-protected Excel file. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        return _table(*_workbook(content, wanted, given.sheet, style.note), style, "sheet row", ".")
+        return _table(*_workbook(content, wanted, given.sheet, style.note), style, "sheet row", given)
     text = texts.decode(content, given.encoding, wanted, style.note)
     header, delimiter = _delimited(text, wanted, given.delimiter or texts.declared_delimiter(text))
-    return _table(header, texts.rows(text, delimiter), style, "line", None if delimiter == ";" else ".")
+    style.favours_point = delimiter != ";"
+    return _table(header, texts.rows(text, delimiter, style.note), style, "line", given)
 
 
 def _unzipped(content: bytes) -> bytes:
@@ -98,7 +117,7 @@ def _unzipped(content: bytes) -> bytes:
 def _delimited(text: str, wanted: Collection[str], chosen: str | None) -> tuple[Header, str]:
     found = []
     for delimiter in chosen or texts.DELIMITERS:
-        sample = list(islice(texts.rows(text[: 1 << 22], delimiter, strict=False), SAMPLE_ROWS))
+        sample = list(islice(texts.rows(text[: 1 << 22], delimiter), SAMPLE_ROWS))
         if header := find_header(sample, wanted):
             found.append((header, delimiter))
     if not found:
@@ -107,15 +126,9 @@ def _delimited(text: str, wanted: Collection[str], chosen: str | None) -> tuple[
     return max(found, key=lambda pair: (pair[0].merit[1] and pair[1] != " " and pair[0].merit[0] > 0, *pair[0].merit))
 
 
-def _table(header: Header, rows: Iterator[Row], style: Conventions, unit: str, usual_mark: str | None) -> Table:
-    kept = body(rows, header, style.note)
-    sample = [tidy(cell) for _, cells in kept[:SAMPLE_ROWS] for cell in cells]
-    marks = decimal_evidence(sample)
-    # With no evidence, 1.234 has a decimal point unless semicolons hint otherwise, but 1,234 could be either.
-    has_commas = any(
-        isinstance(cell, str) and "," in cell and cell.replace(",", "").lstrip("-").isdigit() for cell in sample
-    )
-    style.likely_decimal = marks.pop() if len(marks) == 1 else None if marks or has_commas else usual_mark
+def _table(header: Header, rows: Iterator[Row], style: Conventions, unit: str, given: Format) -> Table:
+    kept = body(rows, header, style.note, given.keeps_all_rows)
+    style.evidence = decimal_evidence(tidy(cell) for _, cells in kept[:SAMPLE_ROWS] for cell in cells)
     named = [place for place, name in enumerate(header.names) if name]
     return Table(
         [header.names[place] for place in named],
@@ -166,7 +179,7 @@ def _parquet(content: bytes, style: Conventions) -> Table:
         raise DataError(f"it is a damaged Parquet file ({error})") from None
 
     def cells(column: int) -> Any:
-        values = table.column(column).to_pandas()
+        values = table.column(column).to_pandas(integer_object_nulls=True)
         is_text = pd.api.types.infer_dtype(values, skipna=True) == "string"
         return np.where(values.isna(), "", values).tolist() if is_text else values
 

@@ -74,23 +74,22 @@ def declared_delimiter(text: str) -> str | None:
     return found[1] if found else None
 
 
-def rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    line, cells = 1, []
+def rows(text: str, delimiter: str, note: Callable[[str], None] | None = None) -> Iterator[Row]:
+    """With `note`, quotes that run over several lines are checked, since a stray one would take in whole rows."""
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
+    lines = io.StringIO(text, newline="").readlines()
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    for cells in reader:
+        if note and reader.line_num > start + 1:
+            _check_quotes(lines[start : reader.line_num], start + 1, delimiter, len(cells), note)
+        yield start + 1, cells
+        start = reader.line_num
+
+
+def _check_quotes(lines: list[str], first: int, delimiter: str, width: int, note: Callable[[str], None]) -> None:
     try:
-        for cells in reader:
-            # A quote that is never closed takes in the rows after it.
-            if strict and reader.line_num > line + 1 and _swallows_rows(cells, delimiter):
-                raise DataError(f"line {line} opens a quote that is not closed before line {reader.line_num}")
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise DataError(f"line {line} cannot be read ({error}). Look for a quote that is not closed.") from None
-
-
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    middles = [line for cell in cells for line in cell.splitlines()[1:-1]]
-    return (
-        delimiter != " " and bool(middles) and all(line.count(delimiter) >= max(len(cells) - 1, 1) for line in middles)
-    )
+        next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise DataError(f"line {first} opens a quote that is not closed as it should be") from None
+    if width > 1 and delimiter != " " and all(line.count(delimiter) >= width - 1 for line in lines if line.strip()):
+        note(f"lines {first} to {first + len(lines) - 1} are read as one row, because a quote spans them.")

@@ -102,6 +102,12 @@ def test_save_predict_and_export():
     assert "poisson_predict" in Path("out/poisson.h").read_text()
 
 
+def test_predictions_line_up_with_the_rows():
+    gg.fit("poisson", "count ~ x", DATA).save("m.json")
+    for text in ('x\n1\n""\n2\n', "name,x\na,1\n,\n\nb,2\n", "name,x\na,1\nb,2\nCarl Fox,\n"):
+        assert len(glmgen("predict m.json - -o -", input=text).stdout.splitlines()) == 4
+
+
 def test_predict_keeps_text_levels_and_guards_class_names():
     data = DATA.assign(code=DATA.g.map({"a": "01", "b": "02", "c": "10"}), h=DATA.h.replace("low", "=low"))
     fit = gg.fit("bernoulli", "h ~ code", data)
@@ -124,6 +130,7 @@ def test_predict_keeps_text_levels_and_guards_class_names():
         ("fit data.csv 'count ~ I(9**9**9**9)' --family poisson", "cannot be used"),
         ("fit data.csv 'count ~ x'", "give a family"),
         ("fit data.csv 'count ~ x' --family poisson --save data.csv", "also an input"),
+        ("fit data.csv 'count ~ x' --family model.py:mine --save model.py", "also an input"),
         ("fit data.csv 'count ~ x' --family poisson --save no/m.json", "no folder"),
         ("fit data.csv 'count ~ x' --family poisson --glm --prior-sd 1", "--prior-sd"),
         ("fit none.csv 'count ~ x' --family poisson", "does not exist"),

@@ -60,6 +60,10 @@ SAME = {
     "padding": CLEAN.replace(",", " ,\xa0").replace("\n", " ,\n"),
     "capitals": CLEAN.replace("claims", "CLAIMS").replace("True", "TRUE"),
     "totals": CLEAN + "99,Total,1,1,\n".replace("99,Total", "Total,"),
+    "two rows of totals": CLEAN + "Total (all),,1,1,\nAverage,,1,1,\n",
+    "unlabelled sums": CLEAN + f"{DATA.claims.sum()},,{DATA['sum insured'].sum():.2f},,\n",
+    "numbered rows": DATA.rename(index="#{}".format).to_csv(),
+    "a note of two lines": DATA.assign(note="a\nb" + "x" * 9).to_csv(),
     "thousands": with_column("sum insured", DATA["sum insured"].map("${:,.2f}".format)),
     "german thousands": re.sub(r";(\d)(\d{3},)", r";\1.\2", GERMAN),
     "brackets": re.sub(r",-([\d.]+)", r",(\1)", CLEAN),
@@ -102,6 +106,8 @@ def test_the_same_fit_as_the_clean_file(name, tmp_path):
         (CLEAN.replace("\n", ",5\n", 3).replace(",5\n", "\n", 1), "line 2 has 6 cells"),
         (CLEAN[:-15], "line 41 has"),
         (CLEAN.replace("Genève", '"Genève', 1), "quote"),
+        (with_column("note", ["a"] * 38 + ["QUOTE", "a"]).replace("QUOTE", '"big') + "\n\n", "line 40 opens a quote"),
+        ('claims,sum insured,items\n1,1.125,"1,2"\n2,2.250,"3,4"\n', "--decimal"),
         (CLEAN.replace("urban", "claims"), "2 columns named"),
         (CLEAN.splitlines()[0], "no rows"),
         ("", "empty"),
@@ -126,6 +132,18 @@ def test_options_settle_what_is_unclear(tmp_path):
     )
     assert "--encoding" in glmgen(f"fit {path} 'claims ~ x' --family poisson").stderr
     assert "Zюrich" in glmgen(f"fit {path} 'claims ~ x' --family poisson --encoding cp1251").stdout
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_parquet", "to_excel"])
+def test_a_numeric_code_for_missing_values(writer, tmp_path):
+    getattr(DATA.fillna(-999), writer)(path := tmp_path / "data.xlsx")
+    assert fitted(f"{path} 'claims ~ balance' --family poisson --missing -999")["n_dropped"] == 2
+
+
+@pytest.mark.parametrize(("codes", "second"), [("1.1 1.10", "1.10"), ("01 1", "1"), ("10 9", "10")])
+def test_codes_that_are_numbers_stay_apart(codes, second, tmp_path):
+    path = saved(with_column("k", codes.split() * 20), tmp_path)
+    assert fitted(f"{path} 'claims ~ C(k)' --family poisson")["names"][1] == ["mu", f"C(k)[T.{second}]"]
 
 
 def test_the_library_warns_of_a_stray_cell_too(tmp_path):

@@ -110,6 +110,10 @@ def test_arrays(data):
     local = gg.fit_matrix("poisson", X, y, freq_weights=w, offset=0.1)
     assert_same(found, local)
     assert_allclose(found.predict(lazy_X).compute(), local.predict(X), rtol=1e-8)
+    frame = dd.from_pandas(rows[["x", "z", "count"]], npartitions=3)
+    assert_same(
+        gg.fit_matrix("poisson", frame[["x", "z"]], frame["count"]), gg.fit_matrix("poisson", rows[["x", "z"]], y)
+    )
     for base in ("poisson", gg.compile("poisson")):
         ours, theirs = gg.expand(base, lazy_X, lazy_y), gg.expand(base, X, y)
         for got, want in zip(ours(local.coef), theirs(local.coef), strict=True):

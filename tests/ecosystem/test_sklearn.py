@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import sympy as sp
@@ -65,3 +66,15 @@ def test_a_declared_family_in_a_parallel_search():
     search.fit(features[:, 1:], malignant)
     assert search.best_params_["glmclassifier__alpha"] == 1e-3
     assert search.best_estimator_.score(features[:, 1:], malignant) > 0.93
+
+
+def test_an_ordered_categorical_keeps_its_order():
+    grades = pd.cut(DATA.real, [-99, 0, 1, 99], labels=["low", "mid", "high"])
+    ours, fit = GLMClassifier("ordinal").fit(X[:, :1], grades), gg.fit("ordinal", "y ~ x", {"y": grades, "x": DATA.x})
+    assert_allclose(ours.predict_proba(X[:, :1]), fit.predict(kind="probabilities")[ours.classes_], rtol=1e-7)
+
+
+def test_on_separated_data_a_shift_changes_no_prediction():
+    with pytest.warns(gg.SeparationWarning):
+        near, far = (GLMClassifier().fit(X + shift, X[:, 0] > 0).predict_proba(X + shift) for shift in (0, 2000))
+    assert_allclose(near, far, atol=1e-4)

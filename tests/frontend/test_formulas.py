@@ -132,3 +132,14 @@ def test_a_mistake_is_named(formula, message):
     data = mixed().assign(day=pd.Timestamp("2020-01-01"), stray=["n/a", *range(299)])
     with pytest.raises(gg.DataError, match=message):
         gg.fit("poisson", formula, data)
+
+
+def test_a_term_that_cannot_be_frozen_does_not_predict_for_new_rows():
+    data = mixed()
+    for term in ("I(x - x.mean())", "I(z / np.max(z))"):
+        fit = gg.fit("poisson", f"count ~ {term}", data)
+        assert fit.predict().shape == (len(data),)
+        with pytest.raises(gg.DataError, match="depends on all the rows"):
+            fit.predict(data[:5])
+    with pytest.raises(gg.DataError, match="twice"):
+        gg.fit("poisson", "count ~ I(scale(x) + scale(x)**2)", data)

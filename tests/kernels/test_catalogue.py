@@ -58,6 +58,16 @@ def test_the_distribution_is_scipys(name):
     assert_allclose([law.mean(u, known)[0], law.variance(u, known)[0]], [peer.mean(), peer.var()], rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_the_expected_information_is_the_variance_of_the_score(name):
+    family = CATALOGUE[name]()
+    u, known = np.array([[0.4, 1.2, 1.7][: len(family.links)]]), dict.fromkeys(family.known_names, np.full(1, 7.0))
+    law, levels = distribution(family), (np.arange(2000) + 0.5) / 2000
+    y = PEERS[name](*law.parameters(u)[0]).ppf(levels)
+    g = gg.compile(family)(np.repeat(u, len(y), axis=0), y, dict.fromkeys(known, 7))[1]
+    assert_allclose(-law.expected_hessian(u, known)[0], g.T @ g / len(y), rtol=0.04, atol=0.003)
+
+
 def test_with_nothing_declared_the_distribution_is_found_numerically():
     law, u = distribution(gg.families.weibull().replace(mean=None, variance=None, cdf=None)), np.array([[14.0, 0.7]])
     peer = stats.weibull_min(np.exp(0.7), scale=np.exp(14))

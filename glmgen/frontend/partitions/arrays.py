@@ -60,7 +60,7 @@ class _Blocks:
         if not getattr(value, "shape", ()):
             is_numbers = isinstance(value, list) and value and np.isscalar(value[0])
             return self._marked(np.asarray(value)) if is_numbers else _within(value, self._marked)
-        self._columns.append(list(value.columns) if hasattr(value, "columns") else None)
+        self._columns.append(list(value.columns) if hasattr(value, "columns") and value.ndim == 2 else None)
         if hasattr(value, "to_dask_array"):
             value = value.to_dask_array(lengths=True)
         elif not is_partitioned(value):
