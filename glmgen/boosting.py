@@ -92,9 +92,7 @@ class Loss:
     def _known(self, given: Any, data_set: Any = None) -> dict[str, Any]:
         known = all_known(self.family, given or self.known)
         if data_set is None and any(map(callable, known.values())):
-            raise DataError(
-                "a known value that is a function needs the library's own data set. Here, give known= values."
-            )
+            raise DataError("a known value that is a function needs a native data set. Here, give known= values.")
         return {name: value(data_set) if callable(value) else value for name, value in known.items()}
 
 

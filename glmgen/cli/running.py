@@ -110,7 +110,14 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
     variables = [variable for terms in recipe.terms or () for variable in (*terms.variables.values(), *terms.offsets)]
     inputs = [name for variable in variables for name in variable.inputs]
     matrices = _matrix_columns(fit) if recipe.terms is None else []
-    sources = [*recipe.known.values(), *recipe.offsets.values(), *known.values(), *offsets.values(), *options["keep"]]
+    sources = [
+        *recipe.known.values(),
+        *recipe.offsets.values(),
+        *recipe.weights.values(),
+        *known.values(),
+        *offsets.values(),
+        *options["keep"],
+    ]
     wanted = [*inputs, *(name for names in matrices for name in names), *(s for s in sources if isinstance(s, str))]
     table = _table(path, wanted, options, keeps_all_rows=True)
     table.levels = {

@@ -24,6 +24,7 @@ from glmgen.model.family import Family
 from glmgen.model.links import Link
 from glmgen.results.dispersion import dispersion_of
 from glmgen.results.fit import Fit
+from glmgen.results.recipe import source_of
 from glmgen.results.training import PRECISION
 from glmgen.solve.estimate import Estimate, Settings
 from glmgen.solve.parts import counted, row_weights, split, thinned, total_weight
@@ -94,6 +95,9 @@ def glm(
     if isinstance(offset, Mapping):
         raise DataError("glm has one predictor, so offset= is a column's name, an array or a number")
     inputs = read_frame(family, formula, data, "~ 0", known, offset, {"weights": weights, "freq_weights": freq_weights})
+    inputs.recipe.weights = {
+        "trials" if convention.takes_shares else "precision": 1.0 if weights is None else source_of(weights)
+    }
     precision: Any
     counts, precision = inputs.read_weights("freq_weights"), inputs.read_weights("weights")
     n, trials = len(inputs.y), None
@@ -101,6 +105,11 @@ def glm(
         trials, precision = _count_successes(inputs, precision)
     if isinstance(convention.family, str) and (convention.is_quasi or convention.takes_shares):
         family = _allowing_fractions(family, inputs, convention.is_quasi)
+    elif family.support.name == "count" and not (np.floor(inputs.y) == inputs.y).all():
+        raise DataError(
+            f"{inputs.recipe.response} is outside the support 'count' of the family {family.name!r}, for it is not "
+            "always whole. For rates, fit the counts with offset(log(exposure)), or use the family 'quasipoisson'."
+        )
 
     # Precision and repetition both multiply a row's log-likelihood. They part ways in nobs and in the sandwich.
     both = counts if precision is None else precision if counts is None else counts * precision

@@ -110,7 +110,7 @@ class Distribution:
         try:
             least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
             least = np.where(abs(least) < 1e-300, 0, least)
-            if family.where is not None:
+            if family.where is not None and family.cdf.has(*family.known):
                 columns = {name: np.broadcast_to(known[name], len(u))[~is_missing] for name in family.known_names}
                 family.check_data(least[~is_missing], columns)
         except GlmgenError:
@@ -124,7 +124,8 @@ class Distribution:
             row = is_one.argmin()
             raise GlmgenError(
                 f"the {what} of {self._family.name!r} is missing: its density totals {totals[row]:.7g}, not 1, in row "
-                f"{rows[row]}. Declare the whole density, or declare mean=, variance= and cdf=."
+                f"{rows[row]}. A censored row has no such total. Otherwise declare the whole density, or "
+                "mean=, variance= and cdf=."
             )
 
     def simulate(self, u: Array, known: Known, rng: np.random.Generator) -> Array:
@@ -214,7 +215,10 @@ class Distribution:
             at = ", ".join(
                 map("{} = {:.4g}".format, self._family.parameter_names, self.parameters(u[row : row + 1])[0])
             )
-            raise GlmgenError(f"the {what} of {self._family.name!r} is infinite or undefined in row {row}, where {at}")
+            raise GlmgenError(
+                f"the {what} of {self._family.name!r} is infinite or undefined in row {row}, where {at}; or, if it "
+                "is not declared, its tail is too heavy to be summed"
+            )
         return values
 
 

@@ -89,7 +89,7 @@ class Measure:
         order = order[masses[order] > 0]
         before = np.cumsum(masses[order]) - masses[order]
         first, after = (np.searchsorted(rows[order], np.arange(self._count), side) for side in ("left", "right"))
-        totals = np.bincount(rows, masses, self._count)
+        totals: Any = np.bincount(rows, masses, self._count)
         if not (totals > 0).all():
             return np.full(self._count, np.nan), totals
         target = before[first] + q * totals

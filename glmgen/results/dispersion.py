@@ -34,6 +34,15 @@ class Dispersion:
         raise DataError(f"the link of {self._family.parameters[1]} cannot give the dispersion {values.min():.6g}")
 
 
+def with_precision(family: Family, u: Array, precision: Any) -> Array:
+    """The predictors of rows whose dispersion is divided by their weights. A row of weight 0 counts as one of 1."""
+    if np.all(precision == 1):
+        return u
+    if (dispersion := dispersion_of(family)) is None:
+        raise DataError(f"with weights=, the family {family.name!r} gives no distribution for a row")
+    return np.c_[u[:, 0], dispersion.predictor(dispersion._at(u[:, 1]) / np.where(precision > 0, precision, 1.0))]
+
+
 @lru_cache(maxsize=256)
 def dispersion_of(family: Family) -> Dispersion | None:
     """None unless the family is exponential, with its mean in the first slot and a dispersion in the second."""

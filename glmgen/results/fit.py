@@ -11,7 +11,8 @@ from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander.arrays import Array
 from glmgen.model.family import Family
 from glmgen.results.covariance import information, inverse, sandwich
-from glmgen.results.recipe import Recipe, is_partitioned
+from glmgen.results.prediction import KINDS, Prediction
+from glmgen.results.recipe import Given, Recipe, is_partitioned
 from glmgen.results.training import Training
 from glmgen.solve.linear import Curvature
 from glmgen.solve.loop import Iteration
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from glmgen.results.summary import Summary
 
 _COVARIANCES = ("observed", "expected", "HC0", "HC1")
+_RCOND_TO_KEEP_ROOT = 1e-7
 
 
 @dataclass(eq=False, repr=False)
@@ -60,6 +62,7 @@ class Fit:
     _estimates_dispersion: bool = False
     _is_quasi: bool = False
     _covariance: Array | None = None  # The default kind.
+    _covariance_root: Array | None = None  # S, with SS' equal to that, where x'Vx would lose its digits.
     _statistics: dict[str, float | None] = field(default_factory=dict)  # Deviances and dispersion, once computed.
     _training: Training | None = None
 
@@ -125,7 +128,7 @@ class Fit:
         matrix = sandwich(rows, bread, cluster)
         if kind == "HC1":
             matrix *= (self.nobs - (cluster is not None)) / self.df_resid if self.df_resid > 0 else math.nan
-        return self._padded(bread, (matrix + matrix.T) / 2, is_model_based=False)
+        return self._padded(bread, (matrix + matrix.T) / 2, power=0)
 
     def table(self, cov: str | None = None, *, cluster: Any = None, level: float = 0.95) -> "pd.DataFrame":
         """Estimates, standard errors, Wald tests and Wald intervals, indexed by parameter and term."""
@@ -174,7 +177,14 @@ class Fit:
         return residuals(self, kind, seed)
 
     def predict(
-        self, data: Any = None, kind: str = "mean", *, known: Any = None, offset: Any = None, stderr: bool = False
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        known: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        stderr: bool = False,
     ) -> Any:
         """Predict for a frame (or matrices, after `fit_matrix`), or for the fitted rows. Dask data gets a lazy result.
 
@@ -182,32 +192,41 @@ class Fit:
             kind: "mean", "variance" or "link" give arrays; "parameters" and class "probabilities" give frames.
             known: Replaces the columns or values that the fit used. Needed if it was given arrays.
             offset: Likewise.
+            weights: Likewise, for the variance of a fit by `glm`.
             stderr: Give a pair: the predictions and their standard errors.
         """
-        from glmgen.results.prediction import KINDS, Prediction, predict_lazily
-
         if kind not in KINDS:
             raise DataError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
         if is_partitioned(data):
-            return predict_lazily(self, data, kind, known, offset, stderr)
-        prediction = Prediction(self, data, known, offset, needs_known=kind not in ("link", "parameters"))
-        return (prediction.values(kind), prediction.stderr(kind, self.cov())) if stderr else prediction.values(kind)
+            from glmgen.results.lazy import predict_lazily
 
-    def quantile(self, q: Any, data: Any = None, *, known: Any = None, offset: Any = None) -> Array:
+            return predict_lazily(self, data, kind, Given(known, offset, weights), stderr)
+        prediction = Prediction(self, data, Given(known, offset, weights), kind)
+        return (prediction.values(kind), prediction.stderr(kind)) if stderr else prediction.values(kind)
+
+    def quantile(
+        self, q: Any, data: Any = None, *, known: Any = None, offset: Any = None, weights: Any = None
+    ) -> Array:
         """Quantiles of each row's fitted distribution, with a column for each of `q` if that is a list."""
-        from glmgen.results.prediction import Prediction
-
         self._require_distribution("quantiles")
-        return Prediction(self, data, known, offset).quantiles(q)
+        return Prediction(self, data, Given(known, offset, weights), "quantiles").quantiles(q)
 
     def simulate(
-        self, data: Any = None, *, draws: int | None = None, seed: Any = None, known: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        *,
+        draws: int | None = None,
+        seed: Any = None,
+        known: Any = None,
+        offset: Any = None,
+        weights: Any = None,
     ) -> Array:
         """A response for each row from its fitted distribution, or an array of shape (draws, rows)."""
-        from glmgen.results.prediction import Prediction
-
         self._require_distribution("simulation")
-        prediction, random = Prediction(self, data, known, offset), np.random.default_rng(seed)
+        prediction, random = (
+            Prediction(self, data, Given(known, offset, weights), "quantiles"),
+            np.random.default_rng(seed),
+        )
         return prediction.draw(random) if draws is None else np.array([prediction.draw(random) for _ in range(draws)])
 
     def save(self, path: "str | PathLike[str]") -> None:
@@ -251,11 +270,16 @@ class Fit:
         if self.converged and not curvature.definite:
             warn(RankWarning("the information is singular, so there are no standard errors. Look for aliased columns."))
         self._covariance = self._padded(curvature, inverse(curvature, len(self._rows("the covariance").beta)))
+        if curvature.basis is not None or curvature.rcond < _RCOND_TO_KEEP_ROOT:
+            self._covariance_root = self._padded(curvature, curvature.root(), power=0.5)
 
-    def _padded(self, curvature: Curvature, matrix: Array, is_model_based: bool = True) -> Array:
-        """With NaN for the aliased columns, and everywhere if the information gives no covariance."""
-        if self._estimates_dispersion and is_model_based:
-            matrix = matrix * (self.dispersion / self._rows("the covariance").unit)
+    def _padded(self, curvature: Curvature, matrix: Array, power: float = 1) -> Array:
+        """With NaN for the aliased columns, and everywhere if the information gives no covariance.
+
+        The matrix goes as this `power` of an estimated dispersion.
+        """
+        if self._estimates_dispersion and power:
+            matrix = matrix * (self.dispersion / self._rows("the covariance").unit) ** power
         if not curvature.definite and not self._at_edge:
             matrix = np.full_like(matrix, np.nan)
         if len(matrix) == len(self.coef):

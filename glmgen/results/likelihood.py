@@ -55,11 +55,20 @@ def profile_intervals(fit: "Fit", level: float) -> Array:
         # The others follow this line to first order, unless the Hessian says nothing.
         is_regular = np.isfinite(fit.stderr[place]) and np.isfinite(covariance[index]).all()
         line = covariance[index] / fit.stderr[place] if is_regular else np.eye(len(kept))[index]
+        if is_regular and fit.converged and _is_rough(objective, rows.beta, line):
+            raise DataError("the log-likelihood has too much rounding error to be profiled. Use Wald intervals.")
         for end, side in enumerate((-1, 1)):
             intervals[place, end] = _profile_end(objective, rows.beta, index, side * line, ndtri((1 + level) / 2))
         if np.isnan(intervals[place]).any():
             warn(ConvergenceWarning(f"the profile of {fit.names[place][1]} could not be followed, so an end is NaN"))
     return intervals
+
+
+def _is_rough(objective: Objective, beta: Array, line: Array) -> bool:
+    """Whether, within a tenth of a standard error, the objective's values disagree with its own slopes."""
+    (low, low_slope, _), (middle, _, _), (high, high_slope, _) = (objective(beta + k * line, 1) for k in (-0.1, 0, 0.1))
+    bend = 0.05 * (high_slope - low_slope) @ line
+    return bool(abs(low + high - 2 * middle - bend) > 0.5 * abs(bend))
 
 
 def _profile_end(objective: Objective, beta: Array, index: int, line: Array, target: float) -> float:

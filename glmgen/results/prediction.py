@@ -1,6 +1,5 @@
 """Predictions, their standard errors by the delta method, and draws from the fitted distribution."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,9 @@ from glmgen.expander import Stacked
 from glmgen.expander.arrays import Array
 from glmgen.expander.design import column_slices
 from glmgen.kernels.distribution import distribution
-from glmgen.results.recipe import NewRows, by_known_name, by_parameter
+from glmgen.model.family import Family
+from glmgen.results.dispersion import with_precision
+from glmgen.results.recipe import Given, NewRows
 
 if TYPE_CHECKING:
     from glmgen.results.fit import Fit
@@ -19,67 +20,47 @@ KINDS = ("mean", "link", "parameters", "variance", "probabilities")
 _MOST_CLASSES = 1000
 
 
-def predict_lazily(fit: "Fit", data: Any, kind: str, known: Any, offset: Any, stderr: bool) -> Any:
-    """For a Dask frame or array, another with the same rows. Each partition is sent the model without its rows."""
-    given = [*by_known_name(fit.family, known).values(), *by_parameter(fit.family, offset).values()]
-    if not all(isinstance(value, str | int | float) for value in given):
-        raise DataError("with Dask data, known= and offset= are columns' names or numbers")
-    small = fit.without_rows()
-    is_frame = hasattr(data, "map_partitions")
-    first = small.predict(
-        data.head(1, npartitions=-1) if is_frame else data[:1].compute(), kind, known=known, offset=offset
-    )
-
-    def lazy(errors: bool) -> Any:
-        predict = partial(_predict_part, small, kind, known, offset, errors, first)
-        if is_frame:
-            return data.map_partitions(predict, meta=predict(data._meta))
-        rows, shape = data.rechunk({1: -1}), np.shape(first)[1:]
-        return rows.map_blocks(
-            predict, chunks=(rows.chunks[0], *shape), drop_axis=[] if shape else 1, meta=np.asarray(first)[:0]
-        )
-
-    return (lazy(False), lazy(True)) if stderr else lazy(False)
-
-
-def _predict_part(fit: "Fit", kind: str, known: Any, offset: Any, errors: bool, first: Any, part: Any) -> Any:
-    import pandas as pd
-
-    values = fit.predict(part, kind, known=known, offset=offset, stderr=errors) if part.shape[0] else first[:0]
-    values = np.asarray(values[1] if errors and part.shape[0] else values)
-    if not isinstance(part, pd.DataFrame):
-        return values
-    if values.ndim == 1:
-        return pd.Series(values, part.index, name=kind)
-    return pd.DataFrame(values, part.index, getattr(first, "columns", fit.family.parameter_names))
-
-
 class Prediction:
-    """A fit's predictors for new data, or for its own rows."""
+    """A fit's predictors for new data, or for its own rows. `purpose` is a kind, or "quantiles"."""
 
-    def __init__(self, fit: "Fit", data: Any, known: Any, offset: Any, needs_known: bool = True) -> None:
+    def __init__(self, fit: "Fit", data: Any, given: Given, purpose: str) -> None:
         self._fit, self._columns = fit, ~np.isnan(fit.coef)
-        if data is not None:
-            self._rows = fit._recipe.read(fit.family, [term for _, term in fit.names], data, known, offset, needs_known)
-            self._columns[:] = True
-            for name, values in self._rows.known.items():
-                support = fit.family.known[next(symbol for symbol in fit.family.known if symbol.name == name)]
-                if not (inside := support.contains(values)).all():
-                    raise DataError(f"{name} is {values[~inside][0]}, outside its support {support.name!r}")
-        elif known is not None or offset is not None:
-            raise DataError("known= and offset= go with new data, but none was given")
+        if data is None:
+            self._rows = self._own_rows(given)
         else:
-            model = fit._rows("a prediction without data").model
-            if model.in_memory is not model:
-                raise DataError("the training rows are in Dask's partitions, so give the frame to predict for")
-            self._rows = NewRows(model.designs, model.offsets, model.known)
-        self._trials = 1.0 if data is not None else fit._rows("").trials
+            self._rows, self._columns[:] = self._new_rows(data, given, purpose), True
+        self._trials, self._precision = (self._rows.weights.get(key, 1.0) for key in ("trials", "precision"))
         beta, designs = np.nan_to_num(fit.coef)[self._columns], self._rows.designs
-        self._slices = column_slices(designs)
         with np.errstate(invalid="ignore"):
-            self._u = np.stack([X.matvec(beta[span]) for X, span in zip(designs, self._slices, strict=True)], axis=1)
+            self._u = np.stack(
+                [X.matvec(beta[span]) for X, span in zip(designs, column_slices(designs), strict=True)], axis=1
+            )
         for slot, shift in enumerate(self._rows.offsets):
             self._u[:, slot] += 0.0 if shift is None else shift
+
+    def _own_rows(self, given: Given) -> NewRows:
+        if any(value is not None for value in given):
+            raise DataError("known=, offset= and weights= go with new data, but none was given")
+        rows = self._fit._rows("a prediction without data")
+        if (model := rows.model).in_memory is not model:
+            raise DataError("the training rows are in Dask's partitions, so give the frame to predict for")
+        return NewRows(model.designs, model.offsets, model.known, {"trials": rows.trials, "precision": rows.precision})
+
+    def _new_rows(self, data: Any, given: Given, purpose: str) -> NewRows:
+        family, recipe = self._fit.family, self._fit._recipe
+        if given.weights is not None and not self._fit._is_classical:
+            raise DataError("weights= is for a fit by glm")
+        needed, needs_weights = _needed_known(family, purpose), purpose in ("variance", "quantiles")
+        rows = recipe.read(family, [term for _, term in self._fit.names], data, given, needed, needs_weights)
+        for key, values in rows.weights.items():
+            if not (values > 0).all():
+                raise DataError(f"the weights of new rows must be positive, but one is {values.min()}")
+            rows.known.update(dict.fromkeys(needed if key == "trials" else (), values))
+        for name, values in rows.known.items():
+            support = list(family.known.values())[family.known_names.index(name)]
+            if not (inside := support.contains(values)).all():
+                raise DataError(f"{name} is {values[~inside][0]}, outside its support {support.name!r}")
+        return rows
 
     def values(self, kind: str) -> Any:
         u, known = self._u, self._rows.known
@@ -92,12 +73,18 @@ class Prediction:
             return self._rows.spread(law.mean(u, known) / self._trials)
         self._fit._require_distribution(f"predicted {kind}")
         if kind == "variance":
-            return self._rows.spread(law.variance(u, known) / self._trials**2)
+            with np.errstate(divide="ignore"):
+                return self._rows.spread(law.variance(u, known) / (self._precision * self._trials**2))
         return self._by_class([np.exp(self._log_density(value, 0)[0]) for value in self._class_codes()])
 
-    def stderr(self, kind: str, covariance: Array) -> Any:
-        u, covariance = self._u, covariance[np.ix_(self._columns, self._columns)]
-        is_aliased = np.isnan(self._fit.coef[self._columns])
+    def stderr(self, kind: str) -> Any:
+        u, covariance = self._u, self._fit.cov()
+        if self._fit._covariance_root is not None:
+            covariance = self._fit._covariance_root
+        covariance, is_aliased = (
+            covariance[np.ix_(self._columns, self._columns)],
+            np.isnan(self._fit.coef[self._columns]),
+        )
         covariance[is_aliased], covariance[:, is_aliased] = 0.0, 0.0
         if kind in ("link", "parameters"):
             slopes = np.ones_like(u) if kind == "link" else distribution(self._fit.family).parameter_slopes(u)
@@ -115,23 +102,30 @@ class Prediction:
         levels = np.asarray(q, float)
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise DataError(f"q must be a probability between 0 and 1, or a list of them, not {q!r}")
-        quantile, n = distribution(self._fit.family).quantile, len(self._u)
-        columns = [quantile(np.full(n, level), self._u, self._rows.known) / self._trials for level in levels.flat]
+        quantile, u = (
+            distribution(self._fit.family).quantile,
+            with_precision(self._fit.family, self._u, self._precision),
+        )
+        columns = [quantile(level, u, self._rows.known) / self._trials for level in levels.flat]
         return self._rows.spread(np.stack(columns, axis=1) if levels.ndim else columns[0])
 
     def draw(self, random: np.random.Generator) -> Array:
-        return self._rows.spread(
-            distribution(self._fit.family).simulate(self._u, self._rows.known, random) / self._trials
-        )
+        u = with_precision(self._fit.family, self._u, self._precision)
+        return self._rows.spread(distribution(self._fit.family).simulate(u, self._rows.known, random) / self._trials)
 
     def _delta(self, slopes: Array, covariance: Array) -> Array:
-        """The standard error of a function of each row's predictors, from its slopes in them."""
+        """The standard error of a function of each row's predictors, from its slopes in them.
+
+        `covariance` is the fit's root of it, if it has one.
+        """
         design, errors = Stacked(self._rows.designs), np.empty(len(slopes))
         slots = np.repeat(range(slopes.shape[1]), [X.shape[1] for X in self._rows.designs])
         height = max(2**20 // max(len(slots), 1), 1)
         for start in range(0, len(slopes), height):
             gradients = design.dense_rows(start, start + height) * slopes[start : start + height, slots]
-            errors[start : start + height] = np.einsum("nk,nk->n", gradients @ covariance, gradients)
+            product = gradients @ covariance
+            other = gradients if self._fit._covariance_root is None else product
+            errors[start : start + height] = np.einsum("nk,nk->n", product, other)
         return np.sqrt(np.maximum(errors, 0.0))
 
     def _per_slot(self, kind: str, values: Array) -> Any:
@@ -160,3 +154,11 @@ class Prediction:
 
         labels = self._fit.classes or self._class_codes()
         return pd.DataFrame(self._rows.spread(np.stack(columns, axis=1)), columns=labels)
+
+
+def _needed_known(family: Family, purpose: str) -> list[str]:
+    """A censored family's flags, for one, have no part in its mean."""
+    if purpose in ("link", "parameters") or not family.known:
+        return []
+    formula = family.cdf if purpose == "quantiles" else distribution(family).formulas.get(purpose)
+    return [symbol.name for symbol in family.known if formula is None or formula.has(symbol)]

@@ -19,12 +19,21 @@ if TYPE_CHECKING:
 Source = str | float | None
 
 
+class Given(NamedTuple):
+    """What a user may give with new data, in place of what the fit used."""
+
+    known: Any
+    offset: Any
+    weights: Any
+
+
 class NewRows(NamedTuple):
     """Complete rows to predict for, and which of the rows given they are (None for all)."""
 
     designs: list[Design]
     offsets: list[Array | None]
     known: dict[str, Array]
+    weights: dict[str, Any]
     used: Any = None
 
     def spread(self, values: Array) -> Array:
@@ -48,6 +57,7 @@ class Recipe:
         offsets: The source of each offset, by parameter.
         known: The source of each known symbol.
         classes: The labels of a response that was not numbers, in the order of their codes.
+        weights: For a classical fit, the source of its "precision" or of its "trials".
     """
 
     response: str
@@ -57,17 +67,23 @@ class Recipe:
     offsets: dict[str, Source] = field(default_factory=dict)
     known: dict[str, Source] = field(default_factory=dict)
     classes: list[Any] | None = None
+    weights: dict[str, Source] = field(default_factory=dict)
 
-    def read(self, family: Family, names: list[str], data: Any, known: Any, offset: Any, needs_known: bool) -> NewRows:
-        offsets = _renewed(self.offsets, by_parameter(family, offset), "offset")
-        known = _renewed(self.known, by_known_name(family, known), "known") if needs_known else {}
+    def read(
+        self, family: Family, names: list[str], data: Any, given: Given, needed: list[str], needs_weights: bool
+    ) -> NewRows:
+        offsets = _renewed(self.offsets, by_parameter(family, given.offset), "offset")
+        known = {**self.known, **by_known_name(family, given.known)}
+        known = _renewed({name: known[name] for name in needed}, {}, "known")
+        weights = {} if given.weights is None else dict.fromkeys(self.weights, given.weights)
+        weights = _renewed(self.weights, weights, "weights") if needs_weights else {}
         if self.terms is None:
             designs = self._read_matrices(data, names)
             n = designs[0].shape[0]
             columns = [
                 per_row(offsets[name], n, "offset") if name in offsets else None for name in family.parameter_names
             ]
-            return NewRows(designs, columns, {name: per_row(values, n, name) for name, values in known.items()})
+            return NewRows(designs, columns, _columns(known, n), {})
 
         from glmgen.results.frames import Frame, read_complete
 
@@ -77,9 +93,16 @@ class Recipe:
                 "transform that keeps its state, such as center() or scale(), or with the constant written out."
             )
         inputs = [name for terms in self.terms for name in terms.inputs]
-        frame, (offsets, known), used = read_complete(Frame(data), inputs, {"offset": offsets, "known": known})
+        groups = {"offset": offsets, "known": known, "weights": weights}
+        frame, (offsets, known, weights), used = read_complete(Frame(data), inputs, groups)
         designs = [terms.design(frame) for terms in self.terms]
-        return NewRows(designs, all_offsets(family, self.terms, frame, offsets), _columns(known, frame.n_rows), used)
+        return NewRows(
+            designs,
+            all_offsets(family, self.terms, frame, offsets),
+            _columns(known, frame.n_rows),
+            _columns(weights, frame.n_rows),
+            used,
+        )
 
     def _read_matrices(self, data: Any, names: list[str]) -> list[Design]:
         matrices = as_matrices(data)

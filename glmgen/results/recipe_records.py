@@ -31,8 +31,9 @@ def read_recipe(record: Any, family: Family) -> Recipe:
         widths=[expect(width, int) for width in record["widths"]],
         constant=[expect(flag, bool) for flag in record["constant"]],
         terms=None if record["terms"] is None else list(map(_read_terms, record["terms"])),
-        offsets={name: expect(source, str | int | float | None) for name, source in record["offsets"].items()},
-        known={name: expect(source, str | int | float | None) for name, source in record["known"].items()},
+        offsets=_read_sources(record["offsets"]),
+        known=_read_sources(record["known"]),
+        weights=_read_sources(record["weights"]),
         classes=expect(decode(record["classes"]), list | None),
     )
     slots = len(family.links)
@@ -41,10 +42,15 @@ def read_recipe(record: Any, family: Family) -> Recipe:
         and all(0 <= width <= _MOST_COLUMNS for width in recipe.widths)
         and (recipe.terms is None or list(map(_width, recipe.terms)) == recipe.widths)
         and set(recipe.offsets) <= set(family.parameter_names)
+        and set(recipe.weights) <= {"precision", "trials"}
         and set(recipe.known) == set(family.known_names)
     ):
         raise ValueError("its columns do not match its family")
     return recipe
+
+
+def _read_sources(record: Any) -> dict[str, Any]:
+    return {name: expect(source, str | int | float | None) for name, source in record.items()}
 
 
 def _width(terms: Terms) -> int:

@@ -1,15 +1,17 @@
 """Residuals of the fitted rows."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy as sp
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from glmgen.errors import DataError
 from glmgen.expander.arrays import Array
 from glmgen.kernels.distribution import distribution
 from glmgen.results.deviance import deviance_unit, unit_deviances
-from glmgen.results.dispersion import dispersion_of
+from glmgen.results.dispersion import with_precision
 
 if TYPE_CHECKING:
     from glmgen.results.fit import Fit
@@ -26,32 +28,55 @@ def residuals(fit: "Fit", kind: str, seed: int | None) -> Array:
     u = model.predictors(rows.beta)
     if kind == "quantile":
         return _quantile_residuals(fit, u, np.random.default_rng(seed))
+    if kind == "deviance":
+        deviances = np.concatenate(model.reduce(lambda part: unit_deviances(fit.family, part, rows.beta)))
+        return _sides(fit, u) * np.sqrt(deviance_unit(fit) * rows.precision * deviances)
     gaps = model.y - law.mean(u, model.known)
     if kind == "response":
         return gaps / rows.trials
-    if kind == "pearson":
-        return gaps * np.sqrt(rows.unit * rows.precision / law.variance(u, model.known))
-    deviances = np.concatenate(model.reduce(lambda part: unit_deviances(fit.family, part, rows.beta)))
-    return np.sign(gaps) * np.sqrt(deviance_unit(fit) * rows.precision * deviances)
+    return gaps * np.sqrt(rows.unit * rows.precision / law.variance(u, model.known))
+
+
+def _sides(fit: "Fit", u: Array) -> Array:
+    """1 where a row is higher than its fit, and -1 where it is lower. The score says so for a censored row too."""
+    rows, law = fit._rows("residuals"), distribution(fit.family)
+    scores = rows.model.rows(rows.beta, 1)[1][:, 0]
+    if fit.family.mean is None or fit.family.mean.has(sp.Piecewise):  # The mean may be slow to find, or infinite.
+        rising = np.cov(rankdata(rows.model.y), rankdata(scores))[0, 1] if len(u) > 1 else 1.0
+    else:
+        rising = law.mean_gradient(u, rows.model.known)[:, 0]
+    return np.sign(scores) * np.where(rising < 0, -1.0, 1.0)
 
 
 def _quantile_residuals(fit: "Fit", u: Array, random: np.random.Generator) -> Array:
-    """Dunn and Smyth's: normal if the model is right, and drawn at random within each jump of the CDF."""
+    """Dunn and Smyth's: normal if the model is right, and drawn at random within what was observed."""
     fit._require_distribution("quantile residuals")
-    rows, support = fit._rows("residuals"), fit.family.support
-    y, known, law = rows.model.y, rows.model.known, distribution(fit.family)
-    if np.any(rows.precision != 1):
-        if (dispersion := dispersion_of(fit.family)) is None:
-            raise DataError(f"with weights=, the family {fit.family.name!r} gives no distribution for a row")
-        u[:, 1] = dispersion.predictor(rows.unit / np.where(rows.precision > 0, rows.precision, 1.0))
-    before, shares = y, random.random(len(y))
-    if support.discrete:
-        before = y - 1 if support.values is None else np.array(support.values)[np.searchsorted(support.values, y) - 1]
-    upper = law.cdf(y, u, known)
-    lower = law.cdf(np.where(y > support.low, before, y), u, known) if support.discrete else upper
-    lower = np.where(y > support.low, lower, 0.0)
+    rows, family = fit._rows("residuals"), fit.family
+    y, known, law, support = rows.model.y, rows.model.known, distribution(family), family.support
+    u, shares = with_precision(family, u, rows.precision), random.random(len(y))
+    before = y - 1 if support.discrete else np.nextafter(y, -np.inf)
+    if support.values is not None:
+        before = np.array(support.values)[np.searchsorted(support.values, y) - 1]
+
+    def ranges(u: Array) -> Array:
+        """Ranges of the cdf that a row could stand for: its value, a tail, or an interval up to a known column."""
+        upper = law.cdf(y, u, known)
+        lower = np.where(y > support.low, law.cdf(np.where(y > support.low, before, y), u, known), 0.0)
+        others: list[Any] = [(lower, 1.0), (upper, 1.0), (0.0, upper)] if is_flagged else []
+        others += [(upper, law.cdf(column, u, known)) for column in known.values() if is_flagged]
+        return np.array([np.broadcast_arrays(*pair) for pair in [(lower, upper), *others]])
+
+    def matches(u: Array, found: Array) -> Any:
+        probability = np.exp(rows.model.base(u, y, known, order=0)[0])
+        return np.isclose(found[:, 1] - found[:, 0], probability, rtol=1e-6, atol=0)
+
+    # A row is censored if its probability is that of a range, and no coincidence: at other predictors too.
+    is_flagged = any(column.is_binary for column in family.known.values())
+    found = ranges(u)
+    which = (matches(u, found) & matches(u + 0.01, ranges(u + 0.01))).argmax(axis=0) if is_flagged else 0
+    lower, upper = found[which, :, np.arange(len(y))].T
     values = ndtri(lower + shares * (upper - lower))
-    if (is_far := lower > 1 - _FAR_TAIL).any():
+    if not is_flagged and (is_far := lower > 1 - _FAR_TAIL).any():
         far_known = {name: column[is_far] for name, column in known.items()}
         larger, smaller = (law.survival(ends[is_far], u[is_far], far_known) for ends in (before, y))
         values[is_far] = -ndtri(larger + shares[is_far] * (smaller - larger))

@@ -74,6 +74,7 @@ def _record(fit: Fit) -> dict[str, Any]:
         "names": fit.names,
         "coef": _numbers(fit.coef),
         "covariance": _numbers(fit.cov()) if has_covariance else None,
+        "covariance_root": None if fit._covariance_root is None else _numbers(fit._covariance_root),
         "loglik": encode(fit.loglik),
         **{name: encode(fit._statistic(name)) for name in _STATISTICS},
         **{name: encode(getattr(fit, name)) for name in ("nobs", "n_dropped", "status", "is_global")},
@@ -103,6 +104,10 @@ def _read(record: dict[str, Any]) -> Fit:
     if not expect(record["nobs"], int | float) > 0:
         raise ValueError("it has no observations")
     statistics = {name: expect(decode(record[name]), int | float | None) for name in _STATISTICS}
+    covariance, root = (
+        None if record[key] is None else _array(record[key], (size, size), key)
+        for key in ("covariance", "covariance_root")
+    )
     return Fit(
         family=family,
         names=names,
@@ -115,7 +120,8 @@ def _read(record: dict[str, Any]) -> Fit:
         trace=[Iteration(float(a), float(b), float(c), str(method)) for a, b, c, method in decode(record["trace"])],
         _recipe=recipe,
         _at_edge=list(record["at_edge"]),
-        _covariance=None if record["covariance"] is None else _array(record["covariance"], (size, size), "covariance"),
+        _covariance=covariance,
+        _covariance_root=root,
         _statistics=statistics,
         **{f"_{name}": expect(record[name], bool) for name in _FLAGS},
     )

@@ -1,6 +1,6 @@
 """Stopping points that are not interior maxima: drifts to infinity, inflections, and walls."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from glmgen.solve.rank import Mask, column_squares
 _SUSPECT_SHARE = 1e-3
 _SUSPECT_RCOND = 1e-11
 _NEARLY_FLAT = 1e-3
+_FAR_MOVE = 50.0
 _BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
 _MOST_WALLS = 4
 
@@ -29,7 +30,16 @@ class Drift(NamedTuple):
     is_certain: bool
 
 
-def find_drift(objective: Objective, solution: Solution) -> Drift | None:
+def clearest_drift(objective: Objective, solution: Solution) -> tuple[Solution, Drift | None]:
+    """Look where the drift was not yet lost in rounding error, if going on from there gained next to nothing."""
+    for earlier in reversed(solution._creeping):
+        is_as_good = solution.value - earlier.value < 1e-6 + 10 * earlier.trace[-1].decrement
+        if is_as_good and (drift := _find_drift(objective, earlier)):
+            return earlier, drift
+    return solution, None if solution.status == "boundary" else _find_drift(objective, solution)
+
+
+def _find_drift(objective: Objective, solution: Solution) -> Drift | None:
     """See whether the curvature dies away in some direction, as it does when the maximum lies at infinity."""
     if not solution.trace[-1].decrement < _NEARLY_FLAT:
         return None
@@ -47,18 +57,30 @@ def find_drift(objective: Objective, solution: Solution) -> Drift | None:
 
     def dies_away(step: Array, here: float) -> bool:
         # So far along that only rounding error is left, the curvature can still be seen to have been larger.
-        ahead = max(bend(step, 3), bend(step, 6))
+        ahead = max(bend(step, 3), bend(step, 6)) if here else 0.0
         return ahead <= 0.5 * here or 100 * max(here, ahead) < min(bend(step, -1), 100 * _NEARLY_FLAT)
 
-    for step in _suspect_steps(model, solution):
-        here = bend(step, 0)
-        if here < _NEARLY_FLAT and dies_away(step, here):
-            if model is None:
-                return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False) if here else None
-            effects, is_certain = np.abs(step) * np.sqrt(column_squares(model)), _moves_only_certain(model, beta, step)
-            if here or is_certain:
-                return Drift(effects > 1e-4 * effects.max(), is_certain)
-    return None
+    def along(step: Array) -> Drift | None:
+        here = bend(step, 0) if step.any() else np.inf
+        if not (here < _NEARLY_FLAT and dies_away(step, here)):
+            return None
+        if model is None:
+            return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False) if here else None
+        effects, is_certain = np.abs(step) * np.sqrt(column_squares(model)), _moves_only_certain(model, beta, step)
+        is_far = _largest_move(model, step) > _FAR_MOVE  # Then no curvature at all is an underflow, not aliasing.
+        return Drift(effects > 1e-4 * effects.max(), is_certain) if here or is_certain or is_far else None
+
+    def first(steps: Iterable[Array]) -> Drift | None:
+        return next(filter(None, map(along, steps)), None)
+
+    found = first(_suspect_steps(model, solution))
+    if found is None or model is None or len(model.slices) == 1:
+        return found
+    # Each slot may drift for a reason of its own, and the faster one hides the other.
+    steps = [*_suspect_steps(model, solution), beta / 4]
+    masks = [np.isin(np.arange(len(beta)), range(span.start, span.stop)) for span in model.slices]
+    drifts = [found, *filter(None, (first(mask * step for step in steps) for mask in masks))]
+    return Drift(np.any([drift.columns for drift in drifts], axis=0), any(drift.is_certain for drift in drifts))
 
 
 def _suspect_steps(model: Expansion | None, solution: Solution) -> Iterator[Array]:

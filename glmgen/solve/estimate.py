@@ -11,7 +11,7 @@ from glmgen.errors import DataError
 from glmgen.expander import Expansion, Objective
 from glmgen.expander.arrays import Array, readable
 from glmgen.solve.directions import Base, is_too_wide
-from glmgen.solve.edges import along_walls, find_drift, past_inflection
+from glmgen.solve.edges import along_walls, clearest_drift, past_inflection
 from glmgen.solve.loop import TOLERANCE, NotFiniteError, Solution, climb
 from glmgen.solve.parts import hessian_cost, pilot_rows, split, thinned, total_weight
 from glmgen.solve.rank import (
@@ -94,7 +94,7 @@ def solve(objective: Objective, start: Array, settings: Settings) -> Estimate:
             solution, slots = along_walls(objective, start, solution, replace(settings, method="newton").climb)
             for slot in slots if solution.status == "boundary" else ():
                 at_edge[split(objective)[0].slices[slot]] = True
-        drift = None if solution.status == "boundary" else find_drift(objective, solution)
+        solution, drift = clearest_drift(objective, solution)
     if drift:
         solution.status, at_edge = "separated" if drift.is_certain else "boundary", drift.columns
     solution.is_global = settings.concave and solution.converged

@@ -32,6 +32,10 @@ class Curvature(ABC):
     def solve(self, right: Array) -> Array:
         """(-H)⁻¹ times a vector; or times a matrix, for the dense factorisations."""
 
+    def root(self) -> Array:
+        """S, with SS' = (-H)⁻¹, for the dense factorisations."""
+        raise NotImplementedError
+
 
 def unit_scale(diagonal: Array) -> Array:
     """The factors that make a matrix's diagonal ±1, so that no test depends on the columns' units."""
@@ -64,6 +68,11 @@ class Cholesky(Curvature):
             return scale * self._solve_definite(scale * right)
         return scale * ((self._vectors / self._values) @ (self._vectors.T @ (scale * right)))
 
+    def root(self) -> Array:
+        if self.definite:
+            return self._scale[:, None] * np.tril(lapack.dtrtri(self._factor, lower=True)[0]).T
+        return self._scale[:, None] * self._vectors / np.sqrt(self._values)
+
     def _solve_definite(self, right: Array) -> Array:
         return lapack.dpotrs(self._factor, right, lower=True)[0]
 
@@ -74,10 +83,10 @@ class LU(Cholesky):
     def __init__(self, hessian: Array) -> None:
         super().__init__(hessian)
         if self.definite and len(hessian):
-            self._factor, self._pivots, _ = lapack.dgetrf(-hessian * self._scale * self._scale[:, None])
+            self._lu, self._pivots, _ = lapack.dgetrf(-hessian * self._scale * self._scale[:, None])
 
     def _solve_definite(self, right: Array) -> Array:
-        return lapack.dgetrs(self._factor, self._pivots, right)[0]
+        return lapack.dgetrs(self._lu, self._pivots, right)[0]
 
 
 class SparseLU(Curvature):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ STATUSES = ("converged", "boundary", "separated", "max_iter", "stalled")
 TOLERANCE = 1e-14
 # This many times the tolerance is near enough, if rounding error allows no nearer.
 _ROUNDING_ALLOWANCE = 1e7
+_CREEPING = 1e-5
 # After this many ever shorter steps that the domain's edge cut short, the point is on that edge.
 _MOST_BLOCKED = 8
 # And after this many shortened steps in a row that gain nothing, it has stalled.
@@ -62,6 +64,8 @@ class Solution:
     _step: Array = field(repr=False)
     _curvature: Curvature | None = field(repr=False)
     is_global: bool = False
+    # Where it stood, twice, while it was only creeping, before rounding error could blur the direction.
+    _creeping: list["Solution"] = field(default_factory=list, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -85,6 +89,7 @@ def climb(
     if max_iter is None:
         max_iter = direction.patience + (direction is not newton) * newton.patience
     trace: list[Iteration] = []
+    creeping: list[Solution] = []
     status, blocked_steps, idle_steps, previous = "max_iter", 0, 0, math.inf
     with np.errstate(all="ignore"), Progress() as progress:
         point = evaluate(objective, start, direction.order)
@@ -101,6 +106,13 @@ def climb(
                 if newton.curvature.escape is not None and (is_near or decrement < 1e-6):
                     step = step + math.copysign(1, point.gradient @ newton.curvature.escape) * newton.curvature.escape
                     is_near = is_near and _is_flat(objective, point, step, tolerance)
+                if (
+                    len(creeping) < 2
+                    and decrement <= max(_CREEPING * 1e-4 ** len(creeping), 100 * tolerance)
+                    and _is_steady(trace, decrement)
+                ):
+                    so_far = [*trace, Iteration(point.value, decrement, 0.0, direction.name)]
+                    creeping.append(Solution(point.beta, point.value, "stalled", so_far, point, step, newton.curvature))
             progress.show(len(trace), point.value, decrement)
 
             found, is_jammed = None, False
@@ -130,7 +142,7 @@ def climb(
 
     trace.append(Iteration(point.value, decrement, 0.0, direction.name))
     curvature = newton.curvature if direction is newton else None
-    solution = Solution(point.beta, point.value, status, trace, point, step, curvature)
+    solution = Solution(point.beta, point.value, status, trace, point, step, curvature, _creeping=creeping)
     if solution.converged and direction is newton:
         _finish(solution, newton, decrement)
     return solution
@@ -142,6 +154,12 @@ def _finish(solution: Solution, newton: Newton, decrement: float) -> None:
         solution.coef, solution.value = solution.coef + solution._step, solution.value + decrement / 2
     else:
         solution.status = "stalled"
+
+
+def _is_steady(trace: list[Iteration], decrement: float) -> bool:
+    """Near a maximum each step squares the decrement. In a drift it only shrinks by a steady factor."""
+    recent = [*(row.decrement for row in trace[-3:]), decrement]
+    return len(recent) == 4 and all(0.1 * before < after < before for before, after in pairwise(recent))
 
 
 def _rounding_floor(point: Point) -> float:

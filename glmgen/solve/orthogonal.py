@@ -69,6 +69,9 @@ class QR(Curvature):
         if self.rotated.escape is not None:
             self.escape = solve_triangular(R, self.rotated.escape)
 
+    def root(self) -> Array:
+        return solve_triangular(self.basis, self.rotated.root(), check_finite=False)
+
     def solve(self, right: Array) -> Array:
         rotated = self.rotated.solve(solve_triangular(self.basis, right, trans="T", check_finite=False))
         return solve_triangular(self.basis, rotated, check_finite=False)

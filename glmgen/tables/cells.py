@@ -77,16 +77,15 @@ class Cells:
                 "thousands. Say which is the decimal mark: --decimal . or --decimal ,"
             )
         if mark not in example:
-            self._style.note(
-                f"in {self._name}, {example!r} is read as thousands, as other columns suggest. See --decimal."
-            )
+            self._style.note(f"in {self._name}, {example!r} is read as thousands, like other columns. See --decimal.")
         return mark
 
     def _check_mixture(self, is_text: Any, is_number: Any) -> None:
         name, stray = self._name, self._first(is_text)
         if is_number[self._codes].sum() >= is_text[self._codes].sum() or is_number.sum() > 2:
             raise DataError(
-                f"{name} holds numbers, but also {stray}. Correct such cells, or list them with --missing. {self._advice}"
+                f"{name} holds numbers, but also {stray}. Correct such cells, or list them with --missing. "
+                + self._advice
             )
         if all(_is_percentage(value) for value, flag in zip(self._values, is_text, strict=True) if flag):
             raise DataError(f"{name} has {stray}. Save it as plain numbers, in the unit that you mean. {self._advice}")
@@ -99,9 +98,7 @@ class Cells:
         texts = [None if style.is_missing(v, False) and v not in signs else _as_text(v) for v in values]
         levels = sorted({text for text in texts if text is not None})
         if spelled := sorted({str(value) for value, text in zip(values, texts, strict=True) if text is None} - {""}):
-            style.note(
-                f"in {name}, {' and '.join(map(repr, spelled))} is read as missing. --missing sets other spellings."
-            )
+            style.note(f"in {name}, {' and '.join(map(repr, spelled))} is read as missing. See --missing.")
         if remarks and "None" in levels and not style.missing:
             style.note(f"in {name}, 'None' is read as a level. If it means a missing value, give --missing None.")
         if remarks and (is_twin := pd.Index([level.casefold() for level in levels]).duplicated(keep=False)).any():

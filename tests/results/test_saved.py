@@ -165,6 +165,6 @@ def test_any_edit_gives_a_working_model_or_a_clear_error(tmp_path):
             refused += 1
             continue
         with contextlib.suppress(gg.DataError), np.errstate(all="ignore"):
-            assert fit.predict(DATA[:3], "link").shape == (3, 2)
+            assert len(fit.predict(DATA[:3], "link")) == 3
             assert "Standard errors" in str(fit.summary())
     assert 200 < refused < 480

@@ -45,8 +45,9 @@ def test_a_far_row_is_not_separation(far):
     assert_allclose(gg.fit("bernoulli", "y ~ x", data).coef, gg.fit("bernoulli", "y ~ x", near).coef, rtol=1e-7)
 
 
-def test_underdispersed_counts_reach_the_poisson_limit():
-    data = {"y": np.random.default_rng(0).binomial(8, 0.5, 200)}
+@pytest.mark.parametrize("seed", range(20))
+def test_underdispersed_counts_reach_the_poisson_limit(seed):
+    data = {"y": np.random.default_rng(seed).binomial(8, 0.5, 200)}
     with pytest.warns(gg.ConvergenceWarning, match="theta"):
         fit = gg.fit("negative_binomial", "y ~ 1", data)
     poisson = gg.fit("poisson", "y ~ 1", data)

@@ -93,8 +93,8 @@ def test_a_rare_level_that_a_sample_misses(method, rare):
 
 def test_a_wide_dense_design_takes_one_exact_hessian():
     random = np.random.default_rng(0)
-    X = random.normal(size=(12_000, 70))
-    y = random.poisson(np.exp(X @ random.normal(0, 0.05, 70)))
+    X = random.normal(size=(30_000, 200))
+    y = random.poisson(np.exp(X @ random.normal(0, 0.03, 200)))
     fit = gg.fit_matrix("poisson", X, y)
     assert [row.method for row in fit.trace].count("newton") == 1
     assert_same_fit(fit, gg.fit_matrix("poisson", X, y, method="newton"))
