@@ -6,6 +6,10 @@ import glmgen as gg
 
 y, p, mu = sp.symbols("y p mu")
 GEOMETRIC = gg.families.geometric()
+NATURAL_NORMAL = gg.Family(
+    "natural_normal", density=sp.sqrt(p / (2 * sp.pi)) * sp.exp(-p * (y - mu / p) ** 2 / 2), response=y, support="real",
+    links={mu: "identity", p: "identity"},
+)  # fmt: skip
 
 
 def failures(report):
@@ -67,6 +71,7 @@ def test_reports_escape_users_text():
         (gg.truncated("poisson", 1), "concave", True, ("concave",)),
         (gg.families.categorical(4), "concave", True, ("concave",) * 3),
         (declare("rasch_three_scores"), "concave", True, ("concave",)),
+        (NATURAL_NORMAL, "concave", True, ("concave", "concave")),
         (gg.families.poisson("identity"), "concave", False, ("concave",)),
         (gg.families.bernoulli("cauchit"), "not concave", False, ("not concave",)),
         (gg.families.gaussian(), "not concave", False, ("concave", "concave")),

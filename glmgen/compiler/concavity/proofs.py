@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, factors
+from glmgen.compiler.algebra import Algebra, factors, terms
 from glmgen.compiler.cases import branches
 from glmgen.compiler.concavity.composition import CONCAVE, Composition
 from glmgen.compiler.concavity.signs import prove_nonpositive
@@ -22,6 +22,7 @@ from glmgen.compiler.spelling import respell
 
 _MAX_SPLITS = 4
 _MAX_TERMS = 200
+_MAX_TERMS_TO_MULTIPLY = 8
 
 Step = tuple[str, tuple[sp.Basic, ...]]  # A sentence with a {} for each expression.
 Direction = tuple[sp.Expr, ...]
@@ -89,6 +90,31 @@ class _Case:
         has_convex_domain = all(limit is not None and rules.has(limit, CONCAVE) for limit in self._limits)
         if not has_convex_domain or not self._is_smooth(self._f, rules) or len(groups) > _MAX_TERMS:
             return None
+        return self._by_parts(slots, rules) or (self._by_determinant(*slots) if len(slots) == 2 else None)
+
+    def _by_determinant(self, u: sp.Symbol, v: sp.Symbol) -> Proof | None:
+        """A 2×2 Hessian is negative semi-definite if its diagonal is not positive and its determinant not negative."""
+        algebra = self._algebra
+        first, cross, second = (self._derivative.second(self._f, *pair) for pair in ((u, u), (u, v), (v, v)))
+        if max(len(terms(entry)) for entry in (first, cross, second)) > _MAX_TERMS_TO_MULTIPLY:
+            return None
+        deficit = algebra.product(cross, cross) - algebra.product(first, second)
+        steps: list[Step] = [("f = {}.", (collected(self._f, algebra),))]
+        strict = True
+        for sentence, subjects, e in (
+            ("Its second derivative in {} is {}.", (u,), first),
+            ("Its second derivative in {} is {}.", (v,), second),
+            ("Minus the Hessian's determinant is {}.", (), deficit),
+        ):
+            if (proof := prove_nonpositive(e, algebra)) is None:
+                return None
+            steps += [(sentence, (*subjects, collected(e, algebra))), *proof.steps]
+            strict &= proof.strict
+        return Proof(strict, tuple(steps))
+
+    def _by_parts(self, slots: Sequence[sp.Symbol], rules: Composition) -> Proof | None:
+        """Group the terms by the combination of slots on which they depend, and prove each group concave."""
+        groups = self._algebra.grouped(self._f)
         along: dict[Direction | None, list[tuple[sp.Expr, sp.Expr]]] = defaultdict(list)
         for key, c in groups.items():
             if not rules.is_affine(key):
