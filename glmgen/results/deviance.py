@@ -57,9 +57,18 @@ def unit_deviances(family: Family, part: Expansion, beta: Array) -> Array:
         unlinked = family.replace(links={**family.links, family.parameters[0]: "identity"})
         part = part.replace(base=compile(unlinked, part.base.backend))  # type: ignore[attr-defined]
     with np.errstate(all="ignore"):
-        _, best, has_settled = row_maxima(part, u)
-        gains = np.maximum(2 * (best - base_rows(part, u, 0)[0]), 0.0)
+        firsts, copies = _distinct_rows(family, part, u)
+        _, best, has_settled = row_maxima(part.take(firsts), u[firsts])
+        gains = np.maximum(2 * (best[copies] - base_rows(part, u, 0)[0]), 0.0)
     return gains if has_settled else np.full(part.n_rows, np.nan)
+
+
+def _distinct_rows(family: Family, part: Expansion, u: Array) -> tuple[Any, Any]:
+    """Rows with the same count have the same maximum. Gives one row of each kind, and each row's kind."""
+    if not family.support.discrete or len(part.known) > 1 or (u[:, 1:] != u[:1, 1:]).any():
+        return slice(None), slice(None)
+    keys = sum((1j * column for column in part.known.values()), part.y)
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def scaled_deviance(family: Family, model: Expansion, beta: Array) -> float:

@@ -73,7 +73,7 @@ def load_library(source: str, cdef: str) -> Any:
     compiler = find_compiler()
     if compiler is None:
         cause = f"CC={os.environ['CC']!r} is not a program" if os.environ.get("CC") else "no C compiler was found"
-        raise CompileError(f"{cause}: install gcc or clang, or glmgen's extra 'cc', or use backend='numpy'")
+        raise CompileError(f"{cause}: install gcc or clang, or the extra glmgen[cc], or use backend='numpy'")
     command = [*compiler, *PORTABLE_FLAGS, *_NATIVE_FLAGS.get(platform.machine(), ())]
     program = os.stat(compiler[0])
     key = repr((command, program.st_size, program.st_mtime_ns, _cpu_identity())) + source

@@ -12,6 +12,7 @@ from glmgen.tables.notation import Conventions, number
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
+_GAPS = {"": "nan", "NA": "nan"}
 _MANY_LEVELS = 30
 
 
@@ -120,10 +121,10 @@ class Cells:
 def plain_numbers(cells: list[Any], style: Conventions) -> Any:
     """The quick way, for a column that Python reads as it stands and that could mean nothing else. Otherwise None."""
     try:
-        values = np.array([np.nan if cell in ("", "NA") else float(cell) for cell in cells], float)
+        values = np.fromiter(map(float, map(_GAPS.get, cells, cells)), float, len(cells))
     except (TypeError, ValueError):
         return None
-    text = " ".join(["", *(cell for cell in cells if isinstance(cell, str))])
+    text = " ".join(["", *filter(str.__instancecheck__, cells)])
     is_doubtful = "_" in text or re.search(r" 0[0-9]", text) or ("." in text and style.mark_for(".") != ".")
     return None if is_doubtful or style.missing or (cells and isinstance(cells[0], bool)) else values
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from glmgen.errors import DataError
@@ -58,15 +58,18 @@ def respelt(names: list[str], wanted: Collection[str]) -> list[str]:
     ]
 
 
-def _used_width(cells: list[Any]) -> int:
-    return next((place for place in range(len(cells), 0, -1) if tidy(cells[place - 1]) != ""), 0)
+def _used_width(cells: Sequence[Any]) -> int:
+    width = len(cells)
+    while width and tidy(cells[width - 1]) == "":
+        width -= 1
+    return width
 
 
 def body(rows: Iterable[Row], header: Header, note: Callable[[str], None], keeps_all: bool) -> list[Row]:
     """The rows of data, each with a cell for every name. With `keeps_all`, so is any row that has those cells."""
     width = _used_width(header.names)
-    below = ((line, cells or [""]) for line, cells in rows if line > header.line)
-    kept = [row for row in below if (keeps_all and len(row[1]) >= width) or any(tidy(cell) != "" for cell in row[1])]
+    below = ((line, tuple(cells) or ("",)) for line, cells in rows if line > header.line)
+    kept: list[Row] = [row for row in below if (keeps_all and len(row[1]) >= width) or _used_width(row[1])]
     for _ in range(_MOST_FOOTERS):
         if len(kept) < 2 or (keeps_all and len(kept[-1][1]) >= width) or not _is_footer(kept, width):
             break

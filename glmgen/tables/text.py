@@ -5,12 +5,13 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 from glmgen.errors import DataError
 
 # A row's place in its file, counted from 1, and its cells.
-Row = tuple[int, list]
+Row = tuple[int, Sequence[Any]]
 DELIMITERS = ",\t;| "
 _CODE_PAGES = (
     "cp1252",
