@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from glmgen.errors import DataError
 from glmgen.expander import Design, Intercept
 from glmgen.frontend.formulas import Parsed
@@ -53,7 +55,10 @@ class Formulas:
         """Learn the levels and transforms. `levels`, by slot and expression, stand for those of a larger frame."""
         frame, values, used = self.complete(whole)
         if frame.n_rows == 0:
-            raise DataError("the data has no rows" + (" without a missing value" if whole.n_rows else ""))
+            empty = [f" ({name} is empty)" for name in self.columns if pd.isna(whole[name]).all()]
+            raise DataError(
+                "the data has no rows" + f" without a missing value{''.join(empty[:1])}" * bool(whole.n_rows)
+            )
         by_slot = [
             {key: found for (at, key), found in (levels or {}).items() if at == j} for j in range(len(self.slots))
         ]

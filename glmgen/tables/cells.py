@@ -12,7 +12,7 @@ from glmgen.tables.notation import Conventions, number
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
-_GAPS = {"": "nan", "NA": "nan"}
+_GAPS: Any = {"": "nan", "NA": "nan"}
 _MANY_LEVELS = 30
 
 
@@ -121,7 +121,7 @@ class Cells:
 def plain_numbers(cells: list[Any], style: Conventions) -> Any:
     """The quick way, for a column that Python reads as it stands and that could mean nothing else. Otherwise None."""
     try:
-        values = np.fromiter(map(float, map(_GAPS.get, cells, cells)), float, len(cells))
+        values = np.fromiter(map(float, map(_GAPS.get, cells, cells)), np.float64, len(cells))
     except (TypeError, ValueError):
         return None
     text = " ".join(["", *filter(str.__instancecheck__, cells)])

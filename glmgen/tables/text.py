@@ -53,7 +53,8 @@ def decode(content: bytes, encoding: str | None, wanted: Collection[str], note: 
         note(f"line {line} is not UTF-8, so it is read as {guess}. If names or labels look wrong, give --encoding.")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
-        raise DataError("it is not a text, Parquet or xlsx file")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise DataError(f"it is not a text, Parquet or xlsx file: line {line} has a zero byte")
     return text
 
 
