@@ -186,6 +186,17 @@ class Opening(QuasiNewton):
         return passes
 
 
+class WideOpening(QuasiNewton):
+    """L-BFGS on the Hessian's diagonal. While each pass halves the decrement, conjugate gradients do no better."""
+
+    patience = 50
+    _steps, _first = 0, 0.0
+
+    def hands_over(self, decrement: float, tolerance: float) -> bool:
+        self._steps, self._first = self._steps + 1, self._first or decrement
+        return self._steps >= self.patience or decrement > self._first * 0.5 ** (self._steps - 4)
+
+
 class Gradient(Direction):
     """Steepest ascent, with each coefficient in units of its own curvature, and Barzilai and Borwein's length."""
 
@@ -235,6 +246,8 @@ def choose_directions(
         case "subsampled" | "bfgs" | "lbfgs":
             memory = None if method == "bfgs" else _MEMORY
             return QuasiNewton(method, objective, memory, method == "subsampled", seed), newton
+        case "auto" if linear_solver == "cg" and is_too_wide(objective, size):
+            return WideOpening("lbfgs", objective, _MEMORY, resample=False, seed=seed), newton
         case "auto" if newton.order == 2 and model is not None and model.n_rows >= 3 * pilot_size(model):
             cost = hessian_cost(model)
             if (cost - 1) * model.n_rows > 1.5 * cost * pilot_size(model):  # The pilot's Hessian pays for itself.

@@ -20,9 +20,11 @@ from glmgen.solve.rank import (
     NonFiniteDesignError,
     column_squares,
     full_rank_columns,
+    origin_of_full_rank,
     sampled_moments,
     with_columns,
 )
+from glmgen.solve.search import Point
 from glmgen.solve.start import SEARCH_ROWS, coefficients_for, constant_predictors, from_the_data, in_stages, roughly
 
 
@@ -38,6 +40,7 @@ class Settings:
     block_diagonal: bool = False
     scoring_base: Base | None = None
     concave: bool = False
+    at_hand: Point | None = None
 
     def __post_init__(self) -> None:
         if self.max_iter is not None and not (isinstance(self.max_iter, int | np.integer) and self.max_iter >= 0):
@@ -54,7 +57,7 @@ class Settings:
         }
         model, others = split(objective)
         if model is None or not (self.block_diagonal or model.block_diagonal):
-            return climb(objective, start, self.method, max_iter=self.max_iter, **options)
+            return climb(objective, start, self.method, max_iter=self.max_iter, at_hand=self.at_hand, **options)
         blockwise, exact = (sum(others, model.replace(block_diagonal=flag)) for flag in (True, False))
         first = climb(
             blockwise, start, self.method, max_iter=2000 if self.max_iter is None else self.max_iter, **options
@@ -91,7 +94,9 @@ def solve(objective: Objective, start: Array, settings: Settings) -> Estimate:
             trace, solution = solution.trace, settings.climb(objective, beyond)
             solution.trace[:0] = trace
         if solution.status == "boundary":
-            solution, slots = along_walls(objective, start, solution, replace(settings, method="newton").climb)
+            solution, slots = along_walls(
+                objective, start, solution, replace(settings, method="newton", at_hand=None).climb
+            )
             for slot in slots if solution.status == "boundary" else ():
                 at_edge[split(objective)[0].slices[slot]] = True
         solution, drift = clearest_drift(objective, solution)
@@ -106,13 +111,16 @@ def estimate(model: Expansion, prior: Objective | None, start: ArrayLike | None,
     weight = total_weight(model)
     if weight == 0:
         raise DataError("every row has the weight 0, so there is nothing to fit")
-    if settings.tolerance is None:
+    tolerance = settings.tolerance
+    if tolerance is None:
         # The error left in the standard errors is about √(decrement / rows), so large fits may stop sooner.
         tolerance = min(max(1e-20 * model.n_rows**2, TOLERANCE), 1e-8) * min(weight / model.n_rows, 1e4)
-        settings = replace(settings, tolerance=tolerance)
-    keep, found = np.ones(model.size, bool), None
-    if prior is None:
+    keep, found, at_hand = np.ones(model.size, bool), None, None
+    if prior is None and start is None and settings.concave:
+        at_hand = origin_of_full_rank(model)
+    if prior is None and at_hand is None:
         keep, found = full_rank_columns(model)
+    settings = replace(settings, tolerance=tolerance, at_hand=at_hand)
     if not keep.all():
         model, found = with_columns(model, keep), None
     objective = model if prior is None else model + prior

@@ -83,8 +83,12 @@ def climb(
     seed: int | None = 0,
     scoring_base: Base | None = None,
     confirm: bool = True,
+    at_hand: Point | None = None,
 ) -> Solution:
-    """Maximise an objective from a start. Unless `confirm`, stop without the exact Hessian's verdict."""
+    """Maximise an objective from a start. Unless `confirm`, stop without the exact Hessian's verdict.
+
+    A point `at_hand` saves the first pass, if it is at the start.
+    """
     direction, newton = choose_directions(objective, len(start), method, linear_solver, seed, scoring_base)
     if max_iter is None:
         max_iter = direction.patience + (direction is not newton) * newton.patience
@@ -92,7 +96,8 @@ def climb(
     creeping: list[Solution] = []
     status, blocked_steps, idle_steps, previous = "max_iter", 0, 0, math.inf
     with np.errstate(all="ignore"), Progress() as progress:
-        point = evaluate(objective, start, direction.order)
+        is_at_start = at_hand is not None and not (at_hand.beta != start).any()
+        point = at_hand if at_hand and is_at_start else evaluate(objective, start, direction.order)
         if not point.is_finite:
             raise NotFiniteError("the objective or its derivatives are not finite at the start. Give another start=")
         while True:

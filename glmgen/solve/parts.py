@@ -93,11 +93,7 @@ def row_width(model: Expansion) -> tuple[float, bool]:
 
 
 def hessian_diagonal(objective: Objective, beta: Array) -> Array:
-    model, others = split(objective)
-    diagonals = [term.hessian_operator(beta).diagonal() for term in others]
-    if model is not None:
-        diagonals.append(model.total(lambda part: part.hessian_operator(beta).diagonal()))
-    return np.sum(diagonals, axis=0)
+    return objective.hessian_operator(beta).diagonal()
 
 
 def sparse_hessian(objective: Objective, beta: Array) -> Any:

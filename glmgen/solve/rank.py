@@ -12,6 +12,7 @@ from glmgen.solve.directions import is_too_wide
 from glmgen.solve.linear import Cholesky
 from glmgen.solve.orthogonal import ROUNDING_TOLERANCE, qr_is_affordable, triangle
 from glmgen.solve.parts import blocks, pilot_size, row_weights, thinned, total_weight
+from glmgen.solve.search import Point, evaluate
 
 Mask = NDArray[np.bool_]
 
@@ -59,6 +60,15 @@ def sampled_moments(model: Expansion) -> Moments:
         if found.proves_full_rank or sample is model:
             return found
     return _moments(model)
+
+
+def origin_of_full_rank(model: Expansion) -> Point | None:
+    """A small concave fit starts at 0, where a well conditioned Hessian proves full rank at no further cost."""
+    if model.n_rows > pilot_size(model) or is_too_wide(model, model.size):
+        return None
+    with np.errstate(all="ignore"):
+        point = evaluate(model, np.zeros(model.size), 2)
+        return point if point.is_finite and Cholesky(point.hessian).rcond > _CERTAIN_RCOND else None
 
 
 def full_rank_columns(model: Expansion) -> tuple[Mask, Moments | None]:
