@@ -85,18 +85,11 @@ class Expansion(Objective):
         weighted sum and each design's Gram matrix.
         """
         n, slots = self.n_rows, len(self.designs)
-        g_columns = (
-            [repeated(g, n)] * slots
-            if isinstance(g, float)
-            else list(np.broadcast_to(np.asarray(g, float), (n, slots)).T)
-        )
+        g_columns = list(np.broadcast_to(np.asarray(g, np.float64), (n, slots)).T)
         if h is None:
             return self._pass.assemble(g_columns, [])
         require_room_for_hessian(self.size)
-        h = np.asarray(h, np.float64)
-        if h.shape == (slots, slots):
-            return self._pass.assemble(g_columns, [repeated(h[pair], n) for pair in slot_pairs(slots)])
-        h = np.broadcast_to(h, (n, slots, slots))
+        h = np.broadcast_to(np.asarray(h, np.float64), (n, slots, slots))
         return self._pass.assemble(g_columns, [h[:, j, k] for j, k in slot_pairs(slots)])
 
     def squares(self) -> Array:

@@ -70,7 +70,7 @@ class Partitioned(Objective):
 
     @cached_property
     def in_memory(self) -> Expansion:
-        return _on_rows(self._portable, _same, self.source.sample)
+        return _on_rows(self._portable, lambda model: model, self.source.sample)
 
     @cached_property
     def _portable(self) -> dict[str, Any]:
@@ -94,10 +94,6 @@ def _each_part(arguments: dict[str, Any], change: Callable[[Any], Any]) -> dict[
 
 def _on_rows(arguments: dict[str, Any], function: Callable[[Expansion], Any], rows: Any) -> Any:
     return function(Expansion(**_each_part(arguments, partial(resolve, rows=rows))))
-
-
-def _same(model: Expansion) -> Expansion:
-    return model
 
 
 def sample_stride(n_rows: int, size: int) -> int:

@@ -12,10 +12,11 @@ def read_frame(
     family: Family, formula: str, data: Any, formulas: Any, known: Any, offset: Any, weights: Mapping[str, Any]
 ) -> Inputs:
     from glmgen.frontend.framing import Formulas
-    from glmgen.frontend.partitions.frames import from_frame
     from glmgen.results.frames import Frame
 
     if is_partitioned(data):
+        from glmgen.frontend.partitions.frames import from_frame
+
         return from_frame(family, formula, data, formulas, known, offset, weights)
     whole = Frame(data)
     return Formulas(family, formula, whole, formulas, known, offset, weights).learn(whole)

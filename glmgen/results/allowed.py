@@ -15,7 +15,8 @@ from formulaic.utils.code import sanitize_variable_names
 from glmgen.errors import DataError
 from glmgen.results.terms import Variable
 
-STATEFUL = frozenset({"scale", "center", "standardize", "poly", "bs", "cr", "cc", "cs"})
+SPLINES = frozenset({"bs", "cr", "cc", "cs"})
+STATEFUL = SPLINES | {"scale", "center", "standardize", "poly"}
 _FUNCTIONS = STATEFUL | {"C", "I", "Q", "offset", "abs", "log", "log10", "log2", "exp", "exp10", "exp2"}
 _CONTRASTS = {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
 _MEMBERS = {
@@ -40,31 +41,28 @@ class _Refusal(Exception):
     """Its text names the part of the term that is not allowed."""
 
 
-def check_term(variable: Variable, constants: Mapping[str, Any], purpose: str) -> set[str]:
-    """Refuse a term that is not allowed. Gives the stateful transforms that it calls."""
+def check_term(variable: Variable, constants: Mapping[str, Any], purpose: str) -> None:
+    """Refuse a term that is not allowed."""
     if variable.is_column:
-        return set()
+        return
     try:
         if len(variable.expression) > _MOST_CHARACTERS:
             raise _Refusal("too many characters")
         aliases: dict[str, str] = {}
         tree = ast.parse(sanitize_variable_names(variable.expression, {}, aliases), mode="eval")
         columns = {*variable.inputs, *(alias for alias, name in aliases.items() if name in variable.inputs)}
-        checker = _Checker(columns, constants)
-        checker.value(tree.body)
+        _Checker(columns, constants).value(tree.body)
     except (_Refusal, SyntaxError, ValueError, IndexError, ArithmeticError, RecursionError, MemoryError) as error:
         cause = f"it uses {error}" if isinstance(error, _Refusal) else f"it is malformed ({error})"
         raise DataError(
             f"the term {variable.expression[:200]} cannot be {purpose}: {cause}. Terms may use arithmetic, formulaic's "
             "transforms and NumPy's elementwise functions. Put anything else in a column of its own."
         ) from None
-    return checker.stateful
 
 
 class _Checker:
     def __init__(self, columns: set[str], constants: Mapping[str, Any]) -> None:
         self._columns, self._constants = columns, constants
-        self.stateful: set[str] = set()
 
     def value(self, node: ast.expr) -> Any:
         """Check a node. Gives a number for a constant one, `...` for a column, and None for anything else."""
@@ -131,10 +129,8 @@ class _Checker:
         # formulaic pastes the text of these calls into a string in the code that it runs.
         if {'"', "\\"} & set(ast.unparse(node)):
             raise _Refusal(f"a quote or a backslash inside {name}(…)")
-        if name in STATEFUL:
-            self.stateful.add(name)
         sizes = [keyword.value for keyword in node.keywords if keyword.arg in ("df", "degree")]
-        sizes += node.args[1:4] if name in ("poly", "bs", "cr", "cc", "cs") else []
+        sizes += node.args[1:4] if name == "poly" or name in SPLINES else []
         if any(size is ... or (size or 0) > _MOST_COLUMNS for size in self._values(sizes)):
             raise _Refusal(f"{name} with over {_MOST_COLUMNS} columns")
 

@@ -16,7 +16,6 @@ from glmgen.solve.linear import LU, Cholesky, ConjugateGradients, Curvature, Dia
 from glmgen.solve.orthogonal import QR, factorise
 from glmgen.solve.parts import (
     hessian_cost,
-    hessian_diagonal,
     pilot_rows,
     pilot_size,
     row_width,
@@ -139,13 +138,13 @@ class QuasiNewton(Direction):
     def _sampled_curvature(self, beta: Array) -> Curvature:
         model = self._model
         if is_too_wide(self._objective, len(beta)):
-            return Diagonal(hessian_diagonal(self._objective, beta))
+            return Diagonal(self._objective.hessian_operator(beta).diagonal())
         if model is None or model.n_rows <= sample_size(len(beta)):
             return factorise(self._objective, beta, self._objective(beta)[2], _LEAST_RCOND)
         sample = self._sample()
         hessian = sum((term(beta)[2] for term in self._others), sample(beta)[2] * (model.n_rows / sample.n_rows))
         if len(missed := np.flatnonzero(hessian.diagonal() == 0)):
-            hessian[missed, missed] = hessian_diagonal(self._objective, beta)[missed]
+            hessian[missed, missed] = self._objective.hessian_operator(beta).diagonal()[missed]
         # A direction that the sample missed has about one sampled row's curvature, or less.
         return Cholesky(hessian, floor=1 / sample.n_rows)
 
@@ -208,7 +207,7 @@ class Gradient(Direction):
 
     def step(self, point: Point) -> Array:
         if self._steps.bit_count() <= 1:  # The units settle, so they are measured ever more rarely.
-            self._units = Diagonal(hessian_diagonal(self._objective, point.beta))
+            self._units = Diagonal(self._objective.hessian_operator(point.beta).diagonal())
         if self._previous is not None:
             move, change = point.beta - self._previous.beta, self._previous.gradient - point.gradient
             bend = move @ change

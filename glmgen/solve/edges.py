@@ -66,9 +66,13 @@ def _find_drift(objective: Objective, solution: Solution) -> Drift | None:
             return None
         if model is None:
             return Drift(np.abs(step) > _SUSPECT_SHARE * np.abs(beta), False) if here else None
-        effects, is_certain = np.abs(step) * np.sqrt(column_squares(model)), _moves_only_certain(model, beta, step)
-        is_far = _largest_move(model, step) > _FAR_MOVE  # Then no curvature at all is an underflow, not aliasing.
-        return Drift(effects > 1e-4 * effects.max(), is_certain) if here or is_certain or is_far else None
+        largest = _largest_move(model, step)
+        is_certain = _moves_only_certain(model, beta, step, 0.01 * largest)
+        # After a far move, no curvature at all is an underflow, not aliasing.
+        if not (here or is_certain or largest > _FAR_MOVE):
+            return None
+        effects = np.abs(step) * np.sqrt(column_squares(model))
+        return Drift(effects > 1e-4 * effects.max(), is_certain)
 
     def first(steps: Iterable[Array]) -> Drift | None:
         return next(filter(None, map(along, steps)), None)
@@ -108,9 +112,8 @@ def _largest_move(model: Expansion, step: Array) -> float:
     return max(model.reduce(lambda part: np.abs(moves(part, step)[row_weights(part) > 0]).max(initial=0)))
 
 
-def _moves_only_certain(model: Expansion, beta: Array, step: Array) -> bool:
-    """Whether every row that the step moves already has a probability of about 1."""
-    least = 0.01 * _largest_move(model, step)
+def _moves_only_certain(model: Expansion, beta: Array, step: Array, least: float) -> bool:
+    """Whether every row that the step moves by more than `least` already has a probability of about 1."""
 
     def of_part(part: Expansion) -> bool:
         is_moved = (np.abs(moves(part, step)).max(axis=1) > least) & (row_weights(part) > 0)

@@ -92,10 +92,6 @@ def row_width(model: Expansion) -> tuple[float, bool]:
     return design.entries_per_row(), design.is_sparse
 
 
-def hessian_diagonal(objective: Objective, beta: Array) -> Array:
-    return objective.hessian_operator(beta).diagonal()
-
-
 def sparse_hessian(objective: Objective, beta: Array) -> Any:
     """The Hessian as a SciPy sparse matrix, with no dense one made on the way."""
     from scipy.sparse import block_array, csr_array, diags_array, hstack

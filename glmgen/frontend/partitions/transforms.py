@@ -7,6 +7,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from glmgen.errors import DataError
+from glmgen.results.allowed import SPLINES
 
 _SO_FAR, FOUND = "recurrence so far", "found in this partition"
 
@@ -59,7 +60,7 @@ def advanced(term: str, state: dict[str, Any], parts: list[Sums]) -> dict[str, A
     norm, moment = np.sum([part[2:4] for part in parts], axis=0)
     alpha, norms = state.get(_SO_FAR, ([], []))
     alpha, norms = [*alpha, moment / norm if norm else 0.0], [*norms, norm]
-    if name in ("bs", "cr", "cc", "cs"):
+    if name in SPLINES:
         return _spline_state(term, name, options, min(part.low for part in parts), max(part.high for part in parts))
     if len(norms) <= {"center": 0, "poly": options.get("degree", 1)}.get(name, 1):
         return {_SO_FAR: (alpha, norms)}
