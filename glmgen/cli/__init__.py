@@ -15,6 +15,11 @@ from glmgen.errors import GlmgenError
 class _Commands(click.Group):
     """Users' mistakes end in a message, and warnings are one line each."""
 
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows, click would take the * and ~ of a formula for a pattern of files and a home folder.
+        options["windows_expand_args"] = False
+        return super().main(*arguments, **options)
+
     def invoke(self, context: click.Context) -> Any:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -12,14 +11,12 @@ from glmgen.compiler.primitives.elementary import Asinh
 from glmgen.compiler.primitives.gamma import log_gamma_cdf
 from glmgen.compiler.primitives.logistic import LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtrBetween
+from glmgen.compiler.rewriting import Rewriting
 from glmgen.compiler.signed import Signed
 from glmgen.compiler.spelling import Cdf, NormalCdf
 
-if TYPE_CHECKING:
-    from glmgen.compiler.logspace import Rewriter
 
-
-def cdf_difference(rewriter: "Rewriter", total: sp.Add) -> Signed | None:
+def cdf_difference(rewriter: Rewriting, total: sp.Add) -> Signed | None:
     """F(b) - F(a) for the normal or the Cauchy, in any spelling, such as F(b) + F(-a) - 1 or 2F(b) - 1."""
     constant, rest = total.as_coeff_Add()
     pairs = [term.as_coeff_Mul() for term in terms(rest)]
@@ -50,7 +47,7 @@ def cdf_difference(rewriter: "Rewriter", total: sp.Add) -> Signed | None:
     return Signed.of_rational(k) * replace(width, log=log)
 
 
-def exp_less_taylor(rewriter: "Rewriter", total: sp.Add) -> Signed | None:
+def exp_less_taylor(rewriter: Rewriting, total: sp.Add) -> Signed | None:
     """eᶻ less the first k terms of its series, for z > 0, is eᶻ times the gamma cdf of shape k."""
     k = len(total.args) - 1
     for number, exponential in (term.as_coeff_Mul() for term in total.args):
@@ -63,7 +60,7 @@ def exp_less_taylor(rewriter: "Rewriter", total: sp.Add) -> Signed | None:
     return None
 
 
-def root_plus_term(rewriter: "Rewriter", total: sp.Add) -> Signed | None:
+def root_plus_term(rewriter: Rewriting, total: sp.Add) -> Signed | None:
     """√(c + x²) + x is √c · exp(asinh(x / √c))."""
     for root in total.args:
         x = total - root

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache, partial, reduce
 from operator import mul
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -12,11 +11,9 @@ from glmgen.compiler.factoring import exponent_of, factor_sum
 from glmgen.compiler.identities import cdf_difference, exp_less_taylor, root_plus_term
 from glmgen.compiler.primitives.elementary import Log, Log1p, LogExprel
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogSoftplus
+from glmgen.compiler.rewriting import Rewriting
 from glmgen.compiler.signed import Signed
 from glmgen.compiler.spelling import Cdf
-
-if TYPE_CHECKING:
-    from glmgen.compiler.logspace import Rewriter
 
 # A difference of exponentials leads to the difference of their exponents. Real densities end within this many rounds.
 _MAX_NESTED_DIFFERENCES = 3
@@ -33,7 +30,7 @@ def is_transcendental(e: sp.Expr) -> bool:
 class Sums:
     """The rules for sums. They call back into the Rewriter for the terms."""
 
-    def __init__(self, rewriter: "Rewriter") -> None:
+    def __init__(self, rewriter: Rewriting) -> None:
         self._rewriter, self._algebra, self._ranges = rewriter, rewriter.algebra, rewriter.ranges
         self._factor = cache(lambda total: factor_sum(total, self._ranges))
         self._depth = 0

@@ -17,8 +17,8 @@ from glmgen.kernels.accuracy import check_accuracy
 from glmgen.kernels.stored import stored
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
-from glmgen.runtime.build import find_compiler
 from glmgen.runtime.kernel import Array, Kernel, load_module
+from glmgen.runtime.toolchain import can_compile
 
 
 def compile(family: Family | str, backend: str = "auto") -> Kernel:
@@ -53,7 +53,7 @@ def _family_kernel(family: Family, backend: str) -> Kernel:
 
 def choose_backend(backend: str) -> str:
     if backend == "auto":
-        return "c" if find_compiler() else _numpy_with_notice()
+        return "c" if can_compile() else _numpy_with_notice()
     if backend not in SOURCES:
         raise DataError(f"backend must be 'auto', 'c' or 'numpy', not {backend!r}")
     return backend
@@ -62,7 +62,7 @@ def choose_backend(backend: str) -> str:
 @cache
 def _numpy_with_notice() -> str:
     advice = "Install gcc or clang, or the extra glmgen[cc], for the faster C kernels."
-    warn(GlmgenWarning(f"no C compiler was found, so glmgen uses NumPy. {advice}"))
+    warn(GlmgenWarning(f"no C compiler was found that works, so glmgen uses NumPy. {advice}"))
     return "numpy"
 
 

@@ -8,8 +8,8 @@ from glmgen.kernels.compile import compile_quietly
 from glmgen.kernels.identities import Check, check_identities
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
-from glmgen.runtime.build import find_compiler
 from glmgen.runtime.kernel import Kernel
+from glmgen.runtime.toolchain import can_compile
 from glmgen.templating import render
 
 
@@ -46,7 +46,7 @@ class Verification:
 def verify(family: Family | str, kernel: Kernel | None = None) -> Verification:
     """Check f, g and h on each back end, or those of the `kernel` given, and check that the density is one."""
     family = as_family(family)
-    backends = ["numpy", "c"] if find_compiler() else ["numpy"]
+    backends = ["numpy", "c"] if can_compile() else ["numpy"]
     kernels = [kernel] if kernel else [compile_quietly(family, backend)[0] for backend in backends]
     checks = [_accuracy(family, each) for each in kernels]
     if kernel is None and "c" not in backends:

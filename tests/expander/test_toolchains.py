@@ -15,7 +15,7 @@ from scipy import special
 
 import glmgen as gg
 from glmgen.expander.fused import render_pass
-from glmgen.runtime.build import PORTABLE_FLAGS
+from glmgen.runtime.toolchain import PORTABLE_FLAGS
 
 HERE = Path(__file__).parent
 # Every design through the pass, and then generated code through the pass and through its own entry point.

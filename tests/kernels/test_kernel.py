@@ -8,7 +8,7 @@ import sympy as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmgen as gg
-from glmgen.runtime.build import PORTABLE_FLAGS, find_compiler
+from glmgen.runtime.toolchain import PORTABLE_FLAGS, find_compiler
 
 both_backends = pytest.mark.parametrize("backend", ["c", "numpy"])
 

@@ -11,8 +11,10 @@ import pytest
 
 import glmgen
 from glmgen import CompileError
-from glmgen.runtime.build import find_compiler, load_library, packaged_compiler
+from glmgen.runtime import toolchain
+from glmgen.runtime.build import load_library
 from glmgen.runtime.cache import cache_folder, read_entry, write_entry
+from glmgen.runtime.toolchain import can_compile, find_compiler, packaged_compiler
 
 LOAD = """
 from glmgen.runtime.build import load_library
@@ -70,7 +72,7 @@ def test_a_library_is_built_once_and_again_if_truncated(folder, tmp_path, monkey
     wrap_compiler(tmp_path, monkeypatch, f"printf x >> {shlex.quote(str(log))}")
     assert load_in_a_new_process() == load_in_a_new_process() == "42\n"
     assert log.read_text() == "x"
-    (entry,) = folder.iterdir()
+    (entry,) = folder.glob("*.so")
     os.truncate(entry, entry.stat().st_size // 2)
     assert load_in_a_new_process() == load_in_a_new_process() == "42\n"
     assert log.read_text() == "xx"
@@ -100,7 +102,7 @@ def test_eight_processes_share_an_empty_cache_and_one_is_killed(folder, tmp_path
     finally:
         (gate / "open").touch()
     assert [process.communicate(timeout=120)[0] for process in processes] == ["", *["42\n"] * 7]
-    assert len(list(folder.iterdir())) == 1
+    assert len([path for path in folder.iterdir() if path.suffix != ".entry"]) == 1
     assert load_in_a_new_process() == "42\n"
 
 
@@ -122,3 +124,45 @@ def test_the_packaged_compiler_serves_a_machine_with_none(folder, monkeypatch):
     monkeypatch.setenv("PATH", str(folder))
     assert find_compiler() == packaged_compiler()
     assert load_in_a_new_process() == "42\n"
+
+
+def test_a_compiler_that_cannot_compile_is_passed_over(folder, tmp_path, monkeypatch):
+    (stub := tmp_path / "cc").write_text("#!/bin/sh\nexit 1\n")
+    stub.chmod(0o700)
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    assert can_compile()
+    assert find_compiler()[0] != str(stub)
+    monkeypatch.setenv("CC", str(stub))
+    code = "import glmgen; print(glmgen.compile('poisson').backend)"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (run.stdout, "uses NumPy" in run.stderr) == ("numpy\n", True)
+
+
+def test_a_compiler_that_cannot_tune_for_this_cpu_still_serves(folder, tmp_path, monkeypatch):
+    wrap_compiler(tmp_path, monkeypatch, 'case "$*" in *=native*) exit 1;; esac')
+    assert load_in_a_new_process() == "42\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (r"C:\mingw\bin\gcc.exe -O1", [r"C:\mingw\bin\gcc.exe", "-O1"]),
+        (r'"C:\Program Files\LLVM\clang.exe" -w', [r"C:\Program Files\LLVM\clang.exe", "-w"]),
+        (r"/opt/my\ tools/cc -w", ["/opt/my tools/cc", "-w"]),
+    ],
+)
+def test_cc_may_be_a_windows_path(text, words):
+    assert toolchain.split_command(text) == words
+
+
+def test_cc_may_have_spaces_and_no_quotes(tmp_path, monkeypatch):
+    (program := tmp_path / "my cc").symlink_to(find_compiler()[0])
+    monkeypatch.setenv("CC", str(program))
+    assert find_compiler() == (str(program),)
+
+
+@pytest.mark.parametrize(("machine", "flag"), [("AMD64", "-march=native"), ("arm64", "-mcpu=native")])
+def test_every_systems_name_for_a_machine_is_known(monkeypatch, machine, flag):
+    monkeypatch.setattr("platform.machine", lambda: machine)
+    assert flag in toolchain.native_flags()
