@@ -12,7 +12,7 @@ import zlib
 import numpy as np
 
 import glmgen as gg
-from glmgen.kernels.distribution import distribution
+from glmgen.distributions.distribution import distribution
 from glmgen.model.catalogue import CATALOGUE
 
 TARGET = 0.99

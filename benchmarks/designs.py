@@ -13,7 +13,8 @@ from sklearn.linear_model import LogisticRegression
 import glmgen as gg
 from benchmarks.timing import best_time, duration, print_table, ratio
 from benchmarks.workloads import Array, claims, design, response
-from glmgen.expander import Categorical, Expansion, Stacked
+from glmgen.expander import Categorical, Stacked
+from glmgen.expander.matrices import as_design, expansion
 
 
 def random_sparse(n: int, width: int, density: float) -> Any:
@@ -29,7 +30,7 @@ def cases() -> Iterator[tuple[str, Any, Any]]:
     yield "1,000,000 × 50, data frame", frame, tabmat.from_df(frame)
     frame = claims(600_000)[0].drop(columns="y")
     factors = [Categorical(frame[name].cat.codes, len(frame[name].cat.categories)) for name in frame.columns[1:]]
-    yield "600,000 rows, 8 factors and a number", Stacked([frame["age"], *factors]), tabmat.from_df(frame)
+    yield "600,000 rows, 8 factors and a number", Stacked([as_design(frame["age"]), *factors]), tabmat.from_df(frame)
     for density in (0.01, 0.05, 0.25):
         matrix = random_sparse(2000, 1000, density)
         yield f"2,000 × 1,000 at {density:.0%}", matrix, tabmat.SparseMatrix(matrix.tocsc())
@@ -42,7 +43,7 @@ def products(matrix: Any, beta: Array, weights: Array) -> None:
 def measure_passes() -> Iterator[list[str]]:
     for name, ours, theirs in cases():
         n, width = theirs.shape
-        model = Expansion(gg.compile("bernoulli"), [ours], np.arange(n) % 2)
+        model = expansion(gg.compile("bernoulli"), [ours], np.arange(n) % 2)
         beta, weights = np.zeros(width, theirs.dtype), np.full(n, 0.25, theirs.dtype)
         seconds, peer = best_time(partial(model, beta)), best_time(partial(products, theirs, beta, weights))
         yield [name, duration(seconds), duration(peer), ratio(peer / seconds)]
@@ -52,7 +53,7 @@ def measure_wide() -> Iterator[list[str]]:
     X = random_sparse(1_000_000, 10_000, 0.001)
     beta = np.random.default_rng(2).normal(size=X.shape[1]) / 2
     y = response("bernoulli", X @ beta)
-    model = Expansion(gg.compile("bernoulli"), [X], y)
+    model = expansion(gg.compile("bernoulli"), [X], y)
     operator, h = model.hessian_operator(beta), model.rows(beta)[2].ravel()
     seconds, peer = best_time(lambda: operator @ beta), best_time(lambda: X.T @ (h * (X @ beta)))
     yield ["Hessian times a vector", duration(seconds), f"SciPy, {duration(peer)}", ratio(peer / seconds)]

@@ -10,7 +10,7 @@ from scipy.special import expit
 import glmgen as gg
 from benchmarks.timing import best_time, duration, print_table, ratio
 from benchmarks.workloads import Array, regression
-from glmgen.expander import Expansion
+from glmgen.expander.matrices import expansion
 
 CASES = [
     ("bernoulli", 1_000_000, 10),
@@ -64,7 +64,7 @@ def measure() -> Iterator[list[str]]:
         kernel = gg.compile(family, backend="c")
         designs = [X, X.copy()] if kernel.slots == 2 else [X]
         beta = np.r_[b / 2, b / 10] if kernel.slots == 2 else b
-        model = Expansion(kernel, designs, y)
+        model = expansion(kernel, designs, y)
         ours = partial(model, beta)
         seconds = best_time(ours)
         threads = gg.set_threads(1)

@@ -14,49 +14,49 @@ from glmgen.errors import (
     RankWarning,
     SeparationWarning,
 )
+from glmgen.old_pickles import install as _install
+from glmgen.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from glmgen import boosting, families, plots
     from glmgen.bundle.writing import export
-    from glmgen.expander.objective import NormalPrior, Objective
-    from glmgen.frontend.classical import glm
-    from glmgen.frontend.fitting import fit, fit_matrix
-    from glmgen.frontend.objectives import expand, maximize, to_scipy
-    from glmgen.frontend.sampling import sample, sample_step
-    from glmgen.kernels.compile import compile
+    from glmgen.expander.objectives import Objective
+    from glmgen.fitting.calls import fit, fit_matrix, glm
+    from glmgen.fitting.fit import Fit, load
+    from glmgen.fitting.objectives import expand, maximize, to_scipy
+    from glmgen.kernels.compiling import compile
     from glmgen.kernels.concavity import concavity
-    from glmgen.kernels.verify import verify
+    from glmgen.mcmc.sampling import sample, sample_step
     from glmgen.model.combinators import censored, hurdle, truncated, zero_inflated
     from glmgen.model.exponential import exponential_form
     from glmgen.model.family import Family
     from glmgen.model.links import Link
-    from glmgen.results.fit import Fit
-    from glmgen.results.saved import load
+    from glmgen.penalties.priors import NormalPrior
     from glmgen.runtime.kernel import Kernel
     from glmgen.runtime.threads import set_threads
+    from glmgen.verification.report import verify
 
-__version__ = "0.1.0"
+_install()
 
 # Names load on first use, so that the command line starts without SymPy or pandas.
 _MODULES = ("boosting", "families", "plots")
 _HOMES = {
     "bundle.writing": ("export",),
-    "expander.objective": ("NormalPrior", "Objective"),
-    "frontend.classical": ("glm",),
-    "frontend.fitting": ("fit", "fit_matrix"),
-    "frontend.objectives": ("expand", "maximize", "to_scipy"),
-    "frontend.sampling": ("sample", "sample_step"),
-    "kernels.compile": ("compile",),
+    "expander.objectives": ("Objective",),
+    "fitting.calls": ("fit", "fit_matrix", "glm"),
+    "fitting.fit": ("Fit", "load"),
+    "fitting.objectives": ("expand", "maximize", "to_scipy"),
+    "kernels.compiling": ("compile",),
     "kernels.concavity": ("concavity",),
-    "kernels.verify": ("verify",),
+    "mcmc.sampling": ("sample", "sample_step"),
     "model.combinators": ("censored", "hurdle", "truncated", "zero_inflated"),
     "model.exponential": ("exponential_form",),
     "model.family": ("Family",),
     "model.links": ("Link",),
-    "results.fit": ("Fit",),
-    "results.saved": ("load",),
+    "penalties.priors": ("NormalPrior",),
     "runtime.kernel": ("Kernel",),
     "runtime.threads": ("set_threads",),
+    "verification.report": ("verify",),
 }
 
 __all__ = [

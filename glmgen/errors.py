@@ -3,6 +3,9 @@
 import inspect
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import SupportsInt
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -17,6 +20,20 @@ class DeclarationError(GlmgenError, ValueError):
 
 class DataError(GlmgenError, ValueError):
     """The data or the arguments do not suit the model."""
+
+
+class RowError(DataError):
+    """A fault in one row. Its number is kept apart from the words, since each layer counts rows in its own way."""
+
+    def __init__(self, before: str, row: SupportsInt, after: str = "") -> None:
+        super().__init__(before, int(row), after)
+        self.row = int(row)
+
+    def at(self, place: str) -> str:
+        return f"{self.args[0]}{place}{self.args[2]}"
+
+    def __str__(self) -> str:
+        return self.at(f"row {self.row}")
 
 
 class CompileError(GlmgenError):
@@ -49,3 +66,12 @@ def warn(warning: GlmgenWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def renumbered(number: Callable[[int], SupportsInt]) -> Iterator[None]:
+    """Make an error name a row by its number in the data from which these rows were taken."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(error.args[0], number(error.row), error.args[2]) from None

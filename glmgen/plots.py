@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
-from glmgen.frontend.inputs import all_known
-from glmgen.kernels.compile import compile
-from glmgen.kernels.distribution import distribution
+from glmgen.fitting.fit import Fit
+from glmgen.inputs.arguments import by_known_name, by_parameter, require_known
+from glmgen.kernels.compiling import compile
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
 from glmgen.optional import require
-from glmgen.results.fit import Fit
-from glmgen.results.recipe import by_parameter
 
 __all__ = ["base_function", "coefficients", "residuals", "trace"]
 
@@ -113,7 +112,7 @@ def base_function(
         span: The range of the predictor.
     """
     family = as_family(family)
-    kernel, names, known = compile(family), family.parameter_names, all_known(family, known)
+    kernel, names, known = compile(family), family.parameter_names, require_known(family, by_known_name(family, known))
     held = np.array([by_parameter(family, at, "at").get(name, 0.0) for name in names])
     if y is None:
         rows = np.tile(np.where(np.isfinite(distribution(family).parameters(held[None])[0]), held, 0.5), (3, 1))

@@ -6,20 +6,27 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.special import softmax
 
+from glmgen.data.arrays import Array, per_row
+from glmgen.distributions.classes import has_class_logits
+from glmgen.distributions.dispersion import dispersion_of
 from glmgen.errors import DataError
-from glmgen.expander import Intercept, NormalPrior, Stacked, as_design
-from glmgen.expander.arrays import Array, per_row
-from glmgen.frontend.classical import with_fractions
-from glmgen.frontend.fitting import fit_matrix
-from glmgen.kernels.compile import compile
+from glmgen.expander import Design, Intercept, Objective, Stacked
+from glmgen.expander.matrices import as_design
+from glmgen.fitting.calls import fit_matrix
+from glmgen.fitting.conventions import with_fractions
+from glmgen.fitting.fit import Fit, estimate_of
+from glmgen.inference.prediction import Prediction, rows_to_predict
+from glmgen.inputs.arguments import Given
+from glmgen.kernels.compiling import choose_backend, compile
 from glmgen.model.catalogue import as_family
 from glmgen.model.discrete import categorical
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
 from glmgen.optional import require
-from glmgen.results.dispersion import dispersion_of
+from glmgen.penalties.quadratic import Quadratic
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
@@ -29,7 +36,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["GLMClassifier", "GLMRegressor"]
 
 _MATRICES = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-_MOST_CLASSES = 1000
 _FAINT_RIDGE = 1e-8  # As alpha, for columns whose variance is 1.
 
 
@@ -60,11 +66,8 @@ class _GLM(BaseEstimator):
         self._holds_dispersion = dispersion is not None
         designs, prior = self._designs(X), None
         if self.alpha > 0:
-            sd = (self.alpha * (len(y) if weights is None else weights.sum())) ** -0.5
-            slots = [
-                [np.inf] * self.fit_intercept + [sd] * X.shape[1] if varies else [np.inf] for varies in self._varies
-            ]
-            prior = NormalPrior(0, np.concatenate(slots[:1] if dispersion else slots))
+            strength = self.alpha * (len(y) if weights is None else weights.sum())
+            prior = self._ridge(family, designs, np.r_[[0.0] * self.fit_intercept, np.full(X.shape[1], strength)], 0.0)
         fit = partial(
             fit_matrix, family, designs, y, known=self.known, freq_weights=weights, method=self.method,
             offset=dispersion and {names[1]: dispersion.predictor(1.0)[0]}, backend=self.backend,
@@ -73,26 +76,42 @@ class _GLM(BaseEstimator):
         self.family_, self.status_ = family, result.status
         if result.status == "separated" and prior is None:
             # There is no maximum, and where the solver stopped is an accident of rounding. Predictions must not be.
-            columns, counts = Stacked(designs), per_row(1.0 if weights is None else weights, len(y), "sample_weight")
+            columns = designs[self._varies.index(True)]
+            counts = per_row(1.0 if weights is None else weights, len(y), "sample_weight")
             squares = columns.squares(counts)
             spreads = squares - self.fit_intercept * columns.rmatvec(counts) ** 2 / counts.sum()
             spreads = np.where(spreads > 1e-13 * squares, spreads, 1e-12 * np.maximum(squares, 1.0))  # A constant.
-            result = fit(prior=NormalPrior(0, (_FAINT_RIDGE * spreads) ** -0.5))
-        self._model, self.n_iter_ = replace(result, _training=None), max(len(result.trace) - 1, 1)
-        by_slot = np.split(np.nan_to_num(result.coef), np.cumsum(result._recipe.widths)[:-1])
+            result = fit(
+                prior=self._ridge(family, designs, _FAINT_RIDGE * spreads, _FAINT_RIDGE * 1e-12 * counts.sum())
+            )
+        self._model, self.n_iter_ = Fit(replace(estimate_of(result), training=None)), max(len(result.trace) - 1, 1)
+        by_slot = np.split(np.nan_to_num(result.coef), np.cumsum([design.shape[1] for design in designs])[:-1])
         rows = np.array([coef for coef, varies in zip(by_slot, self._varies, strict=True) if varies])
         self.coef_, self.intercept_ = rows[:, self.fit_intercept :], rows[:, 0] * self.fit_intercept
         return self
 
-    def _designs(self, X: Any) -> list[Any]:
+    def _ridge(self, family: Family, designs: list[Design], on_columns: Array, on_constants: float) -> Objective:
+        """Log-odds against one class are penalised about their mean over all classes, so that none is special."""
+        if all(self._varies) and has_class_logits(family, choose_backend(self.backend)):
+            slots = len(designs)
+            return Quadratic(sparse.kron(np.eye(slots) - 1 / (slots + 1), sparse.diags_array(on_columns)))
+        each = [
+            on_columns if varies else [on_constants] * X.shape[1]
+            for X, varies in zip(designs, self._varies, strict=True)
+        ]
+        return Quadratic(sparse.diags_array(np.concatenate(each)))
+
+    def _designs(self, X: Any) -> list[Design]:
         ones = Intercept(X.shape[0])
-        design = Stacked([ones, X]) if self.fit_intercept else as_design(X)
+        design = Stacked([ones, as_design(X)]) if self.fit_intercept else as_design(X)
         constant = ones.select([]) if self._holds_dispersion else ones
         return [design if varies else constant for varies in self._varies]
 
     def _predict(self, X: Any, kind: str) -> Any:
         check_is_fitted(self)
-        return self._model.predict(self._designs(validate_data(self, X, reset=False, **_MATRICES)), kind)
+        estimate, designs = estimate_of(self._model), self._designs(validate_data(self, X, reset=False, **_MATRICES))
+        rows = rows_to_predict(estimate, designs, Given({}, {}, {}), kind)
+        return Prediction(estimate, rows, guessed=True).values(kind)  # A pipeline has no use for NaN.
 
     def predict_parameters(self, X: Any) -> Any:
         """A frame with each of the family's parameters for each row, less a dispersion that was not estimated."""
@@ -159,11 +178,13 @@ class GLMClassifier(ClassifierMixin, _GLM):
         if len(np.unique(codes if weights is None else codes[weights > 0])) < 2:
             raise DataError("a classifier needs at least 2 classes, but the data has only one class")
         family = as_family(self.family or ("bernoulli" if count == 2 else categorical(count)))
-        if len(values := family.support.classes(_MOST_CLASSES)) != count:
+        if len(values := family.support.classes()) != count:
             limit = "Only binary classification is supported. " * (len(values) == 2)
             raise DataError(f"{limit}y has {count} classes, but the family {family.name!r} has {family.support.name!r}")
         links = list(family.links.values())
         varying = [name for name, link in zip(family.parameter_names, links, strict=True) if link == links[0]]
+        # Unless the family orders its classes, each slope is for a later one of `classes_` against the first.
+        order = None if count == 2 or has_class_logits(family, choose_backend(self.backend)) else order
         ranks = np.argsort(np.argsort([order.index(label) for label in self.classes_])) if order else slice(None)
         self._codes = np.array(values, float)[ranks]
         return self._fit(family, X, self._codes[codes], weights, varying)

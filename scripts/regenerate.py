@@ -6,6 +6,7 @@ from pathlib import Path
 from glmgen import families
 from glmgen.codegen.backends import SOURCES
 from glmgen.compiler.pipeline import derive
+from glmgen.model.family import problem_of
 
 SUFFIXES = {"numpy": ".py", "c": ".c"}
 FAMILIES = {
@@ -26,7 +27,7 @@ FAMILIES = {
 def main(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     for name, family in FAMILIES.items():
-        problem = family._problem
+        problem = problem_of(family)
         for backend, suffix in SUFFIXES.items():
             source = SOURCES[backend](derive(problem), problem.formula)
             (folder / f"{name}{suffix}").write_text(source, encoding="utf-8")

@@ -6,6 +6,7 @@ import sympy as sp
 
 import glmgen as gg
 from glmgen.compiler.accuracy import data_rows, scattered
+from glmgen.model.family import problem_of
 
 
 def true_values(family, u, row):
@@ -25,7 +26,7 @@ def true_values(family, u, row):
 def assert_accurate(family):
     """Compiling warns, which is an error in tests, unless the kernel meets the standard in the body and the tails."""
     kernels = [gg.compile(family, backend) for backend in ("numpy", "c")]
-    row = min(data_rows(family._problem), key=lambda row: sum(abs(x - 1.4) for x in row))
+    row = min(data_rows(problem_of(family)), key=lambda row: sum(abs(x - 1.4) for x in row))
     known = dict(zip(family.known_names, row[1:], strict=True))
     starts = np.array([[0.4, 0.9, 0.25, -0.6], [-0.4, 0.2, -0.7, 0.5]])[:, : len(family.links)]
     u = next(u for u in starts if np.isfinite(kernels[0](u[None], row[0], known)[0]))
@@ -37,7 +38,7 @@ def assert_accurate(family):
 def assert_verdict_holds(family):
     """No proof is contradicted at thousands of points, and each witness is a real one."""
     found, kernel = gg.concavity(family), gg.compile(family)
-    u, data = scattered(family._problem, 3000)
+    u, data = scattered(problem_of(family), 3000)
     h = kernel(u.clip(-6, 6), data[:, 0], dict(zip(family.known_names, data.T[1:], strict=True)))[2]
     h = h[np.isfinite(h).all(axis=(1, 2))]
     slack = 1e-9 * (1 + np.abs(h).max(axis=(1, 2)))

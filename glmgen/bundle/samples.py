@@ -7,10 +7,10 @@ import numpy as np
 
 from glmgen.compiler.accuracy import probes, tolerance
 from glmgen.compiler.oracle import Reference
+from glmgen.data.arrays import Array
+from glmgen.distributions.distribution import distribution
 from glmgen.errors import DeclarationError, GlmgenError
-from glmgen.expander.arrays import Array
-from glmgen.kernels.distribution import distribution
-from glmgen.model.family import Family
+from glmgen.model.family import Family, problem_of
 
 _EXAMPLE_ROWS, _MOST_TRIES = 48, 4
 
@@ -65,6 +65,6 @@ def _extremity(known: tuple[float, ...]) -> float:
 
 
 def _references(family: Family) -> tuple[Reference, ...]:
-    if not (references := probes(family._problem, False).references):
+    if not (references := probes(problem_of(family), False).references):
         raise DeclarationError(f"the density of {family.name!r} is negative, zero or undefined wherever it was tried")
     return references

@@ -12,11 +12,11 @@ from glmgen.codegen.listing import Listing, listing, polynomials
 from glmgen.compiler import ir
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.strategy import Strategy
+from glmgen.distributions.distribution import distribution
 from glmgen.errors import DeclarationError, GlmgenError
-from glmgen.kernels.compile import checked_in_slots
-from glmgen.kernels.distribution import distribution
-from glmgen.model.family import Family
-from glmgen.results.fit import Fit
+from glmgen.fitting.fit import Fit, estimate_of
+from glmgen.kernels.compiling import checked_in_slots
+from glmgen.model.family import Family, problem_of
 
 _TEST_ROWS = 4
 
@@ -45,7 +45,7 @@ class Scorer:
 
 
 def scorer(fit: Fit, prefix: str, example_known: tuple[float, ...]) -> Scorer:
-    family, recipe = fit.family, fit._recipe
+    family, recipe = fit.family, estimate_of(fit).recipe
     sources = [recipe.offsets.get(name, 0.0) for name in family.parameter_names]
     offsets = [float(source) if isinstance(source, int | float) else 0.0 for source in sources]
     varying = [
@@ -54,7 +54,7 @@ def scorer(fit: Fit, prefix: str, example_known: tuple[float, ...]) -> Scorer:
         if not isinstance(source, int | float)
     ]
     for name, terms in zip(family.parameter_names, recipe.terms or (), strict=False):
-        varying += [f"{name}: {variable.expression}" for variable in terms.offsets]
+        varying += [f"{name}: {variable.name}" for variable in terms.offsets]
     known: Any = [recipe.known[name] for name in family.known_names]
     known = known if all(isinstance(value, int | float) for value in known) else None
     nodes, coef = _outputs(family), np.nan_to_num(fit.coef)
@@ -67,7 +67,7 @@ def scorer(fit: Fit, prefix: str, example_known: tuple[float, ...]) -> Scorer:
 def _outputs(family: Family) -> dict[str, ir.Node]:
     def lowered(*more: sp.Expr) -> list[ir.Node]:
         expressions = [checked_in_slots(family, e) for e in (*family.parameters, *more)]
-        return Candidate(family._problem, Strategy()).values(expressions, gradients=False)
+        return Candidate(problem_of(family), Strategy()).values(expressions, gradients=False)
 
     mean, slots = distribution(family).formulas["mean"], len(family.links)
     # A mean that exists only for some parameters is declared as Piecewise((mean, a > b)).

@@ -9,7 +9,6 @@ from typing import Any
 
 import sympy as sp
 
-from glmgen import __version__
 from glmgen.atomic import write_atomically
 from glmgen.bundle import samples, text
 from glmgen.bundle.scorer import scorer
@@ -17,12 +16,13 @@ from glmgen.codegen.backends import numpy_source, scalar_c, template_context
 from glmgen.codegen.listing import listing, polynomials
 from glmgen.compiler.pipeline import derive
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
+from glmgen.fitting.fit import Fit
 from glmgen.kernels.concavity import concavity
-from glmgen.kernels.verify import verify
 from glmgen.model.catalogue import as_family
-from glmgen.model.family import Family
-from glmgen.results.fit import Fit
+from glmgen.model.family import Family, declared_expression, problem_of
 from glmgen.templating import render
+from glmgen.verification.report import verify
+from glmgen.version import __version__
 
 _TEMPLATES = {
     "{}.h": "header.h",
@@ -64,7 +64,7 @@ def export(
 
 
 def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
-    program, prefix = derive(family._problem), f"{name}_"
+    program, prefix = derive(problem_of(family)), f"{name}_"
     report, shape, example = verify(family), concavity(family), samples.example(family)
     if not report.ok:
         failed = next(check for check in report.checks if check.status == "failed")
@@ -81,6 +81,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
     context |= {
         "name": name,
         "family": family,
+        "declared": declared_expression(family),
         "inverses": [link.inverse(sp.Symbol("u")) for link in family.links.values()],
         "concavity": shape,
         "seal": f"Written by glmgen {__version__}; glmgen checksum {_BLANK}",
@@ -105,7 +106,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         manifest["fit"] = {"status": fit.status, "columns": fit.names, "coefficients": scoring.coef}
     return [
         *(render(f"bundle/{template}.j2", **context) for template in _TEMPLATES.values()),
-        f"# {context['seal']}\n{numpy_source(program, family._problem.formula)}",
+        f"# {context['seal']}\n{numpy_source(program, problem_of(family).formula)}",
         json.dumps(manifest, indent=2) + "\n",
     ]
 
@@ -114,7 +115,7 @@ def _declaration(family: Family) -> dict[str, Any]:
     return {
         "name": family.name,
         "description": family.description,
-        "log_density" if family.density is None else "density": str(family._declared),
+        "log_density" if family.density is None else "density": str(declared_expression(family)),
         "response": family.response.name,
         "support": family.support.name,
         "links": {symbol.name: link.name for symbol, link in family.links.items()},

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from glmgen import __version__
 from glmgen.cli.families import check, export, list_families, show
 from glmgen.cli.models import fit, predict
 from glmgen.errors import GlmgenError
+from glmgen.version import __version__
 
 
 class _Commands(click.Group):

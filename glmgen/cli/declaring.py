@@ -15,7 +15,7 @@ from glmgen.model.catalogue import CATALOGUE, as_family
 from glmgen.model.family import Family
 from glmgen.model.links import Link
 from glmgen.model.parsing import parse
-from glmgen.results.frames import suggestion
+from glmgen.wording import suggestion
 
 _IN_PLACE = ("density", "log_density", "support", "response", "known_support", "where")
 

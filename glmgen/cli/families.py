@@ -35,12 +35,13 @@ def show(family: str | None, latex: bool, code: str | None, **options: Any) -> N
     """Show how FAMILY's log-density and derivatives are derived, or its generated code."""
     from glmgen.codegen.backends import SOURCES
     from glmgen.compiler.pipeline import derive
+    from glmgen.model.family import problem_of
 
     if latex and code:
         raise click.UsageError("give --latex or --code, not both")
     declared = _family(family, options)
     if code:
-        click.echo(SOURCES[code](derive(declared._problem), declared._problem.formula), nl=False)
+        click.echo(SOURCES[code](derive(problem_of(declared)), problem_of(declared).formula), nl=False)
     elif latex:
         click.echo(declared.derivation().latex())
     else:

@@ -3,7 +3,9 @@
 import json
 import math
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -13,14 +15,17 @@ import pandas as pd
 import glmgen as gg
 from glmgen.cli.declaring import declared_family, read_link
 from glmgen.cli.options import DECLARATION, FORMAT, take
-from glmgen.frontend.classical import CONVENTIONS
-from glmgen.frontend.formulas import Parsed
-from glmgen.frontend.inputs import renumbered_rows
-from glmgen.results.allowed import check_term
-from glmgen.results.frames import Frame
-from glmgen.tables.layout import tidy
-from glmgen.tables.reading import Format, Table, read_table
-from glmgen.tables.writing import as_csv
+from glmgen.data.files.layout import tidy
+from glmgen.data.files.reading import Format, Table, read_table
+from glmgen.data.files.writing import as_csv
+from glmgen.data.frame import Frame
+from glmgen.errors import DataError, RowError
+from glmgen.fitting.conventions import CONVENTIONS
+from glmgen.fitting.fit import estimate_of
+from glmgen.formula.parsing import parse
+from glmgen.formula.terms import Terms
+from glmgen.formula.tree import Name
+from glmgen.model.features import trials_of
 
 _NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*+)(?!\()"""
 _SHARED = ("freq_weights", "start", "method", "linear_solver", "max_iter", "backend")
@@ -33,13 +38,15 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
     known, offsets, formula = dict(options["known"]), dict(options["offset"]), tidy(formula)
     convention = CONVENTIONS.get(name)
     is_classical = bool(options["classical"] or options["weights"] or (convention and convention.is_quasi))
-    is_classical |= bool(convention and convention.takes_shares and not known)
+    family = declared_family(convention.family if convention else name, declaration)  # type: ignore[arg-type]
+    takes_shares = bool(convention and trials_of(family))
+    is_classical |= takes_shares and not known
     arguments, extras = take(options, *_SHARED), take(options, *_NOT_CLASSICAL)
     if is_classical and extras:
         raise click.UsageError(f"--{next(iter(extras)).replace('_', '-')} does not go with a classical fit (--glm)")
-    family = declared_family(convention.family if convention else name, declaration)  # type: ignore[arg-type]
-    if not (is_classical and convention and convention.takes_shares):
-        known = {symbol: symbol for symbol in family.known_names} | known
+    if not (is_classical and takes_shares):
+        counted = trials_of(family) if formula.startswith("cbind") else None
+        known = {symbol: symbol for symbol in family.known_names if symbol != counted} | known
 
     others = {parameter: tidy(text) for parameter, text in extras.pop("formulas", ())}
     texts = [formula, *others.values()]
@@ -51,29 +58,38 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
         options["cluster"],
     ]
     table = _table(path, [*_names(_NAME, texts), *filter(None, columns)], options)
-    table.factors = {*_names(rf"\bC\(\s*(?:{_NAME})\s*[,)]", texts), options["cluster"]}
-    for text in texts:  # The library runs a formula as Python. Text from a command line gets less trust.
-        for variable in Parsed(text, Frame(table), has_response=text is formula).variables:
-            check_term(variable, {}, "used here")
+    table.factors = {*_names(rf"\b(?:C|factor|ordered|relevel)\(\s*(?:{_NAME})\s*[,)]", texts), options["cluster"]}
+    frame = Frame.of(table)
+    with warnings.catch_warnings(action="ignore"):  # The fit gives them.
+        for text in texts:  # The library lets a term run Python. Text from a command line gets less trust.
+            parse(text, frame, {}, has_response=text is formula).require_typed("used here")
     arguments |= _row_arguments(known, offsets, family, table)
 
-    with renumbered_rows(table.places.__getitem__, label=""):
+    with _naming_places(table):
         if is_classical:
             return _classical(
-                formula, table, name if convention else family, declaration, options["weights"], arguments
+                formula, frame, name if convention else family, declaration, options["weights"], arguments
             )
         if None in others:
             others = dict.fromkeys(family.parameter_names[1:], others.pop(None)) | others
-        return gg.fit(family, formula, table, formulas=others, prior=_prior(extras), **arguments, **extras)
+        return gg.fit(family, formula, frame, formulas=others or None, prior=_prior(extras), **arguments, **extras)
 
 
-def _classical(formula: str, table: Table, family: Any, declaration: Any, weights: Any, arguments: Any) -> "gg.Fit":
+@contextmanager
+def _naming_places(table: Table) -> Iterator[None]:
+    try:
+        yield
+    except RowError as error:
+        raise DataError(error.at(table.places[error.row])) from None
+
+
+def _classical(formula: str, frame: Frame, family: Any, declaration: Any, weights: Any, arguments: Any) -> "gg.Fit":
     links, offsets = declaration.get("link", ()), arguments.pop("offset")
     if max(len(links) if isinstance(family, str) else 0, len(offsets)) > 1:
         raise click.UsageError("a classical fit has one predictor, so it takes one --link and one --offset")
     link = read_link(links[0][1]) if links and isinstance(family, str) else None
     offset = next(iter(offsets.values()), None)
-    return gg.glm(formula, table, family=family, link=link, weights=weights, offset=offset, **arguments)
+    return gg.glm(formula, frame, family=family, link=link, weights=weights, offset=offset, **arguments)
 
 
 def _prior(extras: dict[str, Any]) -> Any:
@@ -106,9 +122,8 @@ def json_report(fit: "gg.Fit", cov: str | None, cluster: str | None) -> str:
 
 def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
     fit, kind = gg.load(model), options["kind"]
-    known, offsets, recipe = dict(options["known"]), dict(options["offset"]), fit._recipe
-    variables = [variable for terms in recipe.terms or () for variable in (*terms.variables.values(), *terms.offsets)]
-    inputs = [name for variable in variables for name in variable.inputs]
+    known, offsets, recipe = dict(options["known"]), dict(options["offset"]), estimate_of(fit).recipe
+    inputs = [name for terms in recipe.terms or () for name in terms.inputs]
     matrices = _matrix_columns(fit) if recipe.terms is None else []
     sources = [
         *recipe.known.values(),
@@ -120,19 +135,16 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
     ]
     wanted = [*inputs, *(name for names in matrices for name in names), *(s for s in sources if isinstance(s, str))]
     table = _table(path, wanted, options, keeps_all_rows=True)
-    table.levels = {
-        variable.inputs[0]: variable.levels
-        for variable in variables
-        if variable.levels and not any(isinstance(level, int | float) for level in variable.levels)
-        if variable.is_column or re.match(rf"C\(\s*(?:{_NAME})\s*[,)]", variable.expression)
-    }
-    frame, arguments = Frame(table), _row_arguments(known, offsets, fit.family, table)
-    data: Any = table
+    table.levels = _labels_of_columns(recipe.terms or ())
+    frame, arguments = Frame.of(table), _row_arguments(known, offsets, fit.family, table)
+    data: Any = frame
     if recipe.terms is None:
-        data = [pd.DataFrame({name: frame[name] for name in names}) if names else None for names in matrices]
+        data = [
+            pd.DataFrame({name: frame[name].to_series() for name in names}) if names else None for names in matrices
+        ]
         for group in arguments.values():
             group |= {key: frame[source] for key, source in group.items() if isinstance(source, str)}
-    with renumbered_rows(table.places.__getitem__, label=""):
+    with _naming_places(table):
         results = fit.predict(data, kind, stderr=options["stderr"], **arguments)
     columns = [(name, table.verbatim(frame.require(name))) for name in options["keep"]]
     for values, suffix in zip(results if options["stderr"] else [results], ("", "_stderr"), strict=False):
@@ -143,9 +155,18 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
     return as_csv(columns)
 
 
+def _labels_of_columns(slots: Sequence[Terms]) -> dict[str, list[Any]]:
+    """The levels of each column that the model knows by other labels than numbers."""
+    plain = [(v.node.column, v.codings) for terms in slots for v in terms.variables if isinstance(v.node, Name)]
+    levels = {name: codings.levels for name, codings in plain if codings}
+    return {
+        name: found for name, found in levels.items() if found and not any(isinstance(x, int | float) for x in found)
+    }
+
+
 def _matrix_columns(fit: "gg.Fit") -> list[list[str]]:
     """For a model that was fitted to matrices, the columns that each slot needs."""
-    slots = zip(fit.family.parameter_names, fit._recipe.constant, strict=True)
+    slots = zip(fit.family.parameter_names, estimate_of(fit).recipe.constant, strict=True)
     return [[] if is_constant else [term for slot, term in fit.names if slot == name] for name, is_constant in slots]
 
 

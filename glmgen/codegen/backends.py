@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from glmgen import __version__
 from glmgen.codegen.listing import Dialect, listing, listings, polynomials
 from glmgen.compiler.ir import Node, Program, triangle
 from glmgen.compiler.primitives import coefficients
 from glmgen.templating import render
+from glmgen.version import __version__
 
 _FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
 _BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}

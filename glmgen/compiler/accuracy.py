@@ -122,4 +122,5 @@ def _typical_values(support: Support) -> list[float]:
         values = [low + offset if math.isfinite(low) else high - offset for offset in (*offsets, 0)]
     else:
         values = [0, 1, -2, 12, -150] if support.discrete else [0.2, -1.5, 0.0, 12.0, -300.0]
+    values += [end for end in (low, high) if math.isinf(end)]
     return [float(value) for value in dict.fromkeys(values) if support.contains(value)]

@@ -31,7 +31,8 @@ class Candidate:
         self._algebra = Algebra(ranges, strategy.expand_squares)
         self._split = Splitter(self._algebra, strategy).split
         self._derivative = Differentiator(self._algebra)
-        self._lowering = Lowering(self._algebra, self._stable)
+        data = zip(problem.data, problem.supports, strict=True)
+        self._lowering = Lowering(self._algebra, self._stable, {x for x, support in data if support.has_open_end})
 
     @cached_property
     def log_density(self) -> sp.Expr:

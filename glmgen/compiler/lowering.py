@@ -3,7 +3,7 @@
 import math
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from functools import cache, reduce
 
 import sympy as sp
@@ -36,10 +36,15 @@ _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
 
 
 class Lowering:
-    """`prepare` rewrites the two sides of a condition on the data."""
+    """`prepare` rewrites the two sides of a condition on the data.
 
-    def __init__(self, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr]) -> None:
-        self.graph = ir.Graph()
+    The data in `open_ended` may be infinite. Only a condition sees that; the case that it rules out is given a 1.
+    """
+
+    def __init__(
+        self, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr], open_ended: Set[sp.Symbol] = frozenset()
+    ) -> None:
+        self.graph, self._open_ended = ir.Graph(), open_ended
         self._algebra, self._ranges, self._prepare = algebra, algebra.ranges, prepare
         self.node = cache(self._node)
         self._numeric = cache(lambda primitive, x: primitive.numeric(x))
@@ -49,7 +54,12 @@ class Lowering:
         if isinstance(condition, BooleanAtom):
             return self.graph.constant(bool(condition))
         if type(condition) in _COMPARISONS:
-            return _COMPARISONS[type(condition)](*(self.node(self._prepare(side)) for side in condition.args))
+            is_plain = all(x.is_Atom for x in condition.args)
+            sides = (
+                self.graph.input(x.name) if is_plain and x.is_Symbol else self.node(self._prepare(x))
+                for x in condition.args
+            )
+            return _COMPARISONS[type(condition)](*sides)
         parts = [self.condition(part) for part in sorted(condition.args, key=canonical_order)]
         if isinstance(condition, ITE):
             return self.condition(condition.to_nnf())
@@ -59,7 +69,8 @@ class Lowering:
 
     def _node(self, e: sp.Expr) -> Node:
         if e.is_Symbol:
-            return self.graph.input(e.name)
+            x = self.graph.input(e.name)
+            return ir.select(abs(x) < math.inf, x, 1) if e in self._open_ended else x
         if e.is_Atom:
             return self.graph.constant(float(e) if e.is_extended_real else math.nan)  # A case may give acosh(0).
         if e.is_Add and leads_with_minus(e):

@@ -87,6 +87,8 @@ class _Evaluation:
     def _number(self, e: sp.Basic) -> tuple[Any, float]:
         if e.is_Symbol:
             return self._values[e], _EXACT
+        if e in (sp.oo, -sp.oo):
+            return self.mp.mpf(float(e)), _EXACT
         key = (e, *(self._values[symbol]._mpf_ for symbol in _symbols_in(e)))
         if key not in self._memo:
             value, error = self._compute(e)
@@ -209,7 +211,7 @@ class Reference:
         evaluation = _Evaluation(self.problem, self._bits)
         step, total = evaluation.mp.ldexp(1, -self._step_bits), [abs(v) for v in self.exact]
         moves = [(j, step * (abs(x) + 1)) for j, x in enumerate(self.u)]
-        if not self.problem.supports[0].discrete and self.data[0]:
+        if not self.problem.supports[0].discrete and 0 < abs(self.data[0]) < math.inf:
             moves.append((len(self.u), step * self.data[0]))
         for position, distance in moves:
             try:

@@ -153,4 +153,8 @@ def _interval(support: Support) -> Interval:
     def exact(end: float) -> End:
         return Fraction(repr(end)) if math.isfinite(end) else end
 
-    return Interval(exact(support.low), exact(support.high), not support.includes_low, not support.includes_high)
+    open_ends = (
+        not support.includes_low or math.isinf(support.low),
+        not support.includes_high or math.isinf(support.high),
+    )
+    return Interval(exact(support.low), exact(support.high), *open_ends)

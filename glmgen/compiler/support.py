@@ -7,12 +7,17 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
+from glmgen.pickling import recorded_fields
+
 _PIECE = 16_384
 
 
 @dataclass(frozen=True)
 class Support:
-    """An interval, the whole numbers in an interval, or a finite list of `values`. Never holds NaN or infinity."""
+    """An interval, the whole numbers in an interval, or a finite list of `values`.
+
+    It holds an infinity only as an end that it includes, which stands for the open end of a censoring interval.
+    """
 
     name: str
     low: float = -math.inf
@@ -21,6 +26,8 @@ class Support:
     includes_high: bool = False
     discrete: bool = False
     values: tuple[float, ...] | None = None
+
+    __reduce__ = recorded_fields
 
     def contains(self, values: ArrayLike) -> NDArray[np.bool_]:
         """Say of each value whether it is in the support."""
@@ -51,11 +58,15 @@ class Support:
             sp.Eq(sp.floor(x), x) if self.discrete else sp.true,
         )
 
-    def classes(self, most: int) -> list[float]:
+    def classes(self, most: int = 1000) -> list[float]:
         """List the values if there are `most` or fewer; otherwise give none."""
         if self.values is not None:
             return list(self.values) if len(self.values) <= most else []
         return list(range(int(self.low), int(self.high) + 1)) if self.discrete and self.high - self.low < most else []
+
+    @property
+    def has_open_end(self) -> bool:
+        return (self.includes_low and math.isinf(self.low)) or (self.includes_high and math.isinf(self.high))
 
     @property
     def is_binary(self) -> bool:

@@ -43,8 +43,10 @@ def check_size(expression: sp.Basic, what: str) -> None:
 
 def check_vocabulary(expression: sp.Basic, parameters: Set[sp.Symbol], what: str) -> None:
     """Refuse, by name, whatever has no closed-form second derivative in the parameters."""
-    for node in sp.preorder_traversal(expression):
+    for node in (nodes := sp.preorder_traversal(expression)):
         name = type(node).__name__
+        if isinstance(node, sp.Eq | sp.Ne) and node.lhs.is_Symbol and node.rhs in (sp.oo, -sp.oo):
+            nodes.skip()  # The test for an interval's open end.
         if isinstance(node, (*DATA_FUNCTIONS, *_CONDITIONS)):
             if used := _names(node, parameters):
                 kind = f"the condition {node}" if isinstance(node, _CONDITIONS) else name

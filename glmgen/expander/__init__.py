@@ -1,8 +1,9 @@
 """From rows to coefficients: designs, objectives and the passes over the data."""
 
-from glmgen.expander.design import Columns, Dense, Design, Intercept, Stacked, as_design
-from glmgen.expander.expansion import Expansion
-from glmgen.expander.objective import NormalPrior, Objective
+from glmgen.expander.design import Columns, Dense, Design, Intercept, Stacked
+from glmgen.expander.likelihood import Expansion, Likelihood
+from glmgen.expander.objectives import Objective
+from glmgen.expander.penalised import Penalised, Penalty
 from glmgen.expander.sparse import Categorical, Sparse
 
 __all__ = [
@@ -12,9 +13,10 @@ __all__ = [
     "Design",
     "Expansion",
     "Intercept",
-    "NormalPrior",
+    "Likelihood",
     "Objective",
+    "Penalised",
+    "Penalty",
     "Sparse",
     "Stacked",
-    "as_design",
 ]

@@ -1,20 +1,21 @@
 """Passes over the rows in NumPy, a chunk at a time: the path with no compiler, and the fused pass's cross-check."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from glmgen.data.arrays import Array, Selection
+from glmgen.data.rows import Rows
 from glmgen.errors import DataError
-from glmgen.expander.arrays import Array, Rows
-from glmgen.expander.design import Design, Stacked
-from glmgen.expander.objective import Evaluation
+from glmgen.expander.design import Design, Stacked, column_slices
+from glmgen.expander.objectives import Evaluation
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 
-if TYPE_CHECKING:
-    from glmgen.expander.expansion import Expansion
+# A Kernel, or a function of the same signature.
+Base = Callable[..., Any]
 
 
 def accurate_sum(values: Iterable[float]) -> float:
@@ -31,7 +32,7 @@ def slot_pairs(slots: int) -> list[tuple[int, int]]:
     return [(j, k) for j in range(slots) for k in range(j + 1)]
 
 
-def call_base(base: Callable[..., Any], u: Array, y: Array, known: dict[str, Array], order: int) -> list[Array]:
+def call_base(base: Base, u: Array, y: Array, known: Mapping[str, Array], order: int) -> list[Array]:
     """A base function's results up to `order`, with the shapes (n,), (n, J) and (n, J, J)."""
     n, slots = u.shape
     try:
@@ -61,7 +62,7 @@ class _Chunk(Stacked):
     def chunks(self) -> list[slice]:
         return [slice(None)]
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return self if isinstance(rows, slice) and rows == slice(None) else super().take(rows)
 
     def matrices(self) -> list[Any]:
@@ -71,15 +72,12 @@ class _Chunk(Stacked):
 class ChunkedPass:
     """The sums over an expansion's rows. `g` is a column for each slot, and `h` one for each of `slot_pairs`."""
 
-    def __init__(self, model: "Expansion") -> None:
-        self._base, self._designs, self._slices, self._size = model.base, model.designs, model.slices, model.size
-        self._y, self._known, self._weights, self._offsets = model.y, model.known, model.weights, model.offsets
-        self._pairs = [
-            (index, j, k)
-            for index, (j, k) in enumerate(slot_pairs(len(model.designs)))
-            if j == k or not model.block_diagonal
-        ]
-        self._chunks = Stacked(model.designs).chunks()
+    def __init__(self, base: Base, designs: Sequence[Design], data: Rows, block_diagonal: bool) -> None:
+        self._base, self._designs, self._slices = base, designs, column_slices(designs)
+        self._y, self._known, self._weights, self._offsets = data.y, data.known, data.weights, data.offsets
+        pairs = enumerate(slot_pairs(len(designs)))
+        self._pairs = [(index, j, k) for index, (j, k) in pairs if j == k or not block_diagonal]
+        self._size, self._chunks = self._slices[-1].stop, Stacked(designs).chunks()
 
     def evaluate(self, beta: Array, order: int) -> Evaluation:
         values, slots = [self._constant], len(self._designs)

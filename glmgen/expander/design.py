@@ -1,6 +1,5 @@
 """Designs: one interface to a slot's matrix, however it is stored. Users' arrays are read in place."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, groupby, pairwise
@@ -9,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from glmgen.data.arrays import Array, Selection, count_rows, per_row, readable, repeated
 from glmgen.errors import DataError
-from glmgen.expander.arrays import Array, Rows, count_rows, per_row, readable, repeated
+from glmgen.pickling import Reduction, recorded
 
 # NumPy works on about this many entries at a time, which bounds its temporary arrays.
 _CHUNK_ENTRIES = 1 << 19
@@ -36,7 +36,7 @@ class Design(ABC):
     shape: tuple[int, int]
 
     @abstractmethod
-    def take(self, rows: Rows) -> "Design":
+    def take(self, rows: Selection) -> "Design":
         """Some rows, by slice (which copies nothing dense), by number or by mask."""
 
     @abstractmethod
@@ -70,7 +70,7 @@ class Design(ABC):
         """X b."""
         b, result = np.asarray(b, np.float64), np.zeros(self.shape[0])
         for rows in self.chunks():
-            for columns, matrix in self._placed(rows):
+            for columns, matrix in _placed(self, rows):
                 result[rows] += matrix @ b[columns]
         return result
 
@@ -78,7 +78,7 @@ class Design(ABC):
         """X' r."""
         r, result = per_row(r, self.shape[0], "r"), np.zeros(self.shape[1])
         for rows in self.chunks():
-            for columns, matrix in self._placed(rows):
+            for columns, matrix in _placed(self, rows):
                 result[columns] += matrix.T @ r[rows]
         return result
 
@@ -87,8 +87,8 @@ class Design(ABC):
         weights = per_row(1.0 if weights is None else weights, self.shape[0], "weights")
         result = np.zeros((self.shape[1], other.shape[1]))
         for rows in max(self.chunks(), other.chunks(), key=len):
-            weighted = [(columns, matrix * weights[rows, None]) for columns, matrix in other._placed(rows)]
-            for left_columns, left in self._placed(rows):
+            weighted = [(columns, matrix * weights[rows, None]) for columns, matrix in _placed(other, rows)]
+            for left_columns, left in _placed(self, rows):
                 for right_columns, right in weighted:
                     result[left_columns, right_columns] += _as_array(left.T @ right)
         return result
@@ -98,7 +98,7 @@ class Design(ABC):
         weights = per_row(1.0 if weights is None else weights, self.shape[0], "weights")
         result = np.zeros(self.shape[1])
         for rows in self.chunks():
-            for columns, matrix in self._placed(rows):
+            for columns, matrix in _placed(self, rows):
                 result[columns] += (matrix * matrix).T @ weights[rows]
         return result
 
@@ -117,12 +117,6 @@ class Design(ABC):
         row = int(is_bad.argmax())
         return row, int(np.isfinite(self.dense_rows(row, row + 1)[0]).argmin())
 
-    def _placed(self, rows: slice) -> Iterator[tuple[slice, Any]]:
-        first = 0
-        for matrix in self.take(rows).matrices():
-            yield slice(first, first + matrix.shape[1]), matrix
-            first += matrix.shape[1]
-
     def _column_numbers(self, columns: Sequence[int] | NDArray[Any]) -> NDArray[np.intp]:
         return np.arange(self.shape[1])[np.asarray(columns) if len(columns) else slice(0)]
 
@@ -140,7 +134,7 @@ class Dense(Design):
         self.matrix = array[:, None] if array.ndim == 1 else array
         self.shape = (self.matrix.shape[0], self.matrix.shape[1])
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Dense(self.matrix[rows])
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
@@ -156,6 +150,9 @@ class Dense(Design):
     def matrices(self) -> list[Any]:
         return [self.matrix.astype(np.float64, copy=False)]
 
+    def __reduce__(self) -> Reduction:
+        return recorded("Dense", matrix=self.matrix)
+
 
 class Columns(Design):
     """Separate 1-D arrays, such as a data frame's columns."""
@@ -167,7 +164,7 @@ class Columns(Design):
             raise DataError(f"a design needs 1-D columns of one length, but their shapes are {sorted(shapes)}")
         self.shape = (len(self.columns[0]), len(self.columns))
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Columns([column[rows] for column in self.columns])
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
@@ -180,6 +177,9 @@ class Columns(Design):
     def matrices(self) -> list[Any]:
         return [np.array(self.columns, dtype=np.float64).T]
 
+    def __reduce__(self) -> Reduction:
+        return recorded("Columns", columns=self.columns)
+
 
 class Intercept(Columns):
     """A column of ones, which takes no memory."""
@@ -187,27 +187,27 @@ class Intercept(Columns):
     def __init__(self, n_rows: int) -> None:
         self.columns, self.shape = [repeated(1.0, n_rows)], (n_rows, 1)
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Intercept(count_rows(rows, self.shape[0]))
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
         return self if len(self._column_numbers(columns)) == 1 else super().select(columns)
 
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Intercept, (self.shape[0],)
+    def __reduce__(self) -> Reduction:
+        return recorded("Intercept", n_rows=self.shape[0])
 
 
 class Stacked(Design):
     """Designs side by side."""
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        self.parts = [as_design(part) for part in parts]
+    def __init__(self, parts: Sequence[Design]) -> None:
+        self.parts = list(parts)
         heights = {part.shape[0] for part in self.parts}
         if len(heights) != 1:
             raise DataError(f"designs side by side need the same number of rows, but they have {sorted(heights)}")
         self.shape = (heights.pop(), sum(part.shape[1] for part in self.parts))
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Stacked([part.take(rows) for part in self.parts])
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
@@ -229,6 +229,9 @@ class Stacked(Design):
         runs = [(is_dense, list(run)) for is_dense, run in groupby(matrices, lambda m: isinstance(m, np.ndarray))]
         return [m for is_dense, run in runs for m in (run if is_dense or len(run) == 1 else [_joined(run)])]
 
+    def __reduce__(self) -> Reduction:
+        return recorded("Stacked", parts=self.parts)
+
 
 def side_by_side(parts: Sequence[Design]) -> Design:
     return parts[0] if len(parts) == 1 else Stacked(parts)
@@ -239,21 +242,11 @@ def column_slices(designs: Sequence[Design]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate((design.shape[1] for design in designs), initial=0))]
 
 
-def as_design(matrix: Any) -> Design:
-    """Wrap an array, a SciPy sparse matrix, or a pandas or polars frame of numbers."""
-    if isinstance(matrix, Design):
-        return matrix
-    if isinstance(matrix, np.ndarray):
-        return Dense(matrix)
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix):
-        from glmgen.expander.sparse import Sparse
-
-        return Sparse(matrix)
-    if len(getattr(matrix, "columns", ())) > 0:
-        # Going by position allows for repeated names.
-        series = [column for _, column in matrix.items()] if hasattr(matrix, "items") else matrix.get_columns()
-        return Columns([readable(column.to_numpy(), f"the column {column.name!r}") for column in series])
-    return Dense(matrix)
+def _placed(design: Design, rows: slice) -> Iterator[tuple[slice, Any]]:
+    first = 0
+    for matrix in design.take(rows).matrices():
+        yield slice(first, first + matrix.shape[1]), matrix
+        first += matrix.shape[1]
 
 
 def _joined(matrices: list[Any]) -> Any:

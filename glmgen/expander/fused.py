@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.expander.arrays import C_TYPES, Array
+from glmgen.data.arrays import C_TYPES, Array
+from glmgen.data.rows import Rows
 from glmgen.expander.chunked import accurate_sum
-from glmgen.expander.objective import Evaluation
+from glmgen.expander.design import Design
+from glmgen.expander.objectives import Evaluation
 from glmgen.runtime.build import ffi, load_library
+from glmgen.runtime.kernel import Kernel
 from glmgen.runtime.threads import map_chunks
 from glmgen.templating import render
-
-if TYPE_CHECKING:
-    from glmgen.expander.expansion import Expansion
 
 
 class Task(IntEnum):
@@ -70,12 +70,12 @@ def _table(arrays: Sequence[NDArray[Any] | None]) -> Any:
 class FusedPass:
     """The same sums as a ChunkedPass gives, for a kernel in C."""
 
-    def __init__(self, model: "Expansion", block: Any) -> None:
+    def __init__(self, kernel: Kernel, designs: Sequence[Design], rows: Rows, block_diagonal: bool) -> None:
         self._library = library()
-        self._n_rows, self._size, self._slots = model.n_rows, model.size, len(model.designs)
+        self._n_rows, self._size, self._slots = len(rows), sum(X.shape[1] for X in designs), len(designs)
         self._dense_entries = self._sparse_entries = 0.0
         pieces, fields, first = [], [], 0
-        for slot, design in enumerate(model.designs):
+        for slot, design in enumerate(designs):
             for piece in design.pieces():
                 if piece.width == 0:
                     continue
@@ -85,15 +85,15 @@ class FusedPass:
                 if piece.codes is None:
                     self._dense_entries += piece.width
                 else:
-                    self._sparse_entries += len(piece.codes) / max(model.n_rows, 1)
-        data = [model.y, *model.known.values()]
+                    self._sparse_entries += len(piece.codes) / max(self._n_rows, 1)
+        data = [rows.y, *rows.known.values()]
         self._data = _table(data)
-        tables = ffi.new("glmgen_piece[]", fields), _table(model.offsets)
+        tables = ffi.new("glmgen_piece[]", fields), _table(rows.offsets)
         sizes = (self._n_rows, self._size, self._slots, len(pieces))
         self._model = ffi.new(
-            "glmgen_model *", (*sizes, *tables, _describe(model.weights), model.block_diagonal, block)
+            "glmgen_model *", (*sizes, *tables, _describe(rows.weights), block_diagonal, kernel.block)
         )
-        self._kept_alive = (pieces, data, tables, model.weights, tuple(model.offsets), model.base)
+        self._kept_alive = (pieces, data, tables, rows.weights, tuple(rows.offsets), kernel)
 
     def evaluate(self, beta: Array, order: int) -> Evaluation:
         value, gradient, hessian = self._sum(order, order, self._data, beta)

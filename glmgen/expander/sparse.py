@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from glmgen.data.arrays import C_TYPES, Selection, readable, repeated
 from glmgen.errors import DataError
-from glmgen.expander.arrays import C_TYPES, Rows, readable, repeated
 from glmgen.expander.design import Design, Piece
+from glmgen.pickling import Reduction, recorded
 
 
 class Categorical(Design):
@@ -30,7 +31,7 @@ class Categorical(Design):
             raise DataError(f"a factor has {len(codes)} codes, but its values have shape {self.values.shape}")
         self.shape = (len(codes), int(n_columns))
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Categorical(self.codes[rows], self.shape[1], None if self.values is None else self.values[rows])
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
@@ -50,6 +51,9 @@ class Categorical(Design):
         has_entry = self.codes >= 0
         values = self.pieces()[0].values[has_entry].astype(np.float64, copy=False)
         return [csr_array((values, self.codes[has_entry], np.r_[0, has_entry.cumsum()]), shape=self.shape)]
+
+    def __reduce__(self) -> Reduction:
+        return recorded("Categorical", codes=self.codes, n_columns=self.shape[1], values=self.values)
 
 
 class Sparse(Design):
@@ -72,7 +76,7 @@ class Sparse(Design):
             rows.sum_duplicates()
         self.matrix, self.shape = rows, rows.shape
 
-    def take(self, rows: Rows) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Sparse(self.matrix[rows])
 
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
@@ -83,3 +87,6 @@ class Sparse(Design):
 
     def matrices(self) -> list[Any]:
         return [self.matrix.astype(np.float64, copy=False)]
+
+    def __reduce__(self) -> Reduction:
+        return recorded("Sparse", matrix=self.matrix)

@@ -7,7 +7,7 @@ import numpy as np
 from glmgen.compiler.accuracy import probes
 from glmgen.compiler.ir import triangle
 from glmgen.compiler.pipeline import choose
-from glmgen.model.family import Family
+from glmgen.model.family import Family, problem_of
 from glmgen.runtime.kernel import Kernel
 
 _SMALLEST_SHARE_TO_REFINE = 0.05
@@ -30,7 +30,7 @@ class AccuracyCheck:
 
 def check_accuracy(family: Family, kernel: Kernel, thorough: bool) -> AccuracyCheck:
     """Compare f, g and h, at every order that gives them, with high-precision values of the declared density."""
-    points = probes(family._problem, thorough) + choose(family._problem).suspects
+    points = probes(problem_of(family), thorough) + choose(problem_of(family)).suspects
     if not points.references:
         finding = "could not be checked: the density is negative, zero or undefined at every point that was tried"
         return AccuracyCheck(kernel.backend, np.inf, 0, points.skipped, finding)

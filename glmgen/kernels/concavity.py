@@ -9,7 +9,7 @@ from glmgen.compiler.concavity.witnesses import Counterexample, Refuter
 from glmgen.compiler.readable import TextPrinter, legend
 from glmgen.kernels.stored import stored
 from glmgen.model.catalogue import as_family
-from glmgen.model.family import Family
+from glmgen.model.family import Family, display_names, problem_of
 from glmgen.templating import render
 
 CONCAVE, NOT_CONCAVE, UNKNOWN = "concave", "not concave", "unknown"
@@ -54,7 +54,7 @@ def concavity(family: Family | str) -> Concavity:
     proved = proved_concavity(family)
     if proved.verdict == CONCAVE:
         return proved
-    refuter, slots = Refuter(family._problem), range(len(family.links))
+    refuter, slots = Refuter(problem_of(family)), range(len(family.links))
     in_slots = {j: refuter.find([j]) for j in slots if proved.blocks[j] != CONCAVE}
     found = refuter.find(list(slots)) or next(filter(None, in_slots.values()), None)
     if found is None:
@@ -74,14 +74,14 @@ def concavity(family: Family | str) -> Concavity:
 @lru_cache(maxsize=256)
 def proved_concavity(family: Family) -> Concavity:
     """Try the proofs only, which is all that a fit needs. What they do not prove is "unknown"."""
-    key = ("concavity", family._problem.fingerprint, *map(str, family._display_names.values()))
+    key = ("concavity", problem_of(family).fingerprint, *map(str, display_names(family).values()))
     verdict, strict, blocks, reason = stored(key, lambda: _prove(family))
     return Concavity(verdict, strict, tuple(blocks), reason)
 
 
 def _prove(family: Family) -> tuple[Any, ...]:
-    slots = family._problem.slots
-    prover = Prover(family._problem)
+    slots = problem_of(family).slots
+    prover = Prover(problem_of(family))
     if proof := prover.prove(slots):
         return CONCAVE, proof.strict, [CONCAVE] * len(slots), _in_words(family, proof)
     blocks = [CONCAVE if len(slots) > 1 and prover.prove([u]) else UNKNOWN for u in slots]
@@ -92,7 +92,7 @@ def _prove(family: Family) -> tuple[Any, ...]:
 
 def _in_words(family: Family, proof: Proof) -> str:
     def show(expression: Any) -> str:
-        return TextPrinter().doprint(expression.xreplace(family._display_names))
+        return TextPrinter().doprint(expression.xreplace(display_names(family)))
 
     lines = [sentence.format(*map(show, expressions)) for sentence, expressions in proof.steps]
     lines.append(f"So the Hessian is negative {'definite' if proof.strict else 'semi-definite'} for every row of data.")
@@ -101,5 +101,5 @@ def _in_words(family: Family, proof: Proof) -> str:
 
 
 def _place(family: Family, point: Counterexample) -> str:
-    values = zip(family._display_names.values(), (*point.u, *point.data), strict=True)
+    values = zip(display_names(family).values(), (*point.u, *point.data), strict=True)
     return ", ".join(f"{symbol} = {value:.10g}" for symbol, value in values)

@@ -10,10 +10,10 @@ from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import schedule
 from glmgen.compiler.strategy import Strategy
 from glmgen.compiler.trials import run, with_overflow_cure
-from glmgen.kernels.compile import choose_backend, compile_quietly, load_kernel
+from glmgen.kernels.compiling import backend_here, choose_backend, compile_quietly, load_kernel
 from glmgen.kernels.stored import stored
 from glmgen.model.exponential import statistics
-from glmgen.model.family import Family
+from glmgen.model.family import Family, in_slots, problem_of
 from glmgen.runtime.kernel import Kernel
 
 _MAX_SLOTS = 4  # The determinants have J! terms.
@@ -24,14 +24,19 @@ _SAME_KERNEL = "same"
 def scoring_kernel(family: Family, backend: str = "auto") -> Kernel | None:
     """Give the kernel, or None where E[g] = 0 does not determine E[h]."""
     backend = choose_backend(backend)
-    source = stored(("scoring", backend, family._problem.fingerprint), lambda: _source(family, backend))
+    source = stored(("scoring", backend, problem_of(family).fingerprint), lambda: _source(family, backend))
     if source == _SAME_KERNEL:
         return compile_quietly(family, backend)[0]
-    return source and load_kernel(family, backend, source, scoring_kernel)
+    return source and load_kernel(family, backend, source, "scoring kernel")
+
+
+def declared_scoring_kernel(family: Family, backend: str) -> Kernel | None:
+    """The kernel that a pickle stands for."""
+    return scoring_kernel(family, backend_here(backend))
 
 
 def _source(family: Family, backend: str) -> str | None:
-    problem = family._problem
+    problem = problem_of(family)
     candidate = Candidate(problem, Strategy())
     if all(node.detail != problem.data[0].name for node in schedule(candidate.program().h)):
         return _SAME_KERNEL
@@ -39,7 +44,7 @@ def _source(family: Family, backend: str) -> str | None:
     coefficients = [c for statistic, c in parts.items() if statistic == 1 or c.has(*family.parameters)]
     if len(coefficients) != 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
         return None
-    program = with_overflow_cure(problem, candidate.program([family._in_slots(c) for c in coefficients]))
+    program = with_overflow_cure(problem, candidate.program([in_slots(family, c) for c in coefficients]))
     u, data = scattered(problem, 200)
     own, expected = (run(each, u.clip(-3, 3), data) for each in (candidate.program(), program))
     if not np.isfinite(expected[np.isfinite(own).all(axis=1)]).all():  # A coefficient's log has the wrong sign.

@@ -9,9 +9,9 @@ from typing import Any
 
 import sympy as sp
 
-from glmgen import __version__
 from glmgen.runtime.cache import read_entry, write_entry
 from glmgen.templating import TEMPLATES
+from glmgen.version import __version__
 
 
 def stored(key: tuple[str, ...], compute: Callable[[], Any]) -> Any:

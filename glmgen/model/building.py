@@ -112,6 +112,8 @@ def to_tree(expression: sp.Basic) -> Any:
     if expression.is_Atom and expression in _CONSTANT_NAMES:
         return [_CONSTANT_NAMES[expression]]
     name = type(expression).__name__
+    if isinstance(expression, sp.Eq | sp.Ne) and expression.rhs in (sp.oo, -sp.oo):
+        return [name, to_tree(expression.lhs), [str(expression.rhs)]]
     if OPERATIONS.get(name) is not type(expression):
         raise DeclarationError(f"{expression if expression.is_Atom else name} is not on the list of saveable functions")
     arguments = [part for pair in expression.args for part in pair] if name == "Piecewise" else expression.args
@@ -135,6 +137,8 @@ def from_tree(tree: Any) -> sp.Basic:
                 return _checked(sp.Rational(numerator, denominator))
             case [str(name)] if name in CONSTANTS:
                 return CONSTANTS[name]
+            case ["Equality" | "Unequality" as name, str(symbol), ["oo" | "-oo" as end]]:  # An interval's open end.
+                return OPERATIONS[name](sp.Symbol(symbol), sp.oo if end == "oo" else -sp.oo)
             case [str(name), *arguments] if name in OPERATIONS and arguments:
                 return build(name, [read(argument, depth + 1) for argument in arguments])
         raise DeclarationError(f"{repr(node)[:80]} is not an allowed expression")

@@ -25,7 +25,7 @@ def check_roles(response: object, links: object, known: object) -> None:
                 f"{symbol!r} is not a SymPy symbol. The response and the keys of links and known are the symbols "
                 "that the density is written in."
             )
-    for name, count in Counter(symbol.name for symbol in symbols).items():
+    for name, count in Counter(str(getattr(symbol, "name", "")) for symbol in symbols).items():
         if count > 1:
             raise DeclarationError(f"the name {name} is used more than once among the response, links and known")
 

@@ -78,7 +78,8 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
 
     With a limit `at`, a number or the name of a new known column, the rows where y equals it are the censored ones.
     Otherwise the new known column `event` is 0 for censored rows, and 1 for the rest. For an interval, the columns are
-    `exact` and `upper`: where `exact` is 0, the value is above y and at most `upper`.
+    `exact` and `upper`: where `exact` is 0, the value is above y and at most `upper`. Either end may be
+    open: infinite, or missing.
     """
     base = as_family(family)
     y, density, name = base.response, _density(base), f"censored_{base.name}"
@@ -103,18 +104,24 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
 
 
 def _interval_censored(base: Family, name: str) -> Family:
+    """The response's support gains a value below all others, and that of `upper` one above: the open ends."""
     y, exact, upper, support = base.response, _new_symbol(base, "exact"), _new_symbol(base, "upper"), base.support
-    top, is_open_below = _below(base, upper, inclusive=True), math.isfinite(support.low) and not support.includes_low
-    first_interval = [(top, Eq(y, sp.Rational(support.low)))] if is_open_below else []
-    is_inside = y > sp.Rational(support.low) if is_open_below else sp.true
+    lowest = support.low - 1 if support.discrete and not support.values else support.low
+    is_new, start = lowest < support.low or not support.includes_low, sp.nsimplify(lowest, rational=True)
+    top, bottom = (_below(base, end, inclusive=True) for end in (upper, y))
+    open_below = Eq(y, start) if is_new else sp.false
+    open_above = Eq(upper, sp.oo) if support.high == math.inf else upper >= sp.Rational(support.high)
+    cases = [(_density(base), Eq(exact, 1)), (1, open_below & open_above), (top, open_below), (1 - bottom, open_above)]
     return base.replace(
         name=name,
-        density=Piecewise(
-            (_density(base), Eq(exact, 1)), *first_interval, (top - _below(base, y, inclusive=True), True)
-        ),
-        support=_between(support, support.low, support.high) if is_open_below else support,
-        known={**base.known, exact: "binary", upper: support},
-        where=sp.And(_where(base), (Eq(exact, 1) & is_inside) | (Eq(exact, 0) & (y < upper))),
+        density=Piecewise(*cases, (top - bottom, True)),
+        support=_between(support, lowest, support.high, (True, support.includes_high)) if is_new else support,
+        known={
+            **base.known,
+            exact: "binary",
+            upper: _between(support, support.low, math.inf, (support.includes_low, True)),
+        },
+        where=sp.And(_where(base), (Eq(exact, 1) & ~open_below) | (Eq(exact, 0) & (y < upper))),
     )
 
 

@@ -11,7 +11,7 @@ from glmgen.compiler.factoring import polynomial_size
 from glmgen.compiler.problem import substitute
 from glmgen.compiler.readable import MathPrinter
 from glmgen.model.catalogue import as_family
-from glmgen.model.family import Family
+from glmgen.model.family import Family, declared_expression, problem_of
 from glmgen.model.links import quick_solutions
 
 _MAX_OPERATIONS = 300
@@ -93,7 +93,7 @@ class ExponentialFamily:
 @lru_cache(maxsize=256)
 def statistics(family: Family) -> dict[sp.Expr, sp.Expr] | None:
     """Write the log-density as Σ T(y)·coefficient, keyed by T. None if the response and parameters do not separate."""
-    declared = substitute(family._declared, {})
+    declared = substitute(declared_expression(family), {})
     if sp.count_ops(declared) > _MAX_OPERATIONS or declared.has(sp.Piecewise):
         return None
     declared = declared.replace(lambda e: isinstance(e, sp.beta | sp.binomial), lambda e: e.rewrite(sp.gamma))
@@ -169,7 +169,7 @@ def _tidy(e: sp.Expr) -> sp.Expr:
 
 def _samples(family: Family, parameter: sp.Symbol) -> list[dict[sp.Symbol, sp.Expr]]:
     """A few values in the parameter's range, each with a row of known data."""
-    known = dict(zip(family.known, map(sp.Rational, data_rows(family._problem)[0][1:]), strict=True))
+    known = dict(zip(family.known, map(sp.Rational, data_rows(problem_of(family))[0][1:]), strict=True))
     values = (family.links[parameter].inverse(sp.Rational(tenths, 10)) for tenths in (3, 8, -6))
     return [known | {parameter: value} for value in values if value.is_real] or [known | {parameter: sp.S.Half}]
 

@@ -1,7 +1,7 @@
 """The Family: a density, its links and its supports."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from glmgen.compiler.problem import Problem, data_symbols, slot_symbols, substitute
 from glmgen.compiler.support import Support
-from glmgen.errors import DataError, DeclarationError
+from glmgen.errors import DeclarationError, RowError
 from glmgen.model.checks import check_roles, check_usage, read_condition, read_expression
 from glmgen.model.derivation import Derivation, derive_steps
 from glmgen.model.links import Link, as_link
 from glmgen.model.sources import cumulant_arguments, stats_arguments
 from glmgen.model.supports import SupportLike, as_support
+from glmgen.pickling import Reduction, recorded
 
 
 class Family:
@@ -90,7 +91,7 @@ class Family:
         }
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
         vars(self).update(arguments | read_only, _arguments=arguments)
-        check_usage(self._declared, response, self.parameters)
+        check_usage(declared_expression(self), response, self.parameters)
 
     @classmethod
     def from_cumulant(
@@ -141,9 +142,9 @@ class Family:
 
     def derivation(self) -> Derivation:
         """Show the density, the links, and f, g and h in the stable primitives."""
-        slots = list(self._display_names.values())
+        slots = list(display_names(self).values())
         inverses = {symbol: link.inverse(u) for (symbol, link), u in zip(self.links.items(), slots, strict=False)}
-        return derive_steps(self._problem, self._declared, inverses, self._display_names)
+        return derive_steps(self._problem, declared_expression(self), inverses, display_names(self))
 
     def check_data(self, y: NDArray[Any], known: Mapping[str, NDArray[Any]], response_name: str = "y") -> None:
         """Raise a DataError that names the first row outside the supports or `where`."""
@@ -153,49 +154,33 @@ class Family:
             if not support.contains_all(values):
                 inside = support.contains(values)
                 row = int(np.argmin(inside))
-                raise DataError(
-                    f"{label} is {np.ravel(values)[row]} in row {row}, outside the support {support.name!r} of the "
-                    f"family {self.name!r} ({inside.size - np.count_nonzero(inside)} such rows). Correct the data, "
-                    "or choose a family that allows the value."
+                raise RowError(
+                    f"{label} is {np.ravel(values)[row]} in ",
+                    row,
+                    f", outside the support {support.name!r} of the family {self.name!r} "
+                    f"({inside.size - np.count_nonzero(inside)} such rows). Correct the data, or choose a family that "
+                    "allows the value.",
                 )
-        if self.where is not None:
-            arrays = np.broadcast_arrays(*(np.asarray(values, float) for _, _, values in columns))
-            if not (holds := np.asarray(self._where_holds(*arrays))).all():
-                row = int(np.argmin(holds))
-                shown = ", ".join(f"{c[0]} = {a.flat[row]:.15g}" for c, a in zip(columns, arrays, strict=True))
-                raise DataError(f"the family {self.name!r} needs {self.where}, but row {row} has {shown}")
-
-    @property
-    def _declared(self) -> sp.Expr:
-        return self.log_density if self.density is None else self.density
+        if self.where is not None and not (holds := meets_where(self, y, known)).all():
+            row, arrays = int(np.argmin(holds)), np.broadcast_arrays(*(values for _, _, values in columns))
+            shown = ", ".join(f"{c[0]} = {a.flat[row]:.15g}" for c, a in zip(columns, arrays, strict=True))
+            raise RowError(f"the family {self.name!r} needs {self.where}, but ", row, f" has {shown}")
 
     @cached_property
     def _where_holds(self) -> Callable[..., Any]:
         return sp.lambdify(self._problem.data, self._problem.where, ["scipy", "numpy"])
 
-    def _in_slots(self, expression: sp.Basic) -> sp.Basic:
-        """Put the inverse links in place of the parameters, and give every symbol the compiler's name for it."""
-        slots, data = slot_symbols(len(self.links)), data_symbols(len(self.known))
-        inverses = {symbol: link.inverse(u) for (symbol, link), u in zip(self.links.items(), slots, strict=True)}
-        return substitute(expression, inverses | dict(zip((self.response, *self.known), data, strict=True)))
-
     @cached_property
     def _problem(self) -> Problem:
         """The compiler's view of this family."""
         return Problem(
-            expression=self._in_slots(self._declared),
+            expression=in_slots(self, declared_expression(self)),
             is_log=self.density is None,
             slots=slot_symbols(len(self.links)),
             data=data_symbols(len(self.known)),
             supports=(self.support, *self.known.values()),
-            where=sp.true if self.where is None else self._in_slots(self.where),
+            where=sp.true if self.where is None else in_slots(self, self.where),
         )
-
-    @cached_property
-    def _display_names(self) -> dict[sp.Symbol, sp.Symbol]:
-        """The user's symbol for each of the compiler's. The slot of the parameter p is u_p."""
-        symbols = (*(sp.Symbol(f"u_{name}") for name in self.parameter_names), self.response, *self.known)
-        return dict(zip((*self._problem.slots, *self._problem.data), symbols, strict=True))
 
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -211,8 +196,8 @@ class Family:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._identity == other._identity
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Family, **self._arguments), ()
+    def __reduce__(self) -> Reduction:
+        return recorded("Family", **self._arguments)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Family is immutable; use family.replace({name}=…)")
@@ -226,3 +211,33 @@ class Family:
     def __repr__(self) -> str:
         links = ", ".join(f"{symbol}: {link.name}" for symbol, link in self.links.items())
         return f"<Family {self.name} ({links})>"
+
+
+# What glmgen's other layers need of a family. As functions, these stay out of its public face.
+
+
+def declared_expression(family: Family) -> sp.Expr:
+    """The density or the log-density, whichever was given."""
+    return family.log_density if family.density is None else family.density
+
+
+def problem_of(family: Family) -> Problem:
+    return family._problem
+
+
+def in_slots(family: Family, expression: sp.Basic) -> sp.Basic:
+    """Put the inverse links in place of the parameters, and give every symbol the compiler's name for it."""
+    slots, data = slot_symbols(len(family.links)), data_symbols(len(family.known))
+    inverses = {symbol: link.inverse(u) for (symbol, link), u in zip(family.links.items(), slots, strict=True)}
+    return substitute(expression, inverses | dict(zip((family.response, *family.known), data, strict=True)))
+
+
+def display_names(family: Family) -> dict[sp.Symbol, sp.Symbol]:
+    """The user's symbol for each of the compiler's. The slot of the parameter p is u_p."""
+    symbols = (*(sp.Symbol(f"u_{name}") for name in family.parameter_names), family.response, *family.known)
+    return dict(zip((*family._problem.slots, *family._problem.data), symbols, strict=True))
+
+
+def meets_where(family: Family, y: NDArray[Any], known: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
+    columns = (np.asarray(values, float) for values in (y, *(known[name] for name in family.known_names)))
+    return np.asarray(family._where_holds(*np.broadcast_arrays(*columns)))

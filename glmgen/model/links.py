@@ -8,6 +8,7 @@ import sympy as sp
 from glmgen.compiler.problem import substitute
 from glmgen.compiler.vocabulary import check_size, check_vocabulary
 from glmgen.errors import DeclarationError
+from glmgen.pickling import recorded_fields
 
 _U, _MU = sp.symbols("u mu")
 _MAX_OPERATIONS_TO_INVERT = 40
@@ -24,6 +25,8 @@ class Link:
     inverse: sp.Lambda
     forward: sp.Lambda | None
     name: str
+
+    __reduce__ = recorded_fields
 
     def __init__(
         self, *, inverse: sp.Lambda | None = None, forward: sp.Lambda | None = None, name: str | None = None

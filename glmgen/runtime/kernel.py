@@ -1,12 +1,13 @@
 """The Kernel: a family's base function, loaded from generated source."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from glmgen.errors import DataError
+from glmgen.errors import DataError, RowError
+from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.build import ffi, load_library
 from glmgen.runtime.threads import map_chunks
 
@@ -33,11 +34,17 @@ class Kernel:
         known_names: The names of the known columns, in order.
     """
 
-    # A function and its arguments, with which another machine compiles this kernel again from the declaration.
-    _origin: tuple[Callable[..., Any], tuple[Any, ...]] | None = None
-
-    def __init__(self, name: str, backend: str, source: str, slots: int, known_names: Sequence[str]) -> None:
-        self.name, self.backend, self.source, self.slots = name, backend, source, slots
+    def __init__(
+        self,
+        name: str,
+        backend: str,
+        source: str,
+        slots: int,
+        known_names: Sequence[str],
+        origin: Reduction | None = None,
+    ) -> None:
+        """With an `origin`, a pickle holds that in place of the source, and another machine compiles it again."""
+        self.name, self.backend, self.source, self.slots, self._origin = name, backend, source, slots, origin
         self.known_names = tuple(known_names)
         if backend == "c":
             self._library = load_library(source, _C_INTERFACE)
@@ -74,7 +81,7 @@ class Kernel:
         for row in map_chunks(run_chunk, range(0, n, size)):
             if row is not None:
                 shown = ", ".join(f"{k} = {v[row]}" for k, v in zip(("y", *self.known_names), data, strict=True))
-                raise DataError(f"row {row} ({shown}) is outside the support of the family {self.name!r}")
+                raise RowError("", row, f" ({shown}) is outside the support of the family {self.name!r}")
         f, g, h = [result.reshape(n) if is_flat else result for result in results] + [None] * (2 - order)
         return f, g, h
 
@@ -120,10 +127,9 @@ class Kernel:
             result[...] = values
         return None
 
-    def __reduce__(self) -> tuple[Callable[..., "Kernel"], tuple[Any, ...]]:
-        if self._origin is not None:
-            return self._origin
-        return Kernel, (self.name, self.backend, self.source, self.slots, self.known_names)
+    def __reduce__(self) -> Reduction:
+        names = ("name", "backend", "source", "slots", "known_names")
+        return self._origin or recorded("Kernel", **{name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
         return f"<Kernel {self.name} ({self.backend})>"

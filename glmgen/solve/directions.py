@@ -1,40 +1,37 @@
 """Directions: each solver is one way to turn a point into a step."""
 
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.errors import DataError
-from glmgen.expander import Expansion, Objective
-from glmgen.expander.arrays import Array
-from glmgen.expander.chunked import call_base
-from glmgen.expander.memory import hessian_fits
-from glmgen.solve.linear import LU, Cholesky, ConjugateGradients, Curvature, Diagonal, SparseLU
-from glmgen.solve.orthogonal import QR, factorise
-from glmgen.solve.parts import (
-    hessian_cost,
-    pilot_rows,
-    pilot_size,
-    row_width,
-    sample_size,
-    sparse_hessian,
-    split,
-)
-from glmgen.solve.search import Point, evaluate
+from glmgen.data.arrays import Array
+from glmgen.expander import Penalised
+from glmgen.expander.chunked import Base, call_base
+from glmgen.expander.subsets import is_narrow
+from glmgen.solve.curvature.base import Curvature, unit_scale
+from glmgen.solve.curvature.dense import LU, Cholesky
+from glmgen.solve.curvature.qr import QR, factorise
+from glmgen.solve.curvature.sparse import ConjugateGradients, Diagonal, SparseLU, find_weakness, sparse_hessian
+from glmgen.solve.line_search import Point, evaluate, magnitude
 
-METHODS = ("auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient")
-LINEAR_SOLVERS = ("auto", "cholesky", "qr", "lu", "sparse", "cg")
 
-# A step only has to point the right way, so Cholesky serves until it has about three digits left.
-_LEAST_RCOND = 1e-13
-# With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
-_MOST_DENSE = 2500
-_MEMORY = 20
+class Proposal(NamedTuple):
+    """A method's step from a point, with the decrement g·step, and the exact curvature if that gave it."""
 
-Base = Callable[..., Any]
+    method: str
+    point: Point
+    step: Array
+    decrement: float
+    curvature: Curvature | None
+
+    @staticmethod
+    def of(method: str, point: Point, step: Array, curvature: Curvature | None = None) -> "Proposal":
+        return Proposal(method, point, step, float(point.gradient @ step), curvature)
+
+    @property
+    def is_definite(self) -> bool:
+        return self.curvature is not None and self.curvature.definite
 
 
 class Direction(ABC):
@@ -45,31 +42,51 @@ class Direction(ABC):
     patience = 2000  # The default limit on iterations.
 
     @abstractmethod
-    def step(self, point: Point) -> Array: ...
+    def propose(self, point: Point) -> Proposal: ...
+
+    def certified(self, proposal: Proposal) -> Proposal:
+        """The proposal at a stopping point, with all that can be known of whether its curvature is definite."""
+        return proposal
 
     def hands_over(self, decrement: float, tolerance: float) -> bool:
-        """Whether Newton's method should take over at the end of this step."""
+        """Whether the next direction should take over at the end of this step."""
         return False
 
 
 class Newton(Direction):
-    """The exact curvature. Every method ends with this one, which alone can tell that a point is a maximum."""
+    """The exact curvature."""
 
     name, patience = "newton", 200
-    curvature: Curvature
 
-    def __init__(self, objective: Objective, linear_solver: str) -> None:
-        self._objective, self._solver = objective, linear_solver
+    def __init__(self, objective: Penalised, linear_solver: str, is_strictly_concave: bool = False) -> None:
+        self._objective, self._solver, self._is_strictly_concave = objective, linear_solver, is_strictly_concave
         self.order = 1 if linear_solver in ("qr", "sparse", "cg") else 2
 
-    def step(self, point: Point) -> Array:
-        self.curvature = self._factorise(point.beta, point.hessian)
-        return self.curvature.solve(point.gradient)
+    def propose(self, point: Point) -> Proposal:
+        curvature = self._factorise(point.beta, point.hessian)
+        if curvature.diagonal is not None:
+            point = point._replace(magnitude=magnitude(curvature.diagonal, point.beta))
+        return Proposal.of(self.name, point, curvature.solve(point.gradient), curvature)
+
+    def certified(self, proposal: Proposal) -> Proposal:
+        """A solver that forms no Hessian sees only the directions that the gradient leads it to."""
+        curvature, beta = proposal.curvature, proposal.point.beta
+        if curvature is None or curvature.is_dense:
+            return proposal
+        if is_narrow(len(beta)) and (point := evaluate(self._objective, beta, 2)).is_finite:
+            return Newton(self._objective, "auto").propose(point)
+        if not self._is_strictly_concave:
+            hessian = self._objective.hessian_operator(beta)
+            weakness = find_weakness(lambda v: -(hessian @ v), unit_scale(hessian.diagonal()), 2 * len(beta))
+            curvature.definite = weakness is None
+            if weakness is not None and weakness.is_negative:
+                curvature.escape = weakness.direction / np.sqrt(-weakness.bend)
+        return proposal
 
     def _factorise(self, beta: Array, hessian: Array) -> Curvature:
         match self._solver:
             case "auto":
-                return factorise(self._objective, beta, hessian, _LEAST_RCOND)
+                return factorise(self._objective, beta, hessian)
             case "qr":
                 return QR(self._objective, beta)
             case "sparse":
@@ -79,121 +96,19 @@ class Newton(Direction):
         return (LU if self._solver == "lu" else Cholesky)(hessian)
 
 
-class Scoring(Newton):
+class Scoring(Direction):
     """Fisher scoring, or iteratively reweighted least squares: Newton's step for a base function whose h is E[h]."""
 
     name, patience = "irls", 500
 
-    def __init__(self, objective: Objective, linear_solver: str, scoring_base: Base | None) -> None:
-        model, others = split(objective)
-        super().__init__(
-            sum(others, model.replace(base=scoring_base or _with_outer_products(model.base))), linear_solver
-        )
-        self._needs_hessian, self.order = self.order == 2, 1
+    def __init__(self, objective: Penalised, linear_solver: str, scoring_base: Base | None) -> None:
+        base = scoring_base or _with_outer_products(objective.model.in_memory.base)
+        self._expected = objective.on(objective.model.replace(base=base))
+        self._newton = Newton(self._expected, linear_solver)
 
-    def step(self, point: Point) -> Array:
-        return super().step(evaluate(self._objective, point.beta, 2) if self._needs_hessian else point)
-
-
-class QuasiNewton(Direction):
-    """The Hessian of some random rows, corrected by the latest `memory` changes in the full gradient.
-
-    The corrections also supply what the sample lacks, such as a rare level. With `resample`, each iteration draws new
-    rows; otherwise only those do that are still far from the maximum, where the Hessian changes quickly.
-    """
-
-    def __init__(self, name: str, objective: Objective, memory: int | None, resample: bool, seed: int | None) -> None:
-        self.name, self._objective, self._resample = name, objective, resample
-        self._model, self._others = split(objective)
-        self._random = np.random.default_rng(seed)
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
-        self._previous: Point | None = None
-        self._is_far = True
-
-    def step(self, point: Point) -> Array:
-        if self._is_far:
-            self._pairs.clear()
-        elif self._previous is not None:
-            move, change = point.beta - self._previous.beta, self._previous.gradient - point.gradient
-            if (bend := move @ change) > 0:
-                self._pairs.append((move, change, bend))
-        if self._is_far or self._resample:
-            self._curvature = self._sampled_curvature(point.beta)
-        step = self._corrected_solve(point.gradient)
-        self._previous = point
-        self._is_far = self._model is not None and point.gradient @ step > max(0.1 * self._model.n_rows, len(step))
-        return step
-
-    def _corrected_solve(self, gradient: Array) -> Array:
-        """The two-loop form of the BFGS update."""
-        rest, shares = gradient.copy(), []
-        for move, change, bend in reversed(self._pairs):
-            shares.append(move @ rest / bend)
-            rest -= shares[-1] * change
-        step = self._curvature.solve(rest)
-        for move, change, bend in self._pairs:
-            step += (shares.pop() - change @ step / bend) * move
-        return step
-
-    def _sampled_curvature(self, beta: Array) -> Curvature:
-        model = self._model
-        if is_too_wide(self._objective, len(beta)):
-            return Diagonal(self._objective.hessian_operator(beta).diagonal())
-        if model is None or model.n_rows <= sample_size(len(beta)):
-            return factorise(self._objective, beta, self._objective(beta)[2], _LEAST_RCOND)
-        sample = self._sample()
-        hessian = sum((term(beta)[2] for term in self._others), sample(beta)[2] * (model.n_rows / sample.n_rows))
-        if len(missed := np.flatnonzero(hessian.diagonal() == 0)):
-            hessian[missed, missed] = self._objective.hessian_operator(beta).diagonal()[missed]
-        # A direction that the sample missed has about one sampled row's curvature, or less.
-        return Cholesky(hessian, floor=1 / sample.n_rows)
-
-    def _sample(self) -> Expansion:
-        pool = self._model.in_memory
-        count = min(sample_size(pool.size), pool.n_rows)
-        return pool.take(np.sort(self._random.choice(pool.n_rows, count, replace=False)))
-
-
-class Opening(QuasiNewton):
-    """L-BFGS on the pilot's Hessian, for as long as its cheaper passes are expected to save more than they cost."""
-
-    patience = 30
-
-    def __init__(self, objective: Objective) -> None:
-        super().__init__("lbfgs", objective, _MEMORY, resample=False, seed=0)
-        self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
-        self._decrements: list[float] = []
-
-    def _sample(self) -> Expansion:
-        return self._pilot
-
-    def hands_over(self, decrement: float, tolerance: float) -> bool:
-        self._decrements.append(decrement)
-        if self._is_far or len(self._decrements) >= self.patience:
-            return len(self._decrements) >= self.patience
-        # A sampled Hessian leaves about this share of the decrement at each step, until experience says otherwise.
-        share = self._model.size / self._pilot.n_rows
-        if self._pairs:
-            share = max(decrement / self._decrements[-2], share)
-        costs = [k + self._cost * self._newton_passes(decrement * share ** (k + 1), tolerance) for k in range(15)]
-        return share > 0.5 or costs[0] <= min(costs)
-
-    def _newton_passes(self, decrement: float, tolerance: float) -> int:
-        passes = 1
-        while decrement > tolerance and passes < 10:
-            decrement, passes = decrement * min(decrement / self._model.n_rows, 0.1), passes + 1
-        return passes
-
-
-class WideOpening(QuasiNewton):
-    """L-BFGS on the Hessian's diagonal. While each pass halves the decrement, conjugate gradients do no better."""
-
-    patience = 50
-    _steps, _first = 0, 0.0
-
-    def hands_over(self, decrement: float, tolerance: float) -> bool:
-        self._steps, self._first = self._steps + 1, self._first or decrement
-        return self._steps >= self.patience or decrement > self._first * 0.5 ** (self._steps - 4)
+    def propose(self, point: Point) -> Proposal:
+        at = evaluate(self._expected, point.beta, 2) if self._newton.order == 2 else point
+        return Proposal.of(self.name, point, self._newton.propose(at).step)
 
 
 class Gradient(Direction):
@@ -201,11 +116,11 @@ class Gradient(Direction):
 
     name, patience = "gradient", 200_000
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Penalised) -> None:
         self._objective, self._length, self._steps = objective, 1.0, 0
         self._previous: Point | None = None
 
-    def step(self, point: Point) -> Array:
+    def propose(self, point: Point) -> Proposal:
         if self._steps.bit_count() <= 1:  # The units settle, so they are measured ever more rarely.
             self._units = Diagonal(self._objective.hessian_operator(point.beta).diagonal())
         if self._previous is not None:
@@ -213,45 +128,7 @@ class Gradient(Direction):
             bend = move @ change
             self._length = bend / (change @ self._units.solve(change)) if bend > 0 else 1.0
         self._previous, self._steps = point, self._steps + 1
-        return self._length * self._units.solve(point.gradient)
-
-
-def is_too_wide(objective: Objective, size: int) -> bool:
-    """Whether to do without a dense Hessian."""
-    if size <= _MOST_DENSE:
-        return False
-    model = split(objective)[0]
-    return not hessian_fits(size) or (model is not None and row_width(model)[1])
-
-
-def choose_directions(
-    objective: Objective, size: int, method: str, linear_solver: str, seed: int | None, scoring_base: Base | None
-) -> tuple[Direction, Newton]:
-    """The direction to start with, and the one to finish with."""
-    for name, given, allowed in (("method", method, METHODS), ("linear_solver", linear_solver, LINEAR_SOLVERS)):
-        if given not in allowed:
-            raise DataError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {given!r}")
-    model = split(objective)[0]
-    if model is None and (method == "irls" or linear_solver == "qr"):
-        raise DataError("'irls' and 'qr' work on rows, so the objective must hold exactly one expansion")
-    if linear_solver == "auto" and (method == "newton-cg" or (method != "newton" and is_too_wide(objective, size))):
-        linear_solver = "cg"
-    newton = Newton(objective, linear_solver)
-    match method:
-        case "irls":
-            return Scoring(objective, linear_solver, scoring_base), newton
-        case "gradient":
-            return Gradient(objective), newton
-        case "subsampled" | "bfgs" | "lbfgs":
-            memory = None if method == "bfgs" else _MEMORY
-            return QuasiNewton(method, objective, memory, method == "subsampled", seed), newton
-        case "auto" if linear_solver == "cg" and is_too_wide(objective, size):
-            return WideOpening("lbfgs", objective, _MEMORY, resample=False, seed=seed), newton
-        case "auto" if newton.order == 2 and model is not None and model.n_rows >= 3 * pilot_size(model):
-            cost = hessian_cost(model)
-            if (cost - 1) * model.n_rows > 1.5 * cost * pilot_size(model):  # The pilot's Hessian pays for itself.
-                return Opening(objective), newton
-    return newton, newton
+        return Proposal.of(self.name, point, self._length * self._units.solve(point.gradient))
 
 
 def _with_outer_products(base: Base) -> Base:

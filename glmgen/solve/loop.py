@@ -2,32 +2,28 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import pairwise
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from glmgen.data.arrays import Array
 from glmgen.errors import DataError
-from glmgen.expander import Objective
-from glmgen.expander.arrays import Array
-from glmgen.solve.directions import Base, Newton, choose_directions
-from glmgen.solve.linear import Curvature
+from glmgen.expander import Penalised
+from glmgen.pickling import Reduction, recorded, recorded_fields
+from glmgen.solve.convergence import StoppingRule
+from glmgen.solve.directions import Direction, Proposal
+from glmgen.solve.line_search import EPSILON, Found, Point, evaluate, search
+from glmgen.solve.methods import choose_directions
 from glmgen.solve.progress import Progress
-from glmgen.solve.search import Point, evaluate, search
+from glmgen.solve.settings import Settings
 
-STATUSES = ("converged", "boundary", "separated", "max_iter", "stalled")
-# The Newton decrement g'(-H)⁻¹g is the squared distance to the maximum in standard errors, whatever the units.
-TOLERANCE = 1e-14
-# This many times the tolerance is near enough, if rounding error allows no nearer.
-_ROUNDING_ALLOWANCE = 1e7
-_CREEPING = 1e-5
 # After this many ever shorter steps that the domain's edge cut short, the point is on that edge.
 _MOST_BLOCKED = 8
 # And after this many shortened steps in a row that gain nothing, it has stalled.
 _MOST_IDLE = 5
-# Coefficients that rounding moves by more than a tenth of a standard error have not converged.
-_LARGEST_FLOOR = 1e-2
-_EPSILON = float(np.finfo(float).eps)
+# With a decrement below this, a direction of upward curvature is worth more than the gradient.
+_NEARLY_STATIONARY = 1e-6
 
 
 class NotFiniteError(DataError):
@@ -41,6 +37,9 @@ class Iteration(NamedTuple):
     decrement: float
     step: float
     method: str
+
+    def __reduce__(self) -> Reduction:
+        return recorded("Iteration", **self._asdict())
 
 
 @dataclass
@@ -59,134 +58,153 @@ class Solution:
     value: float
     status: str
     trace: list[Iteration] = field(repr=False)
-    # The last point evaluated, the step proposed from it, and its exact curvature if that was factorised.
-    _point: Point = field(repr=False)
-    _step: Array = field(repr=False)
-    _curvature: Curvature | None = field(repr=False)
     is_global: bool = False
-    # Where it stood, twice, while it was only creeping, before rounding error could blur the direction.
-    _creeping: list["Solution"] = field(default_factory=list, repr=False)
+
+    __reduce__ = recorded_fields
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
 
-def climb(
-    objective: Objective,
-    start: Array,
-    method: str = "auto",
-    *,
-    linear_solver: str = "auto",
-    max_iter: int | None = None,
-    tolerance: float = TOLERANCE,
-    seed: int | None = 0,
-    scoring_base: Base | None = None,
-    confirm: bool = True,
-    at_hand: Point | None = None,
-) -> Solution:
-    """Maximise an objective from a start. Unless `confirm`, stop without the exact Hessian's verdict.
+class Ascent(NamedTuple):
+    """How a climb ended.
 
-    A point `at_hand` saves the first pass, if it is at the start.
+    Attributes:
+        last: What was proposed at the last point.
+        creeping: Where it stood, twice, while it was only creeping, before rounding error could blur the direction.
     """
-    direction, newton = choose_directions(objective, len(start), method, linear_solver, seed, scoring_base)
-    if max_iter is None:
-        max_iter = direction.patience + (direction is not newton) * newton.patience
-    trace: list[Iteration] = []
-    creeping: list[Solution] = []
-    status, blocked_steps, idle_steps, previous = "max_iter", 0, 0, math.inf
+
+    status: str
+    last: Proposal
+    trace: list[Iteration]
+    creeping: tuple["Ascent", ...] = ()
+
+    @property
+    def coef(self) -> Array:
+        """At a maximum the last step is taken, which is too short to need a pass."""
+        return self.last.point.beta + self.last.step if self.status == "converged" else self.last.point.beta
+
+    @property
+    def value(self) -> float:
+        return self.last.point.value + (self.last.decrement / 2 if self.status == "converged" else 0.0)
+
+    def after(self, earlier: list[Iteration]) -> "Ascent":
+        return self._replace(trace=[*earlier, *self.trace])
+
+
+class _Halt(Enum):
+    NEAR = auto()
+    HANDED_OVER = auto()
+    BLOCKED = auto()
+    STUCK = auto()
+    OUT_OF_ITERATIONS = auto()
+
+
+@dataclass
+class _State:
+    """`before` is the proposal that led to this point, if the present direction made it."""
+
+    objective: Penalised
+    rule: StoppingRule
+    limit: int
+    point: Point
+    trace: list[Iteration] = field(default_factory=list)
+    creeping: list[Ascent] = field(default_factory=list)
+    before: Proposal | None = None
+    blocked_steps: int = 0
+    idle_steps: int = 0
+    met_wall: bool = False
+
+    def ended(self, status: str, last: Proposal) -> Ascent:
+        row = Iteration(last.point.value, last.decrement, 0.0, last.method)
+        return Ascent(status, last, [*self.trace, row], tuple(self.creeping))
+
+
+def climb(objective: Penalised, start: Array | Point, settings: Settings, *, roughly: bool = False) -> Ascent:
+    """Maximise an objective with one direction after another, the last of which has the exact curvature.
+
+    A start that is already evaluated saves a pass. To climb `roughly` is to stop at the tolerance, with no verdict.
+    """
+    beta = start.beta if isinstance(start, Point) else start
+    directions = choose_directions(objective, len(beta), settings)
+    limit = sum(direction.patience for direction in directions) if settings.max_iter is None else settings.max_iter
     with np.errstate(all="ignore"), Progress() as progress:
-        is_at_start = at_hand is not None and not (at_hand.beta != start).any()
-        point = at_hand if at_hand and is_at_start else evaluate(objective, start, direction.order)
+        point = start if isinstance(start, Point) else evaluate(objective, start, directions[0].order)
         if not point.is_finite:
             raise NotFiniteError("the objective or its derivatives are not finite at the start. Give another start=")
-        while True:
-            step = direction.step(point)
-            decrement = float(point.gradient @ step)
-            is_near = decrement <= tolerance + _rounding_floor(point)
-            if direction is newton:
-                if previous <= decrement <= _ROUNDING_ALLOWANCE * tolerance and newton.curvature.definite:
-                    # No nearer, and the last step did not gain what it promised: only rounding error is left.
-                    is_near |= not 0.2 * previous < point.value - trace[-1].value < 1.5 * previous
-                if newton.curvature.escape is not None and (is_near or decrement < 1e-6):
-                    step = step + math.copysign(1, point.gradient @ newton.curvature.escape) * newton.curvature.escape
-                    is_near = is_near and _is_flat(objective, point, step, tolerance)
-                if (
-                    len(creeping) < 2
-                    and decrement <= max(_CREEPING * 1e-4 ** len(creeping), 100 * tolerance)
-                    and _is_steady(trace, decrement)
-                ):
-                    so_far = [*trace, Iteration(point.value, decrement, 0.0, direction.name)]
-                    creeping.append(Solution(point.beta, point.value, "stalled", so_far, point, step, newton.curvature))
-            progress.show(len(trace), point.value, decrement)
-
-            found, is_jammed = None, False
-            successor = newton if direction.hands_over(decrement, tolerance) else direction
-            if not is_near and len(trace) < max_iter:
-                is_slow = len(trace) > 1 and decrement > max(0.3 * previous, 10) and trace[-1].step >= 1
-                found = search(objective, point, step, successor.order, 16 if is_slow else 1)
-                blocked_steps = blocked_steps + 1 if found.blocked else 0
-                gain = found.point.value - point.value if found.point else 0.0
-                is_idle = direction is newton and found.length < 0.5 and gain <= 8 * _EPSILON * abs(point.value)
-                idle_steps = idle_steps + 1 if is_idle else 0
-                is_jammed = idle_steps >= _MOST_IDLE or (blocked_steps >= _MOST_BLOCKED and found.length < 1e-4)
-            if found is not None and found.point is not None and not is_jammed:
-                trace.append(Iteration(point.value, decrement, found.length, direction.name))
-                point, previous, direction = found.point, decrement if successor is direction else math.inf, successor
-                continue
-            if found is None and not is_near:
+        state = _State(objective, StoppingRule(objective, settings), limit, point)
+        for direction, successor in zip(directions, [*directions[1:], None], strict=True):
+            halt, last = _follow(state, direction, successor, progress, judges=successor is None and not roughly)
+            if successor is None or halt is _Halt.OUT_OF_ITERATIONS or (roughly and halt is _Halt.NEAR):
                 break
-            if direction is newton or (is_near and not confirm):
-                is_near |= decrement <= _ROUNDING_ALLOWANCE * tolerance
-                status = "converged" if is_near else "boundary" if found and found.blocked else "stalled"
-                break
-            direction, previous = newton, math.inf
-            point = evaluate(objective, point.beta, newton.order)
-            if not point.is_finite:
-                return Solution(point.beta, point.value, "stalled", trace, point, step, None)
-
-    trace.append(Iteration(point.value, decrement, 0.0, direction.name))
-    curvature = newton.curvature if direction is newton else None
-    solution = Solution(point.beta, point.value, status, trace, point, step, curvature, _creeping=creeping)
-    if solution.converged and direction is newton:
-        _finish(solution, newton, decrement)
-    return solution
+            state.before = None
+            if halt is not _Halt.HANDED_OVER:
+                state.point = evaluate(objective, state.point.beta, successor.order)
+                if not state.point.is_finite:
+                    return state.ended("stalled", last)
+    return state.ended(_status(halt, last), last)
 
 
-def _finish(solution: Solution, newton: Newton, decrement: float) -> None:
-    """Take the last step, which is too short to need a pass, if the point is a strict maximum."""
-    if newton.curvature.definite:
-        solution.coef, solution.value = solution.coef + solution._step, solution.value + decrement / 2
-    else:
-        solution.status = "stalled"
+def _follow(
+    state: _State, direction: Direction, successor: Direction | None, progress: Progress, judges: bool
+) -> tuple[_Halt, Proposal]:
+    """Take one direction's steps for as long as they serve."""
+    while True:
+        proposal = direction.propose(state.point)
+        proposal, is_near = _judged(state, direction, proposal) if judges else (proposal, state.rule.is_near(proposal))
+        progress.show(len(state.trace), state.point.value, proposal.decrement)
+        if is_near:
+            return _Halt.NEAR, proposal
+        if len(state.trace) >= state.limit:
+            return _Halt.OUT_OF_ITERATIONS, proposal
+        is_last = successor is not None and direction.hands_over(proposal.decrement, state.rule.tolerance)
+        order = successor.order if successor and is_last else direction.order
+        found = search(state.objective, proposal.point, proposal.step, order, _longest_step(state, proposal))
+        if _is_jammed(state, found, counts_idle=successor is None) or found.point is None:
+            if found.blocked or not (judges and proposal.decrement <= state.rule.allowance):
+                return _Halt.BLOCKED if found.blocked else _Halt.STUCK, proposal
+            return _Halt.NEAR, direction.certified(proposal)
+        state.trace.append(Iteration(state.point.value, proposal.decrement, found.length, proposal.method))
+        state.point, state.before = found.point, proposal
+        if is_last:
+            return _Halt.HANDED_OVER, proposal
 
 
-def _is_steady(trace: list[Iteration], decrement: float) -> bool:
-    """Near a maximum each step squares the decrement. In a drift it only shrinks by a steady factor."""
-    recent = [*(row.decrement for row in trace[-3:]), decrement]
-    return len(recent) == 4 and all(0.1 * before < after < before for before, after in pairwise(recent))
+def _judged(state: _State, direction: Direction, proposal: Proposal) -> tuple[Proposal, bool]:
+    """Whether the exact curvature says to stop here. If it shows a way out of a saddle, the step takes that."""
+    rule = state.rule
+    is_near = rule.is_at_rest(proposal, state.met_wall) or rule.is_lost_in_rounding(proposal, state.before)
+    if is_near:
+        proposal = direction.certified(proposal)
+        is_near = rule.is_near(proposal) or proposal.decrement <= rule.allowance
+    escape = None if proposal.curvature is None else proposal.curvature.escape
+    if escape is not None and (is_near or proposal.decrement < _NEARLY_STATIONARY):
+        proposal = proposal._replace(step=proposal.step + math.copysign(1, state.point.gradient @ escape) * escape)
+        is_near = is_near and rule.is_flat(proposal)
+    decrements = [*(row.decrement for row in state.trace[-3:]), proposal.decrement]
+    if len(state.creeping) < 2 and rule.is_creeping(decrements, len(state.creeping)):
+        state.creeping.append(state.ended("stalled", proposal)._replace(creeping=()))
+    return proposal, is_near
 
 
-def _rounding_floor(point: Point) -> float:
-    """The decrement that rounding the coefficients alone would cause."""
-    return min((2 * _EPSILON) ** 2 * point.magnitude, _LARGEST_FLOOR)
+def _longest_step(state: _State, proposal: Proposal) -> float:
+    """Whole steps that hardly shrink a large decrement are too short."""
+    if state.before is None or len(state.trace) < 2 or state.trace[-1].step < 1:
+        return 1
+    return 16 if proposal.decrement > max(0.3 * state.before.decrement, 10) else 1
 
 
-def _is_flat(objective: Objective, point: Point, step: Array, tolerance: float) -> bool:
-    """Whether a direction of upward curvature leads nowhere higher."""
-    least = point.value + max(tolerance, 8 * _EPSILON * abs(point.value))
-    return not any(objective(point.beta + step * 0.1**power, 0)[0] > least for power in range(10))
+def _is_jammed(state: _State, found: Found, counts_idle: bool) -> bool:
+    gain = found.point.value - state.point.value if found.point else 0.0
+    is_idle = counts_idle and found.length < 0.5 and gain <= 8 * EPSILON * abs(state.point.value)
+    state.idle_steps = state.idle_steps + 1 if is_idle else 0
+    state.blocked_steps = state.blocked_steps + 1 if found.blocked else 0
+    state.met_wall |= found.blocked
+    return state.idle_steps >= _MOST_IDLE or (state.blocked_steps >= _MOST_BLOCKED and found.length < 1e-4)
 
 
-def describe_status(status: str, iterations: int) -> str:
-    steps = f"{iterations} iteration{'s' * (iterations != 1)}"
-    return {
-        "converged": f"Converged in {steps}.",
-        "max_iter": f"No convergence in {steps}. Raise max_iter, or try another method or start.",
-        "stalled": (
-            f"Stalled after {steps}: no step improves on this point, but it is not a strict maximum. Some "
-            "coefficients may not be identified, or the fit may be exact. Simplify the model, or give prior= or start=."
-        ),
-        "boundary": "The maximum is on the edge of the objective's domain, or at infinity.",
-        "separated": "The objective keeps rising as some coefficients go to infinity. Add a prior.",
-    }[status]
+def _status(halt: _Halt, last: Proposal) -> str:
+    if halt is _Halt.NEAR and last.is_definite:
+        return "converged"
+    return {_Halt.BLOCKED: "boundary", _Halt.OUT_OF_ITERATIONS: "max_iter"}.get(halt, "stalled")

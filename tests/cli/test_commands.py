@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +12,8 @@ from running import fitted, glmgen
 from samples import mixed
 
 import glmgen as gg
-from glmgen.cli import models
-from glmgen.solve.directions import METHODS
+from glmgen.cli import main, models
+from glmgen.solve.settings import METHODS
 
 DATA = mixed()
 IN_PLACE = "--density 'p*(1-p)^y' --link p=logit --support count"
@@ -127,7 +128,7 @@ def test_predict_keeps_text_levels_and_guards_class_names():
         ("fit data.csv 'count ~ x' --family poison", "Did you mean 'poisson'"),
         ("fit data.csv 'real ~ x' --family poisson", "in line 2"),
         ("fit data.csv 'count ~ x +' --family poisson", "cannot read the formula"),
-        ("fit data.csv 'count ~ I(9**9**9**9)' --family poisson", "cannot be used"),
+        ("fit data.csv 'count ~ I(9**9**9**9)' --family poisson", "too large"),
         ("fit data.csv 'count ~ x'", "give a family"),
         ("fit data.csv 'count ~ x' --family poisson --save data.csv", "also an input"),
         ("fit data.csv 'count ~ x' --family model.py:mine --save model.py", "also an input"),
@@ -146,3 +147,10 @@ def test_predict_keeps_text_levels_and_guards_class_names():
 )
 def test_a_mistake_gets_a_message_and_no_traceback(line, named):
     assert named in glmgen(line, status=range(1, 3)).stderr
+
+
+def test_a_formula_is_no_pattern_of_files_on_windows(monkeypatch):
+    seen = {}
+    monkeypatch.setattr(click.Group, "main", lambda self, **options: seen.update(options))
+    main.main()
+    assert seen == {"windows_expand_args": False}

@@ -150,3 +150,30 @@ def test_the_library_warns_of_a_stray_cell_too(tmp_path):
     data = pd.read_csv(saved(with_column("balance", ["oops", *np.arange(39) % 3]), tmp_path))
     with pytest.warns(gg.GlmgenWarning, match="'oops'"):
         gg.fit("poisson", "claims ~ balance", data, prior=gg.NormalPrior())
+
+
+def test_parquet_text_stays_text(tmp_path):
+    rows = pd.DataFrame({"y": [1, 2, 3, 5, 8, 13], "zip": ["007", "10001", "NA"] * 2})
+    rows.to_parquet(tmp_path / "rows.parquet")
+    run = glmgen(f"fit {tmp_path / 'rows.parquet'} 'y ~ 0 + zip' --family poisson --json")
+    assert [name for _, name in json.loads(run.stdout)["names"]] == ["zip[007]", "zip[10001]", "zip[NA]"]
+    assert "'NA' is a level" in run.stderr
+
+
+def test_merged_cells_give_their_value_to_each_row(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["A title"], ["g", "y"], *(["ab"[k // 4], 1 + k] for k in range(8))]:
+        book.active.append(row)
+    for cells in ("A1:B1", "A3:A6", "A7:A10"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "rows.xlsx")
+    run = glmgen(f"fit {tmp_path / 'rows.xlsx'} 'y ~ 0 + g' --family poisson --json")
+    assert np.exp(json.loads(run.stdout)["coef"]) == pytest.approx([2.5, 6.5])
+    assert "merged cells such as A3:A6" in run.stderr
+
+
+@pytest.mark.parametrize("last", ['"3","4', '"3","4\n', '3,"4"5\n6,7\n', '3,"4\n5,"6"\n'])
+def test_a_broken_quote_is_named_by_its_line(last, tmp_path):
+    (tmp_path / "rows.csv").write_text(f'"y","x"\n"1","10"\n"2","20"\n{last}')
+    run = glmgen(f"fit {tmp_path / 'rows.csv'} 'y ~ x' --family poisson", status=[1])
+    assert "line 4 opens a quote" in run.stderr

@@ -78,3 +78,23 @@ def test_mistakes_are_named():
         gg.boosting.for_lightgbm("poisson").objective([0.5], [0.0])
     with pytest.raises(gg.DataError, match="outside the range"):
         gg.boosting.for_lightgbm(gg.families.poisson("identity")).objective([1.0], [-1.0])
+
+
+@pytest.mark.parametrize("y", [50 * Y, (Y > 6) * 1.0])
+def test_a_start_that_is_far_off_is_remarked_on(y):
+    loss = gg.boosting.for_lightgbm("poisson")
+    model = lightgbm.LGBMRegressor(objective=loss.objective, n_estimators=5, n_jobs=1, verbose=-1)
+    with pytest.warns(gg.GlmgenWarning, match="loss.start"):
+        model.fit(X, y)
+    model.fit(X, y, init_score=np.full(len(y), loss.start(y)))
+
+
+def test_the_training_rows_known_values_serve_no_other_set():
+    loss, k = gg.boosting.for_lightgbm("binomial", known={"n": WEIGHTS + 4}), (DATA.share * WEIGHTS).round()
+    training, other = (
+        lightgbm.Dataset(X, labels, init_score=np.full(len(k), loss.start(k))) for labels in (k, k[::-1])
+    )
+    options = {"objective": loss.objective, "verbose": -1, "num_threads": 1}
+    lightgbm.train(options, training, 2, [training], feval=loss.metric)
+    with pytest.raises(gg.DataError, match="other labels"):
+        lightgbm.train(options, training, 2, [other], feval=loss.metric)

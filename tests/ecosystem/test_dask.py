@@ -57,6 +57,8 @@ def assert_same(found, local):
         ("poisson", "count ~ x*g + C(w) + offset(log(exposure))", {"freq_weights": "w"}),
         ("bernoulli", "answer ~ scale(x) + poly(z, 2) + C(g, contr.sum)", {"prior": gg.NormalPrior(0, 1)}),
         ("gaussian", "real ~ bs(x, knots=[-1, 0, 1]) + center(np.exp(standardize(z)))", {"formulas": "~ z + h"}),
+        ("gaussian", "real - mean(real) ~ I((x - x.min()) / x.std()) + ns(z, knots=[2]) + C(w % 2):g", {}),
+        ("binomial", "cbind(event, w) ~ sqrt(z) + factor(h)", {}),
         ("poisson", "count ~ x + g", {"method": "lbfgs"}),
         ("poisson", "count ~ x + g", {"method": "irls", "linear_solver": "qr"}),
     ],
@@ -64,7 +66,7 @@ def assert_same(found, local):
 def test_fit_equals_the_local_fit(data, family, formula, options):
     found, local = (gg.fit(family, formula, frame, **options) for frame in (partitioned(data), data))
     assert_same(found, local)
-    assert_allclose(found.predict(data), local.predict(data), rtol=1e-7, atol=1e-9)
+    assert_allclose(found.predict(data, "parameters"), local.predict(data, "parameters"), rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +126,7 @@ def test_arrays(data):
     assert gg.expand("poisson", lazy_X, lazy_y).concavity().strict
 
 
-@pytest.mark.parametrize("term", ["bs(x, df=6)", "I(x - x.mean())", "lag(x)", "cr(z, df=4)"])
+@pytest.mark.parametrize("term", ["bs(x, df=6)", "I(x - x.median())", "lag(x)", "cr(z, df=4)"])
 def test_a_transform_that_cannot_be_settled_is_refused_by_name(data, term):
     with pytest.raises(gg.DataError) as refusal:
         gg.fit("poisson", f"count ~ {term}", partitioned(data))
@@ -160,3 +162,47 @@ def test_a_worker_is_killed_during_the_fit(client, data, tmp_path):
     assert len(readers) > 5
     assert int(readers[3]) not in client.run(os.getpid).values()
     assert_same(found, gg.fit("poisson", "count ~ x + g", data))
+
+
+@pytest.fixture(params=["threads", "synchronous"])
+def shuffled(request):
+    """A shuffle on disk gives its rows in another order each time that it is run."""
+    rows = mixed(3000).assign(one=1.0, id=np.arange(3000))
+    with dask.config.set(scheduler=request.param):
+        yield rows, dd.from_pandas(rows, npartitions=4).shuffle("id", shuffle_method="disk")
+
+
+def test_arguments_from_one_frame_stay_in_the_same_rows(shuffled):
+    rows, frame = shuffled
+    for each in (frame, frame.reset_index(drop=True), frame.categorize(["g"])):
+        found = gg.fit_matrix("poisson", each[["one", "x"]], each["count"], offset=np.log(each.exposure))
+        assert_same(found, gg.fit_matrix("poisson", rows[["one", "x"]], rows["count"], offset=np.log(rows.exposure)))
+        assert_same(gg.glm("real ~ x + h", each, weights=2 * each.z), gg.glm("real ~ x + h", rows, weights=2 * rows.z))
+
+
+def test_other_arguments_are_aligned_or_refused(shuffled):
+    rows, frame = shuffled
+    plain, local = dd.from_pandas(rows, npartitions=4), gg.glm("real ~ x", rows, weights="z")
+    assert_same(gg.glm("real ~ x", plain, weights=dd.from_pandas(rows.z, npartitions=7)), local)
+    assert_same(gg.glm("real ~ x", frame, weights=plain.shuffle("id", shuffle_method="disk").z), local)
+    for refused in (
+        lambda: gg.glm("real ~ x", frame, weights=plain.z),
+        lambda: gg.glm("real ~ x", plain, weights=dd.from_pandas(rows.z[5:], npartitions=4)),
+        lambda: gg.fit_matrix("poisson", frame[["one", "x"]], rows["count"].to_numpy()),
+        lambda: gg.fit_matrix("poisson", frame[["one", "x"]].to_dask_array(), frame["count"].to_dask_array()),
+    ):
+        with pytest.raises(gg.DataError, match="columns of one frame"):
+            refused()
+
+
+def test_only_the_cells_of_all_partitions_get_columns(data):
+    cell = np.arange(len(data)) // 150
+    data = data.assign(a=cell, b=cell * 7 % 60)
+    with pytest.warns(gg.RankWarning, match="no rows"):
+        found, local = (gg.fit("poisson", "count ~ 0 + x + C(a):C(b)", frame) for frame in (partitioned(data), data))
+    assert_same(found, local)
+
+
+def test_a_pickle_keeps_its_partitions(data):
+    found = gg.glm("real ~ x + g", partitioned(data), weights="w")
+    assert_allclose(pickle.loads(pickle.dumps(found)).cov("HC1"), found.cov("HC1"))

@@ -78,3 +78,24 @@ def test_on_separated_data_a_shift_changes_no_prediction():
     with pytest.warns(gg.SeparationWarning):
         near, far = (GLMClassifier().fit(X + shift, X[:, 0] > 0).predict_proba(X + shift) for shift in (0, 2000))
     assert_allclose(near, far, atol=1e-4)
+
+
+def test_a_multinomial_ridge_is_scikit_learns():
+    peer = linear_model.LogisticRegression(C=1 / (0.1 * WEIGHTS.sum()), solver="newton-cg", tol=1e-12)
+    peer.fit(X, DATA.firm % 4, WEIGHTS)
+    ours = GLMClassifier(alpha=0.1).fit(X, DATA.firm % 4, WEIGHTS)
+    assert_allclose(ours.predict_proba(X), peer.predict_proba(X), rtol=1e-6)
+    assert_allclose(ours.coef_, peer.coef_[1:] - peer.coef_[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("column", ["h", "g"])
+def test_the_order_of_a_categorical_does_not_turn_the_slopes(column):
+    backwards = DATA[column].astype(pd.CategoricalDtype(sorted(set(DATA[column]), reverse=True), ordered=True))
+    assert_allclose(GLMClassifier().fit(X, backwards).coef_, GLMClassifier().fit(X, DATA[column]).coef_)
+
+
+def test_a_row_that_the_design_cannot_estimate_is_remarked_on_but_keeps_its_number():
+    with pytest.warns(gg.RankWarning):
+        model = GLMRegressor().fit(np.c_[X, np.zeros(len(X))], DATA.real)
+    with pytest.warns(gg.RankWarning, match="cannot estimate"):
+        assert_allclose(model.predict(np.c_[X, np.ones(len(X))]), GLMRegressor().fit(X, DATA.real).predict(X))

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from glmgen.expander import Categorical, Columns, Expansion, Intercept, Stacked
+from glmgen.expander import Categorical, Columns, Intercept, Stacked
+from glmgen.expander.matrices import as_design, expansion
 from glmgen.runtime.kernel import Kernel
 
 C_SOURCE = """
@@ -95,7 +96,7 @@ def every_design(n, seed=0):
         "csr with repeats": (twice, np.tile([2.0, 0, 5], (n, 1))),
     }
     parts = [designs[name] for name in ("factor", "intercept", "csr", "some columns", "factor by number", "csc")]
-    designs["stacked"] = (Stacked([part[0] for part in parts]), np.hstack([part[1] for part in parts]))
+    designs["stacked"] = (Stacked([as_design(part[0]) for part in parts]), np.hstack([part[1] for part in parts]))
     return designs
 
 
@@ -109,7 +110,7 @@ def check_expansion(base, first, second):
     n, rng = len(matrices[0]), np.random.default_rng(1)
     y, k, offset = rng.normal(size=(3, n))
     weights = rng.integers(0, 3, n) * 0.7
-    model = Expansion(base, designs, y, known={"k": k}, weights=weights, offsets=[offset, 0.25])
+    model = expansion(base, designs, y, known={"k": k}, counts=weights, offsets=[offset, 0.25])
     beta, vector = rng.normal(size=(2, model.size)) / 20
     expected = textbook(matrices, y, k, weights, [offset, 0.25], beta)
     for order in range(3):

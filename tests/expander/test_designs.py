@@ -10,7 +10,8 @@ import scipy.sparse as sparse
 from handmade import assert_close, every_design
 
 from glmgen import DataError
-from glmgen.expander import Categorical, Columns, Stacked, as_design
+from glmgen.expander import Categorical, Columns, Stacked
+from glmgen.expander.matrices import as_design
 
 N = 203
 DESIGNS = every_design(N)
@@ -85,7 +86,7 @@ def test_the_first_value_that_is_not_finite_is_found(store):
         (lambda: Categorical([0.5], 3), "integers"),
         (lambda: Categorical([0, 1], 2, [1.0]), "2 codes"),
         (lambda: Columns([[1, 2], [3]]), "one length"),
-        (lambda: Stacked([np.ones(2), np.ones(3)]), "same number of rows"),
+        (lambda: Stacked([as_design(np.ones(2)), as_design(np.ones(3))]), "same number of rows"),
     ],
 )
 def test_bad_designs_are_refused(make, message):

@@ -11,7 +11,8 @@ from handmade import assert_close, check_expansion, every_design, normal_base, n
 from scipy import stats
 
 from glmgen import DataError, NormalPrior, set_threads
-from glmgen.expander import Categorical, Expansion
+from glmgen.expander import Categorical
+from glmgen.expander.matrices import expansion
 
 DESIGNS = every_design(601)
 
@@ -24,7 +25,7 @@ def base(request):
 def random_model(base, n=300, width=4, **options):
     rng = np.random.default_rng(2)
     designs = [rng.normal(size=(n, width)), rng.normal(size=(n, 2))]
-    model = Expansion(base, designs, rng.normal(size=n), known={"k": 0.5}, **options)
+    model = expansion(base, designs, rng.normal(size=n), known={"k": 0.5}, **options)
     return model, rng.normal(size=model.size) / 10
 
 
@@ -51,7 +52,7 @@ def test_no_weights_no_offsets_and_a_default_intercept():
     X, y = DESIGNS["row-major"][1], np.linspace(-1, 1, 601)
     beta = np.full(30, 0.05)
     expected = textbook([X, np.ones((601, 1))], y, 0.5, np.ones(601), [0, 0], beta)
-    for actual, wanted in zip(Expansion(normal_kernel(), [X], y, known={"k": 0.5})(beta), expected, strict=True):
+    for actual, wanted in zip(expansion(normal_kernel(), [X], y, known={"k": 0.5})(beta), expected, strict=True):
         assert_close(actual, wanted)
 
 
@@ -67,7 +68,9 @@ def test_block_diagonal(base):
 def test_a_row_of_no_weight_adds_nothing_even_if_it_is_not_finite(base):
     model, beta = random_model(base)
     keep = np.arange(300) % 7 > 0
-    spoiled = model.replace(y=np.where(keep, model.y, np.inf), known={"k": np.where(keep, 0.5, np.nan)}, weights=keep)
+    spoiled = model.replace(
+        y=np.where(keep, model.y, np.inf), known={"k": np.where(keep, 0.5, np.nan)}, counts=keep * 1.0
+    )
     for actual, wanted in zip(spoiled(beta), model.take(keep)(beta), strict=True):
         assert_close(actual, wanted)
 
@@ -80,7 +83,7 @@ def test_an_impossible_row_makes_the_value_infinite(base):
 
 def test_the_value_is_summed_to_the_last_bit():
     y = np.random.default_rng(4).integers(0, 2**26, 400_000).astype(float)  # Each y² is exact.
-    value = Expansion(normal_kernel(), [None], y, known={"k": 0})([0, 0], 0)[0]
+    value = expansion(normal_kernel(), [None], y, known={"k": 0})([0, 0], 0)[0]
     assert abs(value - math.fsum(-y * y / 2)) <= np.spacing(abs(value))
 
 
@@ -98,7 +101,7 @@ def test_the_same_bits_for_any_number_of_threads(width):
 
 
 def test_parts_add_up_and_a_pickled_copy_agrees(base):
-    model, beta = random_model(base, n=70_000, weights=2.0, offsets=[None, 0.1])
+    model, beta = random_model(base, n=70_000, counts=2.0, offsets=[None, 0.1])
     parts = model.reduce(lambda part: part(beta)[2])
     assert len(parts) > 1
     assert_close(sum(parts), model(beta)[2])
@@ -107,7 +110,7 @@ def test_parts_add_up_and_a_pickled_copy_agrees(base):
 
 def test_a_pass_makes_no_copy_of_the_design(base):
     X = np.ones((200_000, 40), np.float32)
-    model = Expansion(base, [X, Categorical(np.arange(200_000) % 50, 50)], np.ones(200_000), known={"k": 0})
+    model = expansion(base, [X, Categorical(np.arange(200_000) % 50, 50)], np.ones(200_000), known={"k": 0})
     tracemalloc.start()
     model(np.zeros(90))
     peak = tracemalloc.get_traced_memory()[1]
@@ -116,7 +119,7 @@ def test_a_pass_makes_no_copy_of_the_design(base):
 
 
 def test_a_hessian_too_large_for_memory_is_refused_but_its_operator_works():
-    model = Expansion(normal_kernel(), [sparse.eye_array(3, 2_000_000)], np.ones(3), known={"k": 0})
+    model = expansion(normal_kernel(), [sparse.eye_array(3, 2_000_000)], np.ones(3), known={"k": 0})
     beta = np.zeros(model.size)
     with pytest.raises(DataError, match=r"2,000,001 coefficients takes 32,000\.0 GB.*method="):
         model(beta)
@@ -129,7 +132,7 @@ def test_a_base_function_of_one_slot_may_take_a_vector_or_a_column(flatten):
         residuals = y - flatten(u)
         return -(residuals**2) / 2, residuals, -np.ones_like(y)
 
-    value, gradient, hessian = Expansion(least_squares, [[[1.0], [2.0]]], [1, 1])([1])
+    value, gradient, hessian = expansion(least_squares, [[[1.0], [2.0]]], [1, 1])([1])
     assert (value, gradient[0], hessian[0, 0]) == (-0.5, -2, -5)
 
 
@@ -137,19 +140,19 @@ def test_a_base_function_of_one_slot_may_take_a_vector_or_a_column(flatten):
     ("changes", "message"),
     [
         ({"y": np.ones(5)}, "300 rows, but y has 5"),
-        ({"weights": np.r_[1, -1, np.ones(298)]}, "row 1 has -1"),
-        ({"weights": np.nan}, "row 0 has nan"),
+        ({"counts": np.r_[1, -1, np.ones(298)]}, "row 1 has -1"),
+        ({"counts": np.nan}, "row 0 has nan"),
         ({"offsets": [np.ones(4)]}, "offset has shape"),
-        ({"designs": [None] * 3}, "3 designs"),
+        ({"matrices": [None] * 3}, "3 designs"),
         ({"known": {}}, r"needs known=\['k'\]"),
-        ({"designs": [None]}, "2 coefficients"),
+        ({"matrices": [None]}, "2 coefficients"),
         ({"base": lambda u, y, known, order: (y, y, y)}, "g has shape"),
     ],
 )
 def test_bad_arguments_are_named(changes, message):
     model, beta = random_model(normal_kernel())
     with pytest.raises(DataError, match=message):
-        model.replace(**changes)(beta)
+        expansion(**{"base": model.base, "matrices": model.designs, "y": model.y, "known": model.known} | changes)(beta)
 
 
 def test_a_prior_adds_to_an_expansion():

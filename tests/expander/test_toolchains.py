@@ -23,7 +23,7 @@ CHECK = """
 import sys
 import numpy as np
 import handmade
-from glmgen.expander import Expansion
+from glmgen.expander.matrices import expansion
 from glmgen.runtime.kernel import Kernel
 
 for n in (1, 263):
@@ -32,7 +32,7 @@ kernel = Kernel("generated", "c", sys.stdin.read(), 1, [])
 u, y = np.linspace(-30, 30, 263), np.arange(263) % 2
 f = y * u - np.logaddexp(0, u)
 handmade.assert_close(kernel(u, y)[0], f)
-handmade.assert_close(Expansion(kernel, [u], y)([1.0])[0], f.sum())
+handmade.assert_close(expansion(kernel, [u], y)([1.0])[0], f.sum())
 """
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 machine")

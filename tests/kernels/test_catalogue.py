@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import glmgen as gg
-from glmgen.kernels.distribution import distribution
+from glmgen.distributions.distribution import distribution
 from glmgen.model.catalogue import CATALOGUE
 
 PEERS = {

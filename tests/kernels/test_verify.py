@@ -89,3 +89,13 @@ def test_a_bound_that_mentions_its_own_expression_ends():
         "odd", density=2 * p - y**mu - 0.5, response=y, support="real", links={p: "cloglog", mu: "identity"}
     )
     assert gg.concavity(odd).verdict != "concave"
+
+
+def test_a_density_that_vanishes_at_a_known_shift_still_has_a_total():
+    y, s, k = sp.symbols("y s k")
+    options = {"response": y, "support": "positive", "links": {s: "log"}, "known": {k: "positive"}}
+    rayleigh = (y - k) / s**2 * sp.exp(-((y - k) ** 2) / (2 * s**2))
+    right, wrong = (gg.verify(gg.Family("shifted", density=c * rayleigh, where=y > k, **options)) for c in (1, 7))
+    assert (right.ok, right.checks[2].status, wrong.ok) == (True, "ok", False)
+    interval = gg.verify(gg.Family("interval", density=sp.exp(-y / s) - sp.exp(-k / s), where=y < k, **options))
+    assert (interval.ok, interval.checks[2].status) == (True, "skipped")

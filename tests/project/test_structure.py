@@ -1,38 +1,92 @@
 """Imports point one way, the public names are the promised ones, and generated files are fresh."""
 
 import ast
+import graphlib
 import os
+import re
 import runpy
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import glmgen as gg
+from glmgen import old_pickles, pickling
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
-    ["errors"],
-    ["atomic", "optional", "templating"],
-    ["runtime", "compiler"],
+    ["errors", "version", "wording", "old_pickles"],
+    ["atomic", "optional", "pickling", "templating"],
+    ["runtime", "compiler", "data"],
     ["expander", "codegen"],
-    ["solve", "model"],
-    ["kernels", "families"],
-    ["results"],
-    ["bundle", "frontend", "tables"],
-    ["boosting", "cli", "plots", "sklearn"],
-    ["__init__", "__main__"],
+    ["solve", "model", "penalties", "formula"],
+    ["kernels", "families", "inputs"],
+    ["distributions"],
+    ["inference", "verification"],
+    ["storage"],
+    ["fitting"],
+    ["bundle", "mcmc"],
+    ["boosting", "plots", "sklearn"],
+    ["__init__"],
+    ["cli"],
+    ["__main__"],
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_bytes()
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_by(module):
+    """Wherever the import stands: in a function, or for type checking alone."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def layer(module):
+    return [*module.split("."), "__init__"][1]
 
 
 def test_imports_point_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("glmgen."):
-                other = node.module.split(".")[1]
-                assert other == own or RANK[other] < RANK[own], f"{path} imports {node.module}"
+    for module in MODULES:
+        for other in imported_by(module):
+            assert layer(other) == layer(module) or RANK[layer(other)] < RANK[layer(module)], (
+                f"{module} imports {other}"
+            )
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imported_by(module)) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)  # It raises CycleError.
+
+
+def test_no_module_reads_anothers_private_fields():
+    def attributes(tree):
+        return [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+
+    def defined(tree):
+        stored = {node.attr for node in attributes(tree) if isinstance(node.ctx, ast.Store)}
+        return stored | {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+
+    private = {name for tree in MODULES.values() for name in defined(tree)}
+    for module, tree in MODULES.items():
+        foreign = private - defined(tree)
+        read = [ast.unparse(node) for node in attributes(tree) if node.attr in foreign]
+        assert [text for text in read if not text.startswith("self.")] == [], module
+
+
+def test_every_kind_in_a_pickle_has_its_maker():
+    for path in [*pickling._MAKERS.values(), *old_pickles._NOW.values()]:
+        module, _, name = path.rpartition(".")
+        assert callable(getattr(import_module(f"glmgen.{module}"), name))
 
 
 def loaded_by(code):
@@ -42,7 +96,9 @@ def loaded_by(code):
 
 
 def test_the_numerical_layers_need_no_sympy():
-    assert "sympy" not in loaded_by("import glmgen.solve.estimate, glmgen.solve.sampler, glmgen.expander.partitioned")
+    assert "sympy" not in loaded_by(
+        "import glmgen.solve.maximum, glmgen.mcmc.chain, glmgen.formula.learning, glmgen.expander.partitioned"
+    )
 
 
 def test_no_public_name_imports_an_extra():

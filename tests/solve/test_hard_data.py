@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from samples import mixed
 
 import glmgen as gg
-from glmgen.solve import orthogonal
+from glmgen.solve.curvature import qr
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
@@ -106,7 +106,7 @@ def test_a_timestamp_is_not_aliased_with_the_intercept():
 
 @pytest.mark.parametrize("qr_budget", [np.inf, 0])
 def test_aliased_columns_are_the_later_ones(monkeypatch, qr_budget):
-    monkeypatch.setattr(orthogonal, "_MOST_SPARSE_WORK", qr_budget)
+    monkeypatch.setattr(qr, "_MOST_SPARSE_WORK", qr_budget)
     data = mixed().assign(both=lambda d: 0.1 * d.x - 3 * d.z, same=lambda d: d.g, nothing=0.0)
     with pytest.warns(gg.RankWarning, match="both, same.*nothing"):
         fit = gg.fit("poisson", "count ~ x + z + both + g + same + nothing", data)

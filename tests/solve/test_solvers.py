@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from samples import mixed, wdbc
 
 import glmgen as gg
-from glmgen.solve import directions, progress
-from glmgen.solve.directions import LINEAR_SOLVERS, METHODS
+from glmgen.expander import subsets
+from glmgen.fitting.fit import estimate_of
+from glmgen.solve import progress
+from glmgen.solve.settings import LINEAR_SOLVERS, METHODS
 
 
 def assert_same_fit(fit, reference):
@@ -105,9 +107,9 @@ def test_a_wide_sparse_design_uses_conjugate_gradients(monkeypatch):
     X = scipy.sparse.hstack([np.ones((3000, 1)), scipy.sparse.random(3000, 60, 0.1, rng=random)], "csr")
     y = random.poisson(np.exp(X @ random.normal(0, 0.3, 61)))
     reference = gg.fit_matrix("poisson", X.toarray(), y)
-    monkeypatch.setattr(directions, "_MOST_DENSE", 10)
+    monkeypatch.setattr(subsets, "_MOST_DENSE", 10)
     fit = gg.fit_matrix("poisson", X, y)
-    assert fit._covariance is None
+    assert estimate_of(fit).covariance is None
     assert_same_fit(fit, reference)
 
 

@@ -1,0 +1,1 @@
+"""A family's moments, cdf, quantiles and draws."""

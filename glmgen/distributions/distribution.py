@@ -1,0 +1,260 @@
+"""A family's moments, cdf and quantiles, row by row: in closed form where there is one, otherwise numerically."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glmgen.distributions.measure import Measure, Statistics
+from glmgen.errors import DataError, DeclarationError, GlmgenError, RowError
+from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
+from glmgen.kernels.scoring import scoring_kernel
+from glmgen.model.exponential import exponential_form
+from glmgen.model.family import Family
+from glmgen.runtime.kernel import Array, Kernel
+
+Known = Mapping[str, Any]
+_ROWS_AT_ONCE = 500
+_MOST_TERMS = 8
+_TOLERANCE = 1e-6
+# SciPy's regularised forms stay finite where Γ(a) alone overflows.
+_REGULARISED = {sp.lowergamma: sp.Function("gammainc"), sp.uppergamma: sp.Function("gammaincc")}
+
+
+@lru_cache(maxsize=256)
+def distribution(family: Family) -> "Distribution":
+    return Distribution(family)
+
+
+class Distribution:
+    """Every method takes predictors u of shape (n, J). A row with a NaN predictor gives NaN."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        self._closed_form = lru_cache(maxsize=None)(self._compile)
+
+    def parameters(self, u: Array) -> Array:
+        return np.column_stack(self._links(u, None, {})[:: 1 + u.shape[1]])
+
+    def parameter_slopes(self, u: Array) -> Array:
+        """Give each parameter's derivative in its own slot."""
+        return np.column_stack(self._links(u, None, {})[1 :: 2 + u.shape[1]])
+
+    def predictors(self, parameters: Array) -> Array:
+        """Apply the links. The result is NaN or infinite for a value outside a link's range."""
+        with np.errstate(all="ignore"):
+            return np.column_stack([link(values) for link, values in zip(self._forward, parameters.T, strict=True)])
+
+    def mean(self, u: Array, known: Known) -> Array:
+        if (formula := self.formulas["mean"]) is not None:
+            return self._defined("mean", self._closed_form(formula)(u, None, known)[0], u)
+        return self._expect("mean", u, known, lambda rows, y, _: [y])[:, 0]
+
+    def mean_gradient(self, u: Array, known: Known) -> Array:
+        """Give the mean's derivative in each slot, which is E[y·g]."""
+        if (formula := self.formulas["mean"]) is not None:
+            return np.column_stack(self._closed_form(formula, True)(u, None, known)[1:])
+        mean, slots = self.mean(u, known), u.shape[1]
+        return self._expect("mean", u, known, lambda rows, y, d: [(y - mean[rows]) * g for g in d[:slots]], order=2)
+
+    def variance(self, u: Array, known: Known) -> Array:
+        if (formula := self.formulas["variance"]) is not None:
+            return self._defined("variance", self._closed_form(formula)(u, None, known)[0], u)
+        mean = self.mean(u, known)
+        return self._expect("variance", u, known, lambda rows, y, _: [(y - mean[rows]) ** 2])[:, 0]
+
+    def expected_hessian(self, u: Array, known: Known) -> Array:
+        (count, slots), (j, k) = u.shape, np.tril_indices(u.shape[1])
+        if kernel := scoring_kernel(self._family):
+            columns = [np.broadcast_to(known[name], count) for name in self._family.known_names]
+            lower = np.column_stack(kernel.columns(2, [*u.T, np.ones(count), *columns])[1 + slots :])
+        else:
+            lower = self._expect("expected information", u, known, lambda rows, y, d: d[slots:], order=2)
+        hessian = np.empty((count, slots, slots))
+        hessian[:, j, k] = hessian[:, k, j] = lower
+        return hessian
+
+    def cdf(self, y: Any, u: Array, known: Known) -> Array:
+        support, y = self._family.support, np.broadcast_to(np.asarray(y, float), len(u))
+        y = np.floor(y) if support.discrete and not support.values else y
+        if self._family.cdf is None:
+            return self._expect("cdf", u, known, lambda rows, values, _: [values <= y[rows]], cut=y)[:, 0].clip(0, 1)
+        inside = self._closed_form(self._family.cdf)(u, y, known)[0].clip(0, 1)
+        is_below = y < support.low if support.includes_low else y <= support.low
+        return self._defined(
+            "cdf",
+            np.select([is_below, y >= support.high], [0.0, 1.0], inside),
+            np.where(np.isnan(y)[:, None], np.nan, u),
+        )
+
+    def survival(self, y: Array, u: Array, known: Known) -> Array:
+        """Give P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
+        return self._expect("upper tail", u, known, lambda rows, values, _: [values > y[rows]], cut=y)[:, 0]
+
+    def quantile(self, q: Any, u: Array, known: Known) -> Array:
+        q = np.broadcast_to(np.asarray(q, float), len(u))
+        if not ((q > 0) & (q < 1)).all():
+            raise DataError("a quantile's probability must be strictly between 0 and 1")
+        with np.errstate(all="ignore"):
+            if (result := self._inverted_cdf(q, u, known)) is not None:
+                return result
+            result = np.full(len(u), np.nan)
+            for rows, measure in self._measures(u, known):
+                result[rows], totals = measure.quantile(q[rows])
+                self._require_one("quantile", totals, rows)
+        return result
+
+    def _inverted_cdf(self, q: Array, u: Array, known: Known) -> Array | None:
+        """None if there is no cdf, or if it misleads outside `where`, where it need not hold."""
+        family, is_missing = self._family, np.isnan(u).any(axis=1)
+        if family.cdf is None or family.support.values:
+            return None
+        try:
+            least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
+            least = np.where(abs(least) < 1e-300, 0, least)
+            if family.where is not None and family.cdf.has(*family.known):
+                columns = {name: np.broadcast_to(known[name], len(u))[~is_missing] for name in family.known_names}
+                family.check_data(least[~is_missing], columns)
+        except GlmgenError:
+            if family.where is None:
+                raise
+            return None
+        return np.where(is_missing, np.nan, least)
+
+    def _require_one(self, what: str, totals: Array, rows: Any) -> None:
+        if not (is_one := abs(totals - 1) < _TOLERANCE).all():
+            row = is_one.argmin()
+            raise RowError(
+                f"the {what} of {self._family.name!r} is missing: its density totals {totals[row]:.7g}, not 1, in ",
+                rows[row],
+                ". A censored row has no such total. Otherwise declare the whole density, or "
+                "mean=, variance= and cdf=.",
+            )
+
+    def simulate(self, u: Array, known: Known, rng: np.random.Generator) -> Array:
+        return self.quantile(rng.uniform(2.0**-53, 1, len(u)), u, known)
+
+    @cached_property
+    def formulas(self) -> dict[str, sp.Expr | None]:
+        """The mean and variance as declared, or else from the exponential form, or as a sum over a few classes."""
+        family = self._family
+        mean, variance = family.mean, family.variance
+        if None in (mean, variance) and (form := exponential_form(family)) and form.statistic == family.response:
+            mean = form.mean if mean is None else mean
+            variance = form.dispersion * form.variance if variance is None else variance
+        if mean is None and family.density is not None and family.where is None:
+            classes = [sp.Rational(code) for code in family.support.classes(_MOST_TERMS)]
+            masses = [family.density.xreplace({family.response: code}) for code in classes]
+            mean = sum(map(sp.Mul, classes, masses)) / sum(masses) if classes else None
+        return {"mean": mean, "variance": variance}
+
+    @cached_property
+    def _links(self) -> Callable[..., list[Array]]:
+        return compile_values(self._family, self._family.parameters, gradients=True)
+
+    @cached_property
+    def _forward(self) -> list[Callable[[Array], Array]]:
+        def solved(j: int) -> Callable[[Array], Array]:
+            def inverse(u: Array) -> Array:
+                return self.parameters(np.repeat(u[:, None], len(self._family.links), axis=1))[:, j]
+
+            def link(values: Array) -> Array:
+                sign = np.sign(np.diff(inverse(np.array([0.25, 0.5]))))
+                u = _bisect(lambda u: sign * inverse(u) >= sign * values, len(values), largest=700)
+                return np.where(np.isclose(inverse(u), values, rtol=1e-8, atol=0) & (abs(u) < 699), u, np.nan)
+
+            return link
+
+        x, links = sp.Symbol("x"), enumerate(self._family.links.values())
+        return [sp.lambdify(x, link.forward(x), ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
+
+    def _compile(self, formula: sp.Expr, gradients: bool = False) -> Callable[..., list[Array]]:
+        """Use the compiler's stable forms, and SciPy for functions that it does not have."""
+        family = self._family
+        try:
+            return compile_values(family, [formula], gradients)
+        except DeclarationError:
+            expressions = [formula, *(formula.diff(p) for p in family.parameters if gradients)]
+        for function, regularised in _REGULARISED.items():
+            expressions = [e.replace(function, lambda a, x, f=regularised: f(a, x) * sp.gamma(a)) for e in expressions]
+        symbols = (*family.parameters, family.response, *family.known)
+        evaluate = sp.lambdify(symbols, expressions, ["scipy", "numpy"], dummify=True)
+
+        def values(u: Array, y: Any, known: Known) -> list[Array]:
+            data = [np.nan if y is None else y, *(known.get(name, np.nan) for name in family.known_names)]
+            with np.errstate(all="ignore"):
+                value, *slopes = (np.full(len(u), x, float) for x in evaluate(*self.parameters(u).T, *data))
+                return [value, *(slope * link for slope, link in zip(slopes, self.parameter_slopes(u).T, strict=False))]
+
+        return values
+
+    def _measures(self, u: Array, known: Known, cut: Any = None) -> Iterator[tuple[Any, Measure]]:
+        family, usable = self._family, np.flatnonzero(~np.isnan(u).any(axis=1))
+        if missing := [name for name in family.known_names if name not in known]:
+            raise DataError(f"this needs the known column {missing[0]!r} of the family {family.name!r}")
+        kernel, _ = compile_quietly(family, choose_backend("auto"))
+        for start in range(0, len(usable), _ROWS_AT_ONCE):
+            rows = usable[start : start + _ROWS_AT_ONCE]
+            columns = {name: np.broadcast_to(known[name], len(u))[rows] for name in family.known_names}
+            yield rows, Measure(family, kernel, u[rows], columns, None if cut is None else cut[rows])
+
+    def _expect(
+        self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0, cut: Any = None
+    ) -> Array:
+        result = None
+        with np.errstate(all="ignore"):
+            for rows, measure in self._measures(u, known, cut):
+                totals, doubt = measure.expect(partial(_renumbered, statistics, rows), order)
+                self._require_one(what, totals[:, 0], rows)
+                is_sure = (doubt <= _TOLERANCE * (1 + abs(totals).max(axis=1, keepdims=True))).all(axis=1)
+                result = np.full((len(u), totals.shape[1] - 1), np.nan) if result is None else result
+                result[rows[is_sure]] = (totals[:, 1:] / totals[:, :1])[is_sure]
+        return np.full((len(u), 1), np.nan) if result is None else self._defined(what, result, u)
+
+    def _defined(self, what: str, values: Array, u: Array) -> Array:
+        undefined = np.isnan(values).reshape(len(u), -1 if len(u) else 0).any(axis=1) & ~np.isnan(u).any(axis=1)
+        if undefined.any():
+            row = int(undefined.argmax())
+            at = ", ".join(
+                map("{} = {:.4g}".format, self._family.parameter_names, self.parameters(u[row : row + 1])[0])
+            )
+            raise RowError(
+                f"the {what} of {self._family.name!r} is infinite or undefined in ",
+                row,
+                f", where {at}; or, if it is not declared, its tail is too heavy to be summed",
+            )
+        return values
+
+
+def _renumbered(statistics: Statistics, rows: Any, among_them: Any, y: Array, derivatives: list[Array]) -> list[Any]:
+    return statistics(rows[among_them], y, derivatives)
+
+
+def _bisect(reached: Callable[[Array], Any], count: int, largest: float = 1e300) -> Array:
+    """Find the least double at which a monotone condition holds, by halving the range of its bits."""
+
+    def number(bits: Any) -> Array:
+        return np.sign(bits) * abs(bits).view(np.float64)
+
+    high = np.full(count, largest, np.float64).view(np.int64)
+    low = -high
+    for _ in range(64):
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        holds = reached(number(middle))
+        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+    return number(high)
+
+
+def expected_base(family: Family, backend: str) -> Callable[..., Any]:
+    """A base function with E[h] in place of h: compiled where there is a closed form, else summed or integrated."""
+    return scoring_kernel(family, backend) or partial(_scoring_numerically, family, compile_quietly(family, backend)[0])
+
+
+def _scoring_numerically(
+    family: Family, kernel: Kernel, u: Array, y: Array, known: Known, order: int
+) -> tuple[Any, ...]:
+    u = u.reshape(len(u), -1)
+    f, g, _ = kernel(u, y, known, min(order, 1))
+    return f, g, distribution(family).expected_hessian(u, known) if order == 2 else None

@@ -1,0 +1,127 @@
+"""A family's distribution for some rows, found numerically from its kernel: pieces, point masses and expectations."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
+
+from glmgen.compiler.spelling import respell
+from glmgen.distributions.quadrature import Axis, Indices, integrate, panel_sums
+from glmgen.model.family import Family, problem_of
+from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
+
+# Takes the rows (m, 1), the responses (m, nodes), and g and h's lower triangle there. Gives functions to average.
+Statistics = Callable[[Indices, Array, list[Array]], list[Any]]
+_BISECTIONS = 56
+
+
+@lru_cache(maxsize=256)
+def _thresholds(family: Family) -> Callable[..., list[Any]]:
+    """Give, as a function of the known columns, the responses at which the density or `where` switches."""
+    problem = problem_of(family)
+    y, both = problem.data[0], sp.Tuple(respell(problem.expression), problem.where)
+    zeros = [r.lhs - r.rhs for r in both.atoms(Relational)] + [a.args[0] for a in both.atoms(sp.Abs)]
+    roots = {y - e / e.diff(y) for e in zeros if e.is_polynomial(y) and e.has(y) and not e.diff(y).has(y)}
+    return sp.lambdify(problem.data[1:], sorted(map(sp.expand, roots), key=str), "numpy")
+
+
+class Measure:
+    """Use it under np.errstate(all="ignore"): it evaluates the density far outside where it matters."""
+
+    def __init__(self, family: Family, kernel: Kernel, u: Array, known: Mapping[str, Array], cut: Any = None) -> None:
+        """No piece straddles `cut`, so that the mass on each side of it is a sum over pieces."""
+        self._family, self._kernel, self._count = family, kernel, len(u)
+        self._u, self._known = (
+            u,
+            [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names],
+        )
+        support, everyone = family.support, np.arange(len(u))
+        switches = [np.broadcast_to(np.asarray(x, float), len(u)) for x in _thresholds(family)(*self._known)]
+        if support.values:
+            switches = [np.full(len(u), value) for value in support.values]
+        breaks = switches + ([] if cut is None else [cut])
+        low = support.low - support.discrete
+        if support.discrete:
+            breaks = [np.floor(x) for x in breaks] + [np.ceil(x) - 1 for x in switches]
+        ends = np.sort(
+            np.clip([np.full(len(u), low), *breaks, np.full(len(u), support.high)], low, support.high), axis=0
+        ).T
+        self.rows, position = np.nonzero((ends[:, 1:] > ends[:, :-1]) & (not support.values))
+        self.axis = Axis(
+            ends[self.rows, position], ends[self.rows, position + 1], support.discrete,
+            lambda pieces, y: self.log_density(self.rows[pieces], y),
+        )  # fmt: skip
+        self.atoms = np.sort(np.reshape(switches, (-1, len(u))).T, axis=1)
+        self._is_atom = support.contains(self.atoms) & (np.diff(self.atoms, axis=1, prepend=np.nan) != 0)
+        for sign in () if support.values else (1, -1):
+            # A point mass is a switch at which the density continues neither of its sides.
+            nearby = self.atoms + sign * 1e-11 * np.maximum(abs(self.atoms), 1e-9)
+            is_level = abs(self.log_density(everyone, nearby) - self.log_density(everyone, self.atoms)) < 1e-5
+            self._is_atom &= ~(is_level & support.contains(nearby)) & (not support.discrete)
+
+    def log_density(self, rows: Indices, y: Array) -> Array:
+        return self._evaluate(rows, y, 0)[0]
+
+    def expect(self, statistics: Statistics, order: int = 0) -> tuple[Array, Array]:
+        """Give ∫ p and ∫ p·statistic for each row, and a bound on the error of each. `order` 2 supplies g and h."""
+        panels = integrate(self.axis, lambda pieces, y: self._integrand(statistics, order, self.rows[pieces], y))
+        totals = self._atom_sums(statistics, order).sum(axis=1)
+        doubt = np.zeros_like(totals)
+        np.add.at(totals, self.rows[panels.pieces], panels.sums)
+        np.add.at(doubt, self.rows, panels.doubt)
+        return totals, doubt
+
+    def quantile(self, q: Array) -> tuple[Array, Array]:
+        """Give the least y whose cumulative probability reaches q, and the total probability, for each row."""
+
+        def integrand(pieces: Indices, y: Array) -> tuple[Array, Array]:
+            return self._integrand(lambda *_: [], 0, self.rows[pieces], y)
+
+        axis, panels = self.axis, integrate(self.axis, integrand)
+        atom_rows, _ = np.nonzero(self._is_atom)
+        tops = np.minimum(axis.response(panels.pieces, panels.stop[:, None])[0][:, 0], axis.high[panels.pieces])
+        rows, tops = np.concatenate([self.rows[panels.pieces], atom_rows]), np.append(tops, self.atoms[self._is_atom])
+        masses = np.append(panels.sums, self._atom_sums(lambda *_: [], 0)[self._is_atom])
+        order = np.lexsort((tops, rows))
+        order = order[masses[order] > 0]
+        before = np.cumsum(masses[order]) - masses[order]
+        first, after = (np.searchsorted(rows[order], np.arange(self._count), side) for side in ("left", "right"))
+        totals: Any = np.bincount(rows, masses, self._count)
+        if not (totals > 0).all():
+            return np.full(self._count, np.nan), totals
+        target = before[first] + q * totals
+        found = np.clip(np.searchsorted(before, target) - 1, first, after - 1)
+        result, inside = tops[order[found]], order[found] < len(panels.pieces)
+        panel, needed = order[found][inside], (target - before[found])[inside]
+        pieces, start, low, high = panels.pieces[panel], panels.start[panel], panels.start[panel], panels.stop[panel]
+        for _ in range(_BISECTIONS if len(panel) else 0):
+            if axis.discrete and (np.diff(axis.response(pieces, np.c_[low, high])[0]) <= 1).all():
+                break
+            middle = (low + high) / 2
+            reached = panel_sums(axis, integrand, pieces, start, middle)[:, 0] >= np.maximum(needed, 1e-300)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        result[inside] = axis.response(pieces, high[:, None])[0][:, 0]
+        return result, totals
+
+    def _atom_sums(self, statistics: Statistics, order: int) -> Array:
+        log_density, values = self._integrand(statistics, order, np.arange(self._count), self.atoms)
+        masses = np.where(self._is_atom, np.nan_to_num(np.exp(log_density)), 0)[..., None]
+        return np.where(masses > 0, masses * values, 0)
+
+    def _integrand(self, statistics: Statistics, order: int, rows: Indices, y: Array) -> tuple[Array, Array]:
+        log_density, *derivatives = self._evaluate(rows, y, order)
+        return log_density, np.stack(
+            np.broadcast_arrays(1.0, *statistics(rows[:, None], y, derivatives), y)[:-1], axis=-1
+        )
+
+    def _evaluate(self, rows: Indices, y: Array, order: int) -> list[Array]:
+        slots, known = ([np.repeat(column[rows], y.shape[1]) for column in part] for part in (self._u.T, self._known))
+        inputs = [*slots, y.ravel(), *known]
+        f, *derivatives = self._kernel.columns(order, inputs)
+        f = f + self._kernel.columns(CONSTANT_MODE, inputs)[0]
+        if self._family.where is not None:
+            f = np.where(self._family._where_holds(y.ravel(), *known), f, -np.inf)
+        return [column.reshape(y.shape) for column in (f, *derivatives)]

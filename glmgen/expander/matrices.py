@@ -1,0 +1,78 @@
+"""From the matrices and arrays that a user gives to designs, and to the Expansion of any base function."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.data.arrays import Array, check_weights, per_row, readable
+from glmgen.data.rows import Rows
+from glmgen.errors import DataError
+from glmgen.expander.chunked import Base
+from glmgen.expander.design import Columns, Dense, Design, Intercept
+from glmgen.expander.likelihood import Expansion
+from glmgen.expander.sparse import Sparse
+from glmgen.runtime.kernel import Kernel
+
+
+def as_design(matrix: Any) -> Design:
+    """Wrap an array, a SciPy sparse matrix, or a frame of numbers."""
+    if isinstance(matrix, Design):
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return Dense(matrix)
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix):
+        return Sparse(matrix)
+    if len(getattr(matrix, "columns", ())) > 0:
+        from glmgen.data.frame import matrix_columns
+
+        return Columns(matrix_columns(matrix))
+    return Dense(matrix)
+
+
+def read_designs(matrices: Sequence[Any], slots: int, n_rows: int) -> list[Design]:
+    """None is an intercept, as are the slots past the end of the list."""
+    designs = [Intercept(n_rows) if X is None else as_design(X) for X in _for_each_slot(matrices, slots, "designs")]
+    for slot, design in enumerate(designs):
+        if design.shape[0] != n_rows:
+            raise DataError(f"the design of slot {slot} has {design.shape[0]} rows, but y has {n_rows}")
+    return designs
+
+
+def expansion(
+    base: Base,
+    matrices: Sequence[Any],
+    y: ArrayLike,
+    known: Mapping[Any, ArrayLike] | None = None,
+    counts: ArrayLike | None = None,
+    offsets: Sequence[ArrayLike | None] = (),
+) -> Expansion:
+    """Check the shapes and the weights. Whether `y` suits the base function is for the caller to check."""
+    if not callable(base):
+        raise DataError(f"the base must be a kernel or a function, not {type(base).__name__}")
+    y = readable(y, "y")
+    if y.ndim == 0:
+        raise DataError("y must have a value for each row, but it is a scalar")
+    n = len(y)
+    designs = read_designs(matrices, base.slots if isinstance(base, Kernel) else max(len(matrices), 1), n)
+    shifts = [o if o is None else per_row(o, n, "the offset") for o in _for_each_slot(offsets, len(designs), "offsets")]
+    weights = None if counts is None else check_weights(per_row(counts, n, "weights"), "weights")
+    return Expansion(base, designs, Rows(per_row(y, n, "y"), _known(known or {}, base, n), shifts, range(n), weights))
+
+
+def _for_each_slot(given: Sequence[Any], slots: int, name: str) -> list[Any]:
+    if len(given) > slots:
+        raise DataError(f"there are {len(given)} {name}, but the base function has {slots} slot{'s' * (slots > 1)}")
+    return [*given, *[None] * (slots - len(given))]
+
+
+def _known(known: Mapping[Any, ArrayLike], base: Base, n_rows: int) -> dict[str, Array]:
+    """The known columns, in the order in which a kernel reads them."""
+    columns = {str(name): per_row(values, n_rows, f"the known {name}") for name, values in known.items()}
+    if not isinstance(base, Kernel):
+        return columns
+    if set(columns) != set(base.known_names):
+        raise DataError(f"the family {base.name!r} needs known={list(base.known_names)}, but got {list(columns)}")
+    return {name: columns[name] for name in base.known_names}

@@ -1,0 +1,1 @@
+"""From a Specification to a Fit."""

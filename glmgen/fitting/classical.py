@@ -1,0 +1,159 @@
+"""The classical GLM, with the conventions of R's `glm`, on the same compiler, expander and loop as `fit`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from glmgen.data.arrays import Array, repeated
+from glmgen.distributions.dispersion import dispersion_of
+from glmgen.distributions.distribution import distribution
+from glmgen.errors import DataError
+from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
+from glmgen.expander.subsets import pilot_rows, thinned
+from glmgen.fitting.conventions import as_successes, for_the_response, read_family, weights_repeat
+from glmgen.fitting.maximum_likelihood import as_estimate, compiled, kept, maximise, observations
+from glmgen.fitting.specification import Specification
+from glmgen.inference.deviance import statistic
+from glmgen.inference.estimate import Estimate, Kind, Training, Witness
+from glmgen.inputs.arguments import source_of
+from glmgen.inputs.recipe import Inputs
+from glmgen.model.family import Family
+from glmgen.model.features import trials_of
+from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
+from glmgen.solve.maximum import Maximum
+
+# A dispersion below this share of the response's own is the rounding error of an exact fit.
+_LEAST_DISPERSION = 1e-24
+
+
+@dataclass(frozen=True)
+class _State:
+    """A maximum of the likelihood that is held at the dispersion `unit`, and Pearson's estimate there."""
+
+    found: Maximum
+    beta: Array
+    unit: float = 1.0
+    dispersion: float = 1.0
+
+
+def classical(specification: Specification) -> Estimate:
+    family, is_quasi = read_family(specification.family, specification.link)
+    family, inputs = _read(specification, family, is_quasi)
+    model = compiled(family, inputs, specification.backend)
+    if is_quasi or dispersion_of(family):
+        kind = Kind.QUASI if is_quasi else Kind.CLASSICAL_WITH_DISPERSION
+        state = _with_dispersion(specification, family, inputs, model)
+        model = _held_at(family, state.unit, model)
+    else:
+        found = maximise(family, inputs, Penalised(model), specification.start, specification.settings)
+        kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
+    rows = Training(model, kept(state.found), state.beta, None, inputs.n_given, state.unit, inputs.frame)
+    if model.is_local:
+        rows = replace(rows, witness=Witness.of(model, rows.beta, rows.model(rows.beta, 0)[0], 0))
+    estimate = as_estimate(family, kind, inputs, state.found, rows, math.nan if is_quasi else state.found.ascent.value)
+    estimate = replace(estimate, statistics={"dispersion": state.dispersion})
+    return _with_likelihood(estimate, rows) if kind is Kind.CLASSICAL_WITH_DISPERSION else estimate
+
+
+def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple[Family, Inputs]:
+    known, weights, trials = specification.known, specification.weights, trials_of(family)
+    if isinstance(specification.offset, Mapping):
+        raise DataError("glm has one predictor, so offset= is a column's name, an array or a number")
+    if trials and known and isinstance(specification.family, str):
+        raise DataError("in glm the binomial response is a share: give the trials as weights=, not known=")
+    shared = None if known else trials
+    inputs = specification.read(family, known, "~ 0" if len(family.links) > 1 else None, one_trial_each=bool(shared))
+    recipe = replace(inputs.recipe, weights={"precision": 1.0 if weights is None else source_of(weights)})
+    inputs = replace(inputs, recipe=recipe)
+    inputs = as_successes(inputs, shared) if shared else inputs
+    return for_the_response(family, inputs, is_quasi, takes_shares=bool(shared)), inputs
+
+
+def _with_dispersion(specification: Specification, family: Family, inputs: Inputs, model: Likelihood) -> _State:
+    """At its own dispersion the model's information is the covariance's inverse, and the stopping rule is exact."""
+    nobs, rough = observations(model), _rough_dispersion(family, model)
+
+    def solved(unit: float, start: object, method: str) -> Maximum:
+        settings = replace(specification.settings, method=method)
+        return maximise(family, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows)  # type: ignore[arg-type]
+
+    found = solved(rough, specification.start, specification.settings.method)
+    beta, df = found.ascent.coef, nobs - kept(found).sum()
+    if df <= 0:
+        return _State(found, beta, rough, math.nan)
+    dispersion = rough * _pearson(family, found.objective.model, beta) / df
+    unit = max(dispersion, _LEAST_DISPERSION * rough) if math.isfinite(dispersion) else rough
+    if found.status == "converged" and 1e-16 < unit / rough < 0.5:
+        start = np.zeros(model.size)
+        start[kept(found)] = beta
+        if (again := solved(unit, start, "auto")).status == "converged" and (kept(again) == kept(found)).all():
+            beta = again.ascent.coef
+            dispersion = unit * _pearson(family, again.objective.model, beta) / df
+    return _State(found, beta, unit, dispersion)
+
+
+def _held_at(family: Family, unit: float, model: Likelihood) -> Likelihood:
+    dispersion = dispersion_of(family)
+    return model.map(
+        partial(_less_precise, unit) if dispersion is None else partial(_shifted, dispersion.predictor(unit)[0])
+    )
+
+
+def _less_precise(unit: float, part: Expansion) -> Expansion:
+    precision = part.data.precision
+    return part.replace(precision=repeated(1 / unit, part.n_rows) if precision is None else precision / unit)
+
+
+def _shifted(predictor: float, part: Expansion) -> Expansion:
+    return part.replace(offsets=[part.offsets[0], repeated(predictor, part.n_rows)])
+
+
+def _rough_dispersion(family: Family, model: Likelihood) -> float:
+    """That of a model with no terms, which has the units of the response and of the weights."""
+    pilot = pilot_rows(model)
+    weight = pilot.weights.sum() / max(pilot.data.observations.sum(), 1e-300)
+    with np.errstate(all="ignore"):
+        if (dispersion := dispersion_of(family)) is not None:
+            unweighted = thinned(model, SEARCH_ROWS).replace(counts=None, precision=None)
+            return dispersion.at(float(constant_predictors(unweighted, [0, 1])[1])) * (weight or 1.0)
+        constant = pilot.replace(designs=[Intercept(pilot.n_rows)])
+        rough = _pearson(family, constant, constant_predictors(constant, [0])) / pilot.data.observations.sum()
+    return rough if 0 < rough < np.inf and np.ptp(pilot.y) > 0 else 1.0
+
+
+def _pearson(family: Family, model: Likelihood, beta: Array) -> float:
+    """Pearson's statistic, in units of the model's own dispersion."""
+
+    def of_part(part: Expansion) -> float:
+        law, u = distribution(family), part.predictors(beta)
+        squares = (part.y - law.mean(u, part.known)) ** 2
+        with np.errstate(all="ignore"):
+            return part.weighted(np.where(squares == 0, 0.0, squares / law.variance(u, part.known))).sum()
+
+    return float(model.total(of_part))
+
+
+def _with_likelihood(estimate: Estimate, rows: Training) -> Estimate:
+    """R's: at the dispersion that is the mean deviance, which is the maximum for a Gaussian."""
+    family, deviance = estimate.family, statistic(estimate, rows, "deviance")
+    if not deviance:
+        loglik = math.inf
+    elif weights_repeat(family):
+        loglik = _held_at(family, deviance / rows.model.total_weight(), rows.model)(rows.beta, 0)[0]
+    else:
+        loglik = rows.model.map(partial(_with_own_dispersions, family, deviance / estimate.nobs))(rows.beta, 0)[0]
+    held = {family.parameter_names[1]: float(rows.model.in_memory.offsets[1][0])}  # type: ignore[index]
+    recipe = replace(estimate.recipe, offsets={**estimate.recipe.offsets, **held})
+    return replace(estimate, loglik=loglik, recipe=recipe, statistics={**estimate.statistics, "deviance": deviance})
+
+
+def _with_own_dispersions(family: Family, value: float, part: Expansion) -> Expansion:
+    dispersion, precision = dispersion_of(family), part.data.precision
+    assert dispersion is not None
+    if precision is None:
+        return _shifted(dispersion.predictor(value)[0], part)
+    u = dispersion.predictor(value / np.where(precision > 0, precision, 1.0))
+    return part.replace(offsets=[part.offsets[0], u], precision=np.sign(precision))

@@ -1,0 +1,20 @@
+"""From a Specification to an Estimate, with the warnings that it calls for."""
+
+from glmgen.errors import ConvergenceWarning, RankWarning, SeparationWarning, warn
+from glmgen.fitting.classical import classical
+from glmgen.fitting.maximum_likelihood import maximum_likelihood
+from glmgen.fitting.specification import Specification
+from glmgen.inference.estimate import Estimate, Kind
+from glmgen.inference.summary import aliased_note, outcome
+from glmgen.inputs.checks import warn_of_empty_classes
+
+
+def estimated(specification: Specification) -> Estimate:
+    estimate = (classical if specification.call == "glm" else maximum_likelihood)(specification)
+    for note in aliased_note(estimate):
+        warn(RankWarning(note))
+    if estimate.training and (estimate.status != "converged" or estimate.kind is Kind.POSTERIOR_MODE):
+        warn_of_empty_classes(estimate.family, estimate.training.whole, estimate.recipe)
+    if estimate.status != "converged":
+        warn((SeparationWarning if estimate.status == "separated" else ConvergenceWarning)(outcome(estimate)))
+    return estimate

@@ -1,0 +1,139 @@
+"""Maximum likelihood, and the posterior mode."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.distributions.classes import has_class_logits
+from glmgen.distributions.distribution import expected_base
+from glmgen.errors import DataError, GlmgenWarning, warn
+from glmgen.expander import Likelihood, Objective, Penalised, Penalty
+from glmgen.fitting.specification import Specification
+from glmgen.inference.covariance import default_covariance, is_affordable
+from glmgen.inference.estimate import Estimate, Kind, Training, Witness
+from glmgen.inputs.checks import check_rows
+from glmgen.inputs.recipe import Inputs
+from glmgen.kernels.compiling import compile
+from glmgen.kernels.concavity import proved_concavity
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family
+from glmgen.solve.aliasing import NonFiniteDesignError
+from glmgen.solve.maximum import Maximum, maximum_of_any_rank
+from glmgen.solve.settings import Settings
+
+
+def maximum_likelihood(specification: Specification) -> Estimate:
+    family, prior = as_family(specification.family), specification.prior
+    inputs = specification.read(family, specification.known, specification.formulas)
+    model = compiled(family, inputs, specification.backend)
+    if specification.formulas is None and inputs.recipe.terms and not inputs.recipe.constant[0]:
+        _warn_of_one_class(family, model)
+    found = maximise(family, inputs, _posterior(model, prior, inputs), specification.start, specification.settings)
+    beta, point = found.ascent.coef, found.ascent.last.point
+    if prior is None:
+        loglik = found.ascent.value
+        witness = Witness.of(model, point.beta, point.value, 1 if point.hessian is None else 2)
+    else:
+        loglik = found.objective.model(beta, 0)[0]
+        witness = Witness.of(model, beta, loglik, 0)
+    rows = Training(
+        model, kept(found), beta, prior, inputs.n_given, 1.0, inputs.frame, witness if model.is_local else None
+    )
+    estimate = as_estimate(
+        family, Kind.POSTERIOR_MODE if prior else Kind.MAXIMUM_LIKELIHOOD, inputs, found, rows, loglik
+    )
+    if not is_affordable(rows):
+        return estimate
+    return replace(estimate, covariance=default_covariance(estimate, rows, found.ascent.last.curvature))
+
+
+def compiled(family: Family, inputs: Inputs, backend: str) -> Likelihood:
+    check_rows(family, inputs.likelihood, inputs.recipe.response)
+    return inputs.likelihood.replace(base=compile(family, backend))
+
+
+def _warn_of_one_class(family: Family, model: Likelihood) -> None:
+    if len(family.links) > 1 and has_class_logits(family, model.in_memory.kernel.backend):
+        warn(
+            GlmgenWarning(
+                f"the formula's terms are for {family.parameter_names[0]} alone, so the other classes have only an "
+                "intercept. For a multinomial model give the same terms as formulas='~ …'; if this is meant, give "
+                "formulas='~ 1'."
+            )
+        )
+
+
+def _posterior(model: Likelihood, prior: Objective | None, inputs: Inputs) -> Penalised:
+    if prior is None:
+        return Penalised(model)
+    if not isinstance(prior, Objective):
+        raise DataError(f"prior must be an objective, such as NormalPrior(0, 10), not {type(prior).__name__}")
+    if prior.size not in (None, model.size):
+        raise DataError(f"the prior is for {prior.size} coefficients, but the model has {model.size}: {inputs.names}")
+    return Penalised.of(model + prior)
+
+
+@lru_cache(maxsize=256)
+def _is_concave(family: Family) -> bool:
+    return proved_concavity(family).verdict == "concave"
+
+
+def for_family(settings: Settings, family: Family, backend: str, penalties: Sequence[Penalty]) -> Settings:
+    """Add what a family knows about its objective."""
+    return replace(
+        settings,
+        is_concave=_is_concave(family) and all(penalty.is_concave for penalty in penalties),
+        scoring_base=expected_base(family, backend) if settings.method == "irls" else None,
+    )
+
+
+def maximise(
+    family: Family,
+    inputs: Inputs,
+    objective: Penalised,
+    start: ArrayLike | None,
+    settings: Settings,
+    typical_weight: float | None = None,
+) -> Maximum:
+    settings = for_family(settings, family, objective.model.in_memory.kernel.backend, objective.penalties)
+    try:
+        return maximum_of_any_rank(objective, start, settings, typical_weight)
+    except NonFiniteDesignError:
+        raise inputs.nonfinite_error() from None
+
+
+def kept(found: Maximum) -> np.ndarray:
+    return np.ones(len(found.at_edge), bool) if found.aliases is None else found.aliases.keep
+
+
+def observations(model: Likelihood) -> float:
+    if model.in_memory.data.weights is None:
+        return model.n_rows
+    count = model.total(lambda part: part.data.observations.sum())
+    return int(count) if count == int(count) else float(count)
+
+
+def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows: Training, loglik: float) -> Estimate:
+    # Among a few classes, any drift rules some class out for some rows.
+    is_separated = found.has_drifted and family.support.discrete and family.support.high < np.inf
+    coef = np.full(len(rows.keep), np.nan)
+    coef[rows.keep] = rows.beta
+    return Estimate(
+        family=family,
+        kind=kind,
+        recipe=inputs.recipe,
+        names=inputs.names,
+        coef=coef,
+        loglik=loglik,
+        nobs=observations(rows.whole),
+        n_dropped=inputs.n_given - rows.whole.n_rows,
+        status="separated" if is_separated else found.status,
+        is_global=found.is_global,
+        trace=found.ascent.trace,
+        at_edge=np.flatnonzero(rows.keep)[found.at_edge].tolist(),
+        aliases=found.aliases if not rows.keep.all() else None,
+        training=rows,
+    )

@@ -1,1 +1,0 @@
-"""The entry points: formulas, matrices, files and the command line."""

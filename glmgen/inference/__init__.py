@@ -1,0 +1,1 @@
+"""What follows from an Estimate: covariances, tests, predictions, residuals and summaries."""

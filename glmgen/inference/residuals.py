@@ -1,0 +1,86 @@
+"""Residuals of the fitted rows."""
+
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy.special import ndtri
+
+from glmgen.data.arrays import Array
+from glmgen.distributions.dispersion import with_precision
+from glmgen.distributions.distribution import distribution
+from glmgen.errors import DataError, renumbered
+from glmgen.expander import Expansion
+from glmgen.inference.deviance import deviance_unit, unit_deviances
+from glmgen.inference.estimate import Estimate
+from glmgen.model.family import Family
+from glmgen.model.features import point_masses
+
+KINDS = ("response", "pearson", "deviance", "quantile")
+_FAR_TAIL = 1e-9
+
+
+def residuals(estimate: Estimate, kind: str, seed: int | None) -> Array:
+    if kind not in KINDS:
+        raise DataError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
+    rows, family = estimate.local_rows("a residual"), estimate.family
+    model, law = rows.model.in_memory, distribution(family)
+    u, data = model.predictors(rows.beta), model.data
+    with renumbered(data.numbers.__getitem__):
+        if kind == "quantile":
+            estimate.require_distribution("quantile residuals")
+            return _quantile_residuals(family, model, u, np.random.default_rng(seed))
+        if kind == "deviance":
+            deviances = np.concatenate(model.reduce(lambda part: unit_deviances(family, part, rows.beta)))
+            scale = deviance_unit(estimate, rows) * data.or_ones(data.precision)
+            return _sides(family, model, rows.beta, u) * np.sqrt(scale * deviances)
+        gaps = model.y - law.mean(u, model.known)
+        if kind == "response":
+            return gaps / data.or_ones(data.trials)
+        return gaps * np.sqrt(rows.unit * data.or_ones(data.precision) / law.variance(u, model.known))
+
+
+def _sides(family: Family, model: Expansion, beta: Array, u: Array) -> Array:
+    """1 where a row is higher than its fit, and -1 where it is lower. The score says so for a censored row too."""
+    from scipy.stats import rankdata
+
+    scores = model.rows(beta, 1)[1][:, 0]
+    if family.mean is None or family.mean.has(sp.Piecewise):  # The mean may be slow to find, or infinite.
+        rising = np.cov(rankdata(model.y), rankdata(scores))[0, 1] if len(u) > 1 else 1.0
+    else:
+        rising = distribution(family).mean_gradient(u, model.known)[:, 0]
+    return np.sign(scores) * np.where(rising < 0, -1.0, 1.0)
+
+
+def _quantile_residuals(family: Family, model: Expansion, u: Array, random: np.random.Generator) -> Array:
+    """Dunn and Smyth's: normal if the model is right, and drawn at random within what was observed."""
+    y, known, law, support = model.y, model.known, distribution(family), family.support
+    u, shares = with_precision(family, u, model.data.precision), random.random(len(y))
+    before = y - 1 if support.discrete else np.nextafter(y, -np.inf)
+    if support.values is not None:
+        before = np.array(support.values)[np.searchsorted(support.values, y) - 1]
+
+    def ranges(u: Array) -> Array:
+        """Ranges of the cdf that a row could stand for: its value, a tail, or an interval up to a known column."""
+        lower = upper = law.cdf(y, u, known)
+        if support.discrete or point_masses(family):
+            lower = np.where(y > support.low, law.cdf(np.where(y > support.low, before, y), u, known), 0.0)
+        others: list[Any] = [(lower, 1.0), (upper, 1.0), (0.0, upper)] if is_flagged else []
+        others += [(upper, law.cdf(column, u, known)) for column in known.values() if is_flagged]
+        return np.array([np.broadcast_arrays(*pair) for pair in [(lower, upper), *others]])
+
+    def matches(u: Array, found: Array) -> Any:
+        probability = np.exp(model.base(u, y, known, order=0)[0])
+        return np.isclose(found[:, 1] - found[:, 0], probability, rtol=1e-6, atol=0)
+
+    # A row is censored if its probability is that of a range, and no coincidence: at other predictors too.
+    is_flagged = any(column.is_binary for column in family.known.values())
+    found = ranges(u)
+    which = (matches(u, found) & matches(u + 0.01, ranges(u + 0.01))).argmax(axis=0) if is_flagged else 0
+    lower, upper = found[which, :, np.arange(len(y))].T
+    values = ndtri(lower + shares * (upper - lower))
+    if not is_flagged and (is_far := lower > 1 - _FAR_TAIL).any():
+        far_known = {name: column[is_far] for name, column in known.items()}
+        larger, smaller = (law.survival(ends[is_far], u[is_far], far_known) for ends in (before, y))
+        values[is_far] = -ndtri(larger + shares[is_far] * (smaller - larger))
+    return values

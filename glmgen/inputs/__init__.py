@@ -1,0 +1,1 @@
+"""From a user's data and arguments to a family's checked rows."""

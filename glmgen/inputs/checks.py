@@ -1,0 +1,56 @@
+"""Checks of a likelihood's rows against the family. The designs are checked by the first pass."""
+
+from functools import partial
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.errors import GlmgenWarning, RowError, renumbered, warn
+from glmgen.expander import Expansion, Likelihood
+from glmgen.inputs.recipe import Recipe
+from glmgen.model.family import Family
+from glmgen.model.features import has_a_slot_for_each_class, point_masses
+from glmgen.wording import listed
+
+
+def check_rows(family: Family, likelihood: Likelihood, response: str) -> None:
+    gaps = likelihood.each(partial(_check_part, family, response))
+    for mass, gap in zip(point_masses(family), map(min, zip(*gaps, strict=True)), strict=True):
+        if gap > 0:
+            warn(
+                GlmgenWarning(
+                    f"the family {family.name!r} has a point mass, such as a censoring limit, at {mass}, but no row of "
+                    f"{response} equals that; the nearest misses it by {gap:.3g}. If some rows are meant to, round "
+                    "them to it."
+                )
+            )
+
+
+def _check_part(family: Family, response: str, part: Expansion) -> list[float]:
+    """Gives the distance from each point mass to the nearest response."""
+    with renumbered(part.data.numbers.__getitem__):
+        family.check_data(part.y, part.known, response)
+        for offset in part.offsets:
+            if offset is not None and not (is_finite := np.isfinite(offset)).all():
+                row = is_finite.argmin()
+                raise RowError(f"the offset is {offset[row]} in ", row, ". Correct that row, or leave it out.")
+    return [np.abs(part.y - (part.known[at] if isinstance(at, str) else at)).min() for at in point_masses(family)]
+
+
+def warn_of_empty_classes(family: Family, likelihood: Likelihood, recipe: Recipe) -> None:
+    if not has_a_slot_for_each_class(family):
+        return
+    codes = family.support.classes()
+    counts = likelihood.total(partial(_class_counts, codes))
+    if empty := [label for label, count in zip(recipe.classes or codes, counts, strict=True) if count == 0]:
+        coded = "" if recipe.classes else f" Its classes are {listed(codes)}."
+        warn(
+            GlmgenWarning(
+                f"{recipe.response} has no row in the class {listed(empty)} of the family {family.name!r}, so the data "
+                f"cannot estimate that probability.{coded} Recode the response, or use fewer classes."
+            )
+        )
+
+
+def _class_counts(codes: list[float], part: Expansion) -> Array:
+    return np.bincount(np.searchsorted(codes, part.y), part.weights, len(codes)).astype(float)

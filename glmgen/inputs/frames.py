@@ -1,0 +1,153 @@
+"""From a model's formulas and a frame to Inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.data.column import Level
+from glmgen.data.frame import Frame
+from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
+from glmgen.expander import Design, Expansion
+from glmgen.formula.learning import completed, frozen, learn_terms, occurring_cells
+from glmgen.formula.parsing import Parsed, parse
+from glmgen.formula.terms import Terms, Variable
+from glmgen.formula.tree import inputs, required_inputs
+from glmgen.formula.values import Value, as_column
+from glmgen.inputs.arguments import ONE_TRIAL, Given, RowValues, by_parameter, require_known, source_of
+from glmgen.inputs.complete import Complete, as_stored, complete, read_arguments, usable_rows
+from glmgen.inputs.recipe import Inputs, Recipe, no_base
+from glmgen.inputs.response import coded_response, has_no_value, make_rows, response_classes
+from glmgen.model.family import Family
+from glmgen.model.features import open_ends, trials_of
+
+
+class Learnt(NamedTuple):
+    """A slot's terms, with a column for every cell, and the values of its variables and its offset."""
+
+    terms: Terms
+    values: list[Value]
+    offset: Array | None
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """Every slot's formula, and where the offsets, the known values and the weights come from."""
+
+    family: Family
+    slots: Sequence[Parsed]
+    given: Given[RowValues]
+
+    @staticmethod
+    def parse(
+        family: Family, formula: str, others: object, frame: Frame, given: Given[RowValues], names: Mapping[str, Any]
+    ) -> "Formulas":
+        first, *later = family.parameter_names
+        texts = dict.fromkeys(later, others) if isinstance(others, str) else by_parameter(family, others, "formulas")
+        if first in texts:
+            raise DataError(f"formulas= is a dict for the parameters after {first}, which takes the main formula")
+        if isinstance(others, str) and not later:
+            warn(GlmgenWarning(f"formulas= has no effect, for the family {family.name!r} has one parameter"))
+        main = parse(formula, frame, names, True, given.column_names)
+        taken = [*given.column_names, *(name for source in main.response for name in inputs(source.node))]
+        slots = [main, *(parse(texts.get(name, "~ 1"), frame, names, False, taken) for name in later)]
+        if len(main.response) == 2:
+            given = _counting_trials(family, given, main.response_name)
+        require_known(family, given.known)
+        return Formulas(family, slots, given)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for slot in self.slots for source in slot.sources for name in inputs(source.node)]
+
+    def complete(self, whole: Frame, first_row: int = 0) -> Complete:
+        arguments, ends, response = read_arguments(whole, self.given), open_ends(self.family), self.slots[0].response
+        sources = [source for slot in self.slots for source in slot.sources if not (ends and source in response)]
+        used = usable_rows(whole, [name for s in sources for name in required_inputs(s.node)], arguments, ends)
+        if ends:
+            y = as_column(frozen(response[0], whole, False)[1], whole.n_rows, response[0].name)
+            if (is_void := has_no_value(self.family, y.doubles(response[0].name), as_stored(arguments).known)).any():
+                used = ~is_void if used is None else used & ~is_void
+        return complete(whole, self.inputs, arguments, used, first_row)
+
+    def learn_slot(self, slot: int, frame: Frame, stand_ins: Mapping[int, Value] | None = None) -> Learnt:
+        """`stand_ins`, by variable, have the levels of a larger frame."""
+        parsed = self.slots[slot]
+        variables, offsets = (
+            [frozen(source, frame) for source in group] for group in (parsed.variables, parsed.offsets)
+        )
+        values = [(stand_ins or {}).get(k, value) for k, (_, value) in enumerate(variables)]
+        terms = learn_terms(parsed, [v for v, _ in variables], values, [v for v, _ in offsets], frame)
+        return Learnt(terms, values, terms.offset([value for _, value in offsets], frame.n_rows))
+
+    def classes(self, response: Value, n_rows: int) -> list[Level] | None:
+        name = self.slots[0].response_name
+        return (
+            response_classes(self.family, as_column(response, n_rows, name), name)
+            if len(self.slots[0].response) == 1
+            else None
+        )
+
+    def recipe(self, terms: Sequence[Terms], classes: list[Level] | None) -> tuple[Recipe, list[tuple[str, str]]]:
+        """With a (parameter, term) pair for each column."""
+        sources, name = self.given.map(source_of), self.slots[0].response_name
+        known = (
+            {**sources.known, str(trials_of(self.family)): None} if len(self.slots[0].response) == 2 else sources.known
+        )
+        constant = [slot.names in ([], ["Intercept"]) and not slot.variables for slot in terms]
+        recipe = Recipe(name, [len(slot.names) for slot in terms], constant, terms, sources.offsets, known, classes)
+        names = zip(self.family.parameter_names, terms, strict=True)
+        return recipe, [(parameter, label) for parameter, slot in names for label in slot.names]
+
+    def expansion(
+        self,
+        recipe: Recipe,
+        rows: Complete,
+        response: Sequence[Value],
+        designs: Sequence[Design],
+        offsets: Sequence[Array | None],
+    ) -> Expansion:
+        columns, given = [as_column(value, rows.frame.n_rows, recipe.response) for value in response], rows.given
+        with renumbered(rows.numbers.__getitem__):
+            y = coded_response(self.family, columns[0], recipe.classes, recipe.response)
+        if len(columns) == 2:
+            trials = y + columns[1].doubles(recipe.response)
+            given = replace(given, known={**given.known, str(trials_of(self.family)): trials})
+        return Expansion(no_base, designs, make_rows(self.family, y, given, offsets, rows.numbers))
+
+    def read_more(self, recipe: Recipe, whole: Frame, first_row: int) -> Expansion:
+        """Further rows of a model whose formulas are frozen."""
+        rows = self.complete(whole, first_row)
+        with renumbered(rows.numbers.__getitem__):
+            response = [Variable(*source).value(rows.frame) for source in self.slots[0].response]
+            evaluated = [(terms, *terms.values(rows.frame)) for terms in recipe.terms or ()]
+            designs = [terms.design(values, rows.frame.n_rows).design for terms, values, _ in evaluated]
+        return self.expansion(recipe, rows, response, designs, [offset for *_, offset in evaluated])
+
+
+def _counting_trials(family: Family, given: Given[RowValues], response: str) -> Given[RowValues]:
+    """A stand-in for the trials, which are known once the response is."""
+    if (name := trials_of(family)) is None:
+        raise DataError(f"{response} needs a family with a number of trials, such as 'binomial', not {family.name!r}")
+    if given.known.get(name, ONE_TRIAL) is not ONE_TRIAL:
+        raise DataError(f"{response} gives the trials, so leave {name!r} out of known=")
+    return replace(given, known={**given.known, name: ONE_TRIAL})
+
+
+def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
+    rows = formulas.complete(whole)
+    frame, n = rows.frame, rows.frame.n_rows
+    if n == 0:
+        empty = [f" ({name} is empty)" for name in formulas.inputs if np.all(whole[name].missing)]
+        raise DataError("the data has no rows" + f" without a missing value{''.join(empty[:1])}" * bool(whole.n_rows))
+    with renumbered(rows.numbers.__getitem__):
+        response = [frozen(source, frame, is_predicted=False)[1] for source in formulas.slots[0].response]
+        classes = formulas.classes(response[0], n)
+        learnt = [formulas.learn_slot(slot, frame) for slot in range(len(formulas.slots))]
+        terms = [completed(slot.terms, occurring_cells(slot.terms, slot.values, n), n) for slot in learnt]
+        designs = [own.design(slot.values, n).design for own, slot in zip(terms, learnt, strict=True)]
+    recipe, names = formulas.recipe(terms, classes)
+    likelihood = formulas.expansion(recipe, rows, response, designs, [slot.offset for slot in learnt])
+    return Inputs(recipe, names, likelihood, whole.n_rows, whole)

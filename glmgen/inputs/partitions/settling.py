@@ -1,0 +1,154 @@
+"""Freeze aggregates and transforms for all partitions, from sums that each partition returns."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmgen.data.frame import Frame
+from glmgen.errors import DataError
+from glmgen.formula.arithmetic import doubles, is_numeric
+from glmgen.formula.evaluation import OWN_TRANSFORM, apply, evaluate, evaluating
+from glmgen.formula.parsing import Source
+from glmgen.formula.transforms import SPLINES, options_of, transform
+from glmgen.formula.tree import Aggregate, Call, Constant, Node, Transform, inputs, walk
+
+
+class Sums(NamedTuple):
+    """Σp² and Σxp² in one partition, where p is the next polynomial; and the range of x."""
+
+    norm: float
+    moment: float
+    low: Any
+    high: Any
+
+
+class Totals(NamedTuple):
+    """The recurrence, so far, of the polynomials that are orthogonal on the data. It starts with the mean and count."""
+
+    centres: tuple[float, ...]
+    norms: tuple[float, ...]
+    low: Any
+    high: Any
+
+    def advanced(self, parts: Sequence[Sums]) -> "Totals":
+        norm, moment = (math.fsum(part[k] for part in parts) for k in (0, 1))
+        low, high = pd.Series([part.low for part in parts]).min(), pd.Series([part.high for part in parts]).max()
+        return Totals((*self.centres, moment / norm if norm else 0.0), (*self.norms, norm), low, high)
+
+
+class Request(NamedTuple):
+    term: str
+    argument: Node
+    so_far: Totals
+
+
+_NOTHING = Totals((), (), None, None)
+
+
+def partition_sums(request: Request, frame: Frame) -> Sums:
+    with evaluating(request.term):
+        value = evaluate(request.argument, frame)
+        low, high = (apply(Aggregate(end, (request.argument,)), [value], frame.n_rows, None) for end in ("min", "max"))
+    if not is_numeric(value):
+        return Sums(frame.n_rows, np.nan, low, high)
+    x, (centres, norms, _, _) = (x := doubles(value))[~np.isnan(x)], request.so_far
+    before, p = np.zeros_like(x), np.ones_like(x)
+    for k, centre in enumerate(centres):
+        before, p = p, (x - centre) * p - (norms[k] / norms[k - 1] * before if k else 0)
+    return Sums(p @ p, (x * p) @ p, low, high)
+
+
+def settled(sources: Sequence[Source], ask: Callable[[list[Request]], list[list[Sums]]]) -> list[Source]:
+    """`ask` is one pass: it answers each request for each partition. Inner transforms are settled first."""
+    known: dict[Node, Totals] = {}
+    while ready := {node: source.name for source in sources for node in _ready(source.node)}:
+        done: dict[Node, Node] = {}
+        for node, term in ready.items():
+            with evaluating(term):
+                if (frozen := _frozen(node, known.get(node, _NOTHING))) is not None:
+                    done[node] = frozen
+        if not done:
+            requests = [Request(term, node.arguments[0], known.get(node, _NOTHING)) for node, term in ready.items()]
+            for node, request, parts in zip(ready, requests, zip(*ask(requests), strict=True), strict=True):
+                known[node] = request.so_far.advanced(parts)
+        sources = [Source(source.name, _substituted(source.node, done)) for source in sources]
+    return list(sources)
+
+
+def _is_open(node: Node) -> bool:
+    return isinstance(node, Aggregate) or (isinstance(node, Transform) and node.state is None)
+
+
+def _ready(root: Node) -> Iterator[Call]:
+    for node in walk(root):
+        if isinstance(node, Call) and _is_open(node) and not any(map(_is_open, list(walk(node))[1:])):
+            yield node
+
+
+def _substituted(node: Node, done: dict[Node, Node]) -> Node:
+    """A node with nothing to replace in it stays the same object, by which its totals are found."""
+    if not isinstance(node, Call):
+        return node
+    children = [_substituted(child, done) for child in node.children]
+    return done.get(node, node) if children == node.children else node.with_children(children)
+
+
+def _frozen(node: Call, totals: Totals) -> Node | None:
+    """None until enough is known."""
+    others = node.children[1:]
+    if node.function == OWN_TRANSFORM or any(map(inputs, others)):
+        raise DataError("on Dask, a transform takes one column and constants")
+    values = [None, *(evaluate(child, Frame.of({})) for child in others)]
+    count = len(node.arguments)
+    keywords = dict(zip(node.keywords, values[count:], strict=True))
+    if isinstance(node, Transform):
+        state = _state(node.function, options_of(node.function, values[:count], keywords), totals)
+        return None if state is None else replace(node, state=state)
+    if node.function in ("median", "quantile"):
+        raise DataError(f"a {node.function} cannot be settled across Dask's partitions. Write its value.")
+    if len(totals.norms) <= (node.function in ("std", "var")):
+        return None
+    return Constant(_statistic(node.function, totals, keywords.get("ddof", 1)))
+
+
+def _statistic(name: str, totals: Totals, ddof: Any) -> object:
+    count, mean = totals.norms[0], totals.centres[0]
+    if name in ("std", "var"):
+        return (totals.norms[1] / (count - ddof)) ** (0.5 if name == "std" else 1)
+    return {"min": totals.low, "max": totals.high, "size": int(count), "mean": mean, "sum": mean * count}[name]
+
+
+def _state(name: str, options: dict[str, Any], totals: Totals) -> dict[str, Any] | None:
+    centres, norms = totals.centres, totals.norms
+    if options.get("raw"):
+        return {}
+    if len(norms) <= (0 if name in (*SPLINES, "center") else options["degree"] if name == "poly" else 1):
+        return None
+    if name in SPLINES:
+        return _spline_state(name, options, totals.low, totals.high)
+    if name == "poly":
+        return {"alpha": dict(enumerate(centres[:-1])), "norms2": dict(enumerate(norms))}
+    centre, spread = options.get("center", True), options.get("scale", options.get("rescale", False))
+    centre, ddof = centres[0] if centre is True else None if centre is False else centre, options.get("ddof", 1)
+    if spread is True:
+        spread = np.sqrt((norms[1] + norms[0] * (centres[0] - (centre or 0)) ** 2) / (norms[0] - ddof))
+    return {"ddof": ddof, "center": centre, "scale": None if spread is False else spread}
+
+
+def _spline_state(name: str, options: dict[str, Any], low: float, high: float) -> dict[str, Any]:
+    """A spline can be settled if its state depends on the range alone, so that two spreads of x give the same."""
+    states: list[dict[str, Any]] = [{}, {}]
+    for power, state in enumerate(states, 1):
+        transform(
+            name, np.r_[low + (high - low) * np.linspace(0, 1, 2_000, endpoint=False) ** power, high], options, state
+        )
+    if not all(np.array_equal(value, states[1][key]) for key, value in states[0].items()):
+        raise DataError(
+            "it cannot be settled across Dask's partitions, because it depends on quantiles or sums of all the rows. "
+            "Give it knots=[…] instead of df=, and no constraints='center'."
+        )
+    return states[0]

@@ -1,0 +1,106 @@
+"""From a family to a loaded, checked kernel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glmgen.codegen.backends import SOURCES, numpy_values_source
+from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.pipeline import derive
+from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.vocabulary import check_vocabulary
+from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
+from glmgen.kernels.accuracy import check_accuracy
+from glmgen.kernels.stored import stored
+from glmgen.model.catalogue import as_family
+from glmgen.model.family import Family, in_slots, problem_of
+from glmgen.pickling import recorded
+from glmgen.runtime.kernel import Array, Kernel, load_module
+from glmgen.runtime.toolchain import can_compile
+
+
+def compile(family: Family | str, backend: str = "auto") -> Kernel:
+    """Compile a family's base function.
+
+    `backend` is "c", "numpy", or "auto": C where there is a compiler. The result is cached in memory and on disk.
+    A kernel that misses the accuracy standard at a short set of points gives an AccuracyWarning.
+    """
+    kernel, weakness = compile_quietly(as_family(family), choose_backend(backend))
+    if weakness:
+        warn(AccuracyWarning(f"the kernel of {kernel.name!r} {weakness}. glmgen.verify(family) gives the full report."))
+    return kernel
+
+
+@lru_cache(maxsize=256)
+def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
+    """Give the kernel, and a description of where it is inaccurate, which is empty if it is not."""
+    problem = problem_of(family)
+
+    def first_compilation() -> tuple[str, str]:
+        source = SOURCES[backend](derive(problem), problem.formula)
+        check = check_accuracy(family, load_kernel(family, backend, source), thorough=False)
+        return source, "" if check.ok else check.finding
+
+    source, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
+    return load_kernel(family, backend, source, "declared kernel"), weakness
+
+
+def declared_kernel(family: Family, backend: str) -> Kernel:
+    """The kernel that a pickle stands for."""
+    return compile_quietly(family, backend_here(backend))[0]
+
+
+def backend_here(pickled: str) -> str:
+    return choose_backend("auto") if pickled == "c" else pickled
+
+
+def choose_backend(backend: str) -> str:
+    if backend == "auto":
+        return "c" if can_compile() else _numpy_with_notice()
+    if backend not in SOURCES:
+        raise DataError(f"backend must be 'auto', 'c' or 'numpy', not {backend!r}")
+    return backend
+
+
+@cache
+def _numpy_with_notice() -> str:
+    advice = "Install gcc or clang, or the extra glmgen[cc], for the faster C kernels."
+    warn(GlmgenWarning(f"no C compiler was found that works, so glmgen uses NumPy. {advice}"))
+    return "numpy"
+
+
+def compile_values(
+    family: Family, expressions: Sequence[sp.Expr], gradients: bool = False
+) -> Callable[[Array, Any, Mapping[str, Any]], list[Array]]:
+    """Compile expressions in a family's symbols to a stable NumPy function of (u, y, known).
+
+    With `gradients`, each value is followed by its derivative in every slot. Pass y=None if it is not used.
+    """
+    problem, lowered = problem_of(family), [checked_in_slots(family, expression) for expression in expressions]
+
+    def source() -> str:
+        nodes = Candidate(problem, Strategy()).values(lowered, gradients)
+        return numpy_values_source([symbol.name for symbol in (*problem.slots, *problem.data)], nodes)
+
+    values = load_module(stored(("values", problem.fingerprint, sp.srepr(lowered), str(gradients)), source))["values"]
+
+    def evaluate(u: Array, y: Any, known: Mapping[str, Any]) -> list[Array]:
+        u = np.asarray(u, float).reshape(-1, len(problem.slots))
+        data = (np.nan if y is None else y, *(known.get(name, np.nan) for name in family.known_names))
+        return values(*u.T, *(np.broadcast_to(np.asarray(column, float), len(u)) for column in data))
+
+    return evaluate
+
+
+def checked_in_slots(family: Family, expression: sp.Expr) -> sp.Expr:
+    check_vocabulary(sp.S(expression), set(family.parameters), f"the expression {expression}")
+    return in_slots(family, sp.S(expression))
+
+
+def load_kernel(family: Family, backend: str, source: str, kind: str | None = None) -> Kernel:
+    """A kernel of a recorded `kind` is pickled as its declaration."""
+    origin = recorded(kind, family=family, backend=backend) if kind else None
+    return Kernel(family.name, backend, source, len(family.links), family.known_names, origin)

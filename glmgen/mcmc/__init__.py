@@ -1,0 +1,1 @@
+"""Posterior draws by the Stochastic Newton Sampler."""

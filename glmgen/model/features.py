@@ -1,0 +1,65 @@
+"""What a declaration's form says of its data: which column is the trials, where it has point masses, and so on."""
+
+from functools import lru_cache
+
+import sympy as sp
+
+from glmgen.model.family import Family, declared_expression
+
+# A number, or the name of a known column.
+Landmark = float | str
+
+
+def _compared_with_response(family: Family, relation: sp.Basic) -> Landmark | None:
+    others = [side for side in relation.args if side != family.response]
+    if len(others) != 1:
+        return None
+    return others[0].name if others[0] in family.known else float(others[0]) if others[0].is_number else None
+
+
+@lru_cache(maxsize=256)
+def trials_of(family: Family) -> str | None:
+    """The known column that bounds a count of successes."""
+    if family.where is None or not family.support.discrete or family.support.low != 0:
+        return None
+    bounds = [
+        part.gts
+        for part in sp.And.make_args(family.where)
+        if isinstance(part, sp.Le | sp.Ge) and part.lts == family.response
+    ]
+    return next(
+        (n.name for n in bounds if n in family.known and family.known[n].discrete and family.known[n].low == 1), None
+    )
+
+
+@lru_cache(maxsize=256)
+def point_masses(family: Family) -> list[Landmark]:
+    """The values at which a continuous density has a case of its own, as at a censoring limit."""
+    if family.support.discrete:
+        return []
+    firsts = [cases.args[0].cond for cases in declared_expression(family).atoms(sp.Piecewise)]
+    found = {_compared_with_response(family, condition) for condition in firsts if isinstance(condition, sp.Eq)}
+    return sorted((mass for mass in found if mass is not None), key=str)
+
+
+@lru_cache(maxsize=256)
+def landmarks(family: Family) -> list[Landmark]:
+    """All the values that a continuous response may equal exactly."""
+    support = family.support
+    if support.discrete:
+        return list(support.values or ())
+    bounds = () if family.where is None else family.where.atoms(sp.Le, sp.Ge)
+    found = {*point_masses(family), *(_compared_with_response(family, bound) for bound in bounds)}
+    found |= {support.low if support.includes_low else None, support.high if support.includes_high else None}
+    return sorted((value for value in found if value is not None), key=str)
+
+
+@lru_cache(maxsize=256)
+def open_ends(family: Family) -> list[str]:
+    """The known columns that may be infinite: the upper ends of intervals, whose lower end is the response."""
+    return [symbol.name for symbol, support in family.known.items() if support.has_open_end]
+
+
+def has_a_slot_for_each_class(family: Family) -> bool:
+    """But the first. Such a family has no maximum unless every class occurs."""
+    return 1 < len(family.support.classes()) <= len(family.links) + 1

@@ -1,1 +1,0 @@
-"""What a fit offers: inference, prediction, summaries, plots and saved models."""

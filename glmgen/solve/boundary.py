@@ -1,0 +1,99 @@
+"""Maxima on the boundary of a parameter's range, where a link lets the predictor leave it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.expander import Expansion, Likelihood, Penalised
+from glmgen.expander.chunked import call_base
+from glmgen.expander.penalised import as_penalties
+from glmgen.solve.loop import Ascent, NotFiniteError
+
+_BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
+_MOST_WALLS = 4
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """A base function, weight · log(side · (bound - u)), that keeps one slot's predictors on their side of a wall."""
+
+    slot: int
+    bound: float
+    side: float
+    weight: float = 1.0
+
+    def __call__(self, u: Array, y: Array, known: Any, order: int) -> tuple[Array, Array, Array]:
+        u = u.reshape(len(u), -1)
+        gap, g, h = self.bound - u[:, self.slot], np.zeros(u.shape), np.zeros((*u.shape, u.shape[1]))
+        g[:, self.slot], h[:, self.slot, self.slot] = -self.weight / gap, -self.weight / gap**2
+        return self.weight * np.log(self.side * gap), g, h
+
+
+def along_walls(
+    objective: Penalised, start: Array, jammed: Ascent, run: Callable[[Penalised, Array], Ascent]
+) -> tuple[Ascent, list[int]]:
+    """Go on from a point jammed against the edge of a predictor's range, and say which slots have such an edge.
+
+    Newton's steps cannot slide along a wall, so they may stop far from the best point, even if that is inside.
+    A fading barrier leads there.
+    """
+    model, best = objective.likelihood, jammed
+    walls: list[Barrier] = []
+    while model is not None and len(walls) < _MOST_WALLS and (wall := _find_wall(model, jammed)):
+        walls.append(wall)
+        beta, trace = 0.9 * jammed.last.point.beta + 0.1 * start, list(best.trace)
+        try:
+            for weight in _BARRIER_WEIGHTS:
+                barriers = as_penalties([model.replace(base=replace(each, weight=weight)) for each in walls])
+                jammed = run(Penalised(model, [*objective.penalties, *barriers]), beta)
+                beta = jammed.last.point.beta
+                trace += [row._replace(method="barrier") for row in jammed.trace]
+                if jammed.status == "boundary":
+                    break
+            last = run(objective, beta)
+        except NotFiniteError:  # The wall is not at the same place in every row.
+            break
+        if last.value >= best.value:
+            best = last.after(trace)
+        if jammed.status != "boundary":
+            break
+    return best, [wall.slot for wall in walls]
+
+
+def _find_wall(model: Likelihood, jammed: Ascent) -> Barrier | None:
+    beta, step = jammed.last.point.beta, jammed.last.step
+    first = None
+    for length in 0.25 ** np.arange(40):  # The shortest step that still crosses picks out the nearest wall.
+        crossing = [row for row in model.reduce(partial(_crossing, beta, length * step)) if row]
+        if not crossing:
+            break
+        first = crossing[0]
+    if first is None:
+        return None
+    row, inside, outside = first
+    for slot in range(len(inside)):
+
+        def is_valid(value: float, slot: int = slot) -> bool:
+            u = np.where(np.arange(len(inside)) == slot, value, inside)[None]
+            return bool(np.isfinite(call_base(row.base, u, row.y, row.known, 0)[0][0]))
+
+        low, high = inside[slot], outside[slot]
+        if not is_valid(high):
+            for _ in range(60):
+                middle = (low + high) / 2
+                low, high = (middle, high) if is_valid(middle) else (low, middle)
+            return Barrier(slot, low, np.sign(outside[slot] - inside[slot]))
+    return None
+
+
+def _crossing(beta: Array, step: Array, part: Expansion) -> tuple[Expansion, Array, Array] | None:
+    """A row that the step takes out of the domain, with its predictors before and after."""
+    is_out = ~np.isfinite(part.weighted(part.rows(beta + step, 0)[0]))
+    if not is_out.any():
+        return None
+    row = part.take(np.flatnonzero(is_out)[:1])
+    return row, row.predictors(beta)[0], row.predictors(beta + step)[0]

@@ -1,0 +1,127 @@
+"""Curvatures that form no dense matrix."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.expander import Expansion, Penalised
+from glmgen.expander.objectives import HessianOperator
+from glmgen.solve.curvature.base import CLEARLY_NEGATIVE, SMALLEST_EIGENVALUE, Curvature, unit_scale
+
+# A random vector's part in a null space is standard normal, so it is smaller than this once in 100,000 times.
+_NOTHING_LEFT = 1e-5
+
+
+def sparse_products(part: Expansion, h: Array) -> Any:
+    """Xʲ' diag(w hʲᵏ) Xᵏ as one SciPy sparse matrix."""
+    from scipy.sparse import block_array, csr_array, diags_array, hstack
+
+    X = [hstack([csr_array(matrix) for matrix in design.matrices()], "csr") for design in part.designs]
+    h, slots = part.weighted(np.broadcast_to(h, (part.n_rows, len(X), len(X)))), range(len(X))
+    return block_array([[X[j].T @ diags_array(h[:, j, k]) @ X[k] for k in slots] for j in slots], format="csr")
+
+
+def sparse_hessian(objective: Penalised, beta: Array) -> Any:
+    terms = [penalty.sparse_hessian(beta) for penalty in objective.penalties]
+    if objective.likelihood is not None:
+        terms.append(objective.likelihood.total(lambda part: sparse_products(part, part.rows(beta)[2])))
+    return sum(terms[1:], terms[0])
+
+
+class SparseLU(Curvature):
+    """A sparse factorisation with diagonal pivots, shifted until they are all positive."""
+
+    def __init__(self, hessian: Any) -> None:
+        from scipy.sparse import diags_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        self.diagonal = hessian.diagonal()
+        self._scale = unit_scale(hessian.diagonal())
+        matrix, shift = -(diags_array(self._scale) @ hessian @ diags_array(self._scale)), SMALLEST_EIGENVALUE
+        while True:
+            shifted = (matrix + shift * eye_array(len(self._scale))).tocsc()
+            with suppress(RuntimeError):  # A pivot is 0.
+                self._factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+                if (self._factor.U.diagonal() > 0).all():
+                    break
+            self.definite, shift = False, max(10 * shift, 1e-6)
+
+    def solve(self, right: Array) -> Array:
+        return self._scale * self._factor.solve(self._scale * right)
+
+
+class Diagonal(Curvature):
+    """The diagonal alone."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self._inverse = unit_scale(diagonal) ** 2
+
+    def solve(self, right: Array) -> Array:
+        return self._inverse * right
+
+
+class ConjugateGradients(Curvature):
+    """Products with H only. It solves more exactly as the maximum nears, and stops where H curves upward."""
+
+    def __init__(self, hessian: HessianOperator) -> None:
+        self.diagonal = diagonal = hessian.diagonal()
+        self._hessian, self._preconditioner = hessian, Diagonal(diagonal)
+
+    def solve(self, right: Array) -> Array:
+        solution, residual = np.zeros_like(right), right.copy()
+        direction = self._preconditioner.solve(residual)
+        size = float(residual @ direction)
+        target = size * min(max(size, 1e-8), 1e-3)
+        for iteration in range(10 * len(right) + 20):
+            if size <= target:
+                break
+            product = -(self._hessian @ direction)
+            bend = direction @ product
+            if not bend > 0:
+                self.definite = False
+                return solution if iteration else direction
+            solution += size / bend * direction
+            residual -= size / bend * product
+            preconditioned = self._preconditioner.solve(residual)
+            size, previous = float(residual @ preconditioned), size
+            direction = preconditioned + size / previous * direction
+        return solution
+
+
+class Weakness(NamedTuple):
+    """A direction in which a matrix is not clearly positive, with its eigenvalue: about 0, or negative."""
+
+    direction: Array
+    bend: float
+
+    @property
+    def is_negative(self) -> bool:
+        return self.bend < -CLEARLY_NEGATIVE
+
+
+def find_weakness(product: Callable[[Array], Array], scale: Array, most_products: int) -> Weakness | None:
+    """Test a symmetric matrix, which `scale` gives a unit diagonal, by its products alone. None if it is definite.
+
+    Conjugate gradients on Ax = 0 take a random x to nothing, unless A is singular or they meet a negative curvature.
+    A coefficient whose scale is 0 is left out. If the products run out, the result is what is left of x.
+    """
+    x = np.random.default_rng(0).standard_normal(len(scale)) * (scale != 0)
+    residual = -scale * product(scale * x)
+    direction, size = residual.copy(), float(residual @ residual)
+    for _ in range(most_products):
+        if (length := float(x @ x)) < _NOTHING_LEFT**2:
+            return None
+        if size < (SMALLEST_EIGENVALUE * 100) ** 2 * length:
+            break
+        image = scale * product(scale * direction)
+        bend, squared = float(direction @ image), float(direction @ direction)
+        if not bend > SMALLEST_EIGENVALUE * squared:
+            return Weakness(scale * direction / np.sqrt(squared), bend / squared)
+        x += size / bend * direction
+        residual -= size / bend * image
+        size, previous = float(residual @ residual), size
+        direction = residual + size / previous * direction
+    return Weakness(scale * x / np.linalg.norm(x), float(-(x @ residual) / (x @ x)))

@@ -1,0 +1,99 @@
+"""One good value for each slot's predictor, for any base function, with any links and data at any scale."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.expander import Expansion, Likelihood
+
+_LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
+_SWEEPS, _MOST_SEEDS = 4, 125
+# Values whose log-likelihood is this near the best are as good, and the smallest is the farthest from any plateau.
+_AS_GOOD = 1.0
+SEARCH_ROWS = 200
+_TRIAL_ROWS = 1 << 16
+
+
+def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
+    """What to add to each slot's offset, the same in every row, searching the `slots` in the order given."""
+    grid, landmarks, centres = _grid(model)
+    free, random = np.isin(range(len(centres)), slots), np.random.default_rng(0)
+    centres = centres * free
+
+    def best_of(seeds: Array) -> tuple[Array, float]:
+        seeds = seeds * free - centres
+        scores = _scores(model, seeds)
+        return seeds[scores.argmax()], scores.max()
+
+    # One slot at a time can be led far astray, so first try the slots together. Cut points need a rising row.
+    count = len(centres)
+    if len(landmarks) ** count <= _MOST_SEEDS:
+        mixed = np.array(list(product(landmarks, repeat=count)))
+    else:
+        mixed = random.choice(landmarks, (_MOST_SEEDS, count))
+    best, score = best_of(np.vstack([np.outer([0, 1, 0.5, -1, -0.1], np.ones(count)), np.arange(count) - 0.5, mixed]))
+    if score == -np.inf:
+        best = best_of(random.choice(grid, (4 * _MOST_SEEDS, count)))[0]
+
+    def choose(slot: int, slack: float) -> bool:
+        trials = np.tile(best, (len(grid) + 1, 1))
+        trials[:-1, slot] = grid - centres[slot]
+        scores = _scores(model, trials)
+        chosen, before = trials[np.argmax(scores >= scores.max() - slack), slot], best[slot]
+        best[slot] = chosen
+        return bool(chosen != before)
+
+    for _ in range(_SWEEPS if len(slots) > 1 else 1):
+        if not sum(choose(slot, 0.0) for slot in slots):
+            break
+    for slot in slots:
+        if slot > 0 or _is_constant(model):
+            choose(slot, _AS_GOOD)
+    return best
+
+
+def _is_constant(model: Likelihood) -> bool:
+    """Whether all the responses are the same, as a rare event's are in a sample. The best value is then infinite."""
+    return bool(np.ptp(model.in_memory.y) == 0)
+
+
+def _grid(model: Likelihood) -> tuple[Array, Array, Array]:
+    """Values to try, smallest first, most of them links of the response's scales; a few to combine; mean offsets."""
+
+    part = model.in_memory
+    columns = [part.y, *(np.zeros(part.n_rows) if offset is None else offset for offset in part.offsets)]
+    rows = np.stack(columns, axis=1)[part.weights > 0]
+    if len(rows) == 0:
+        return _LADDER, _LADDER[:3], np.zeros(len(model.slices))
+    y = np.nan_to_num(rows[:, 0], posinf=0, neginf=0)  # An interval may have an open end.
+    low, lower, median, upper, high = np.sort(y)[(np.arange(5) * (len(y) - 1)) // 4]
+    mean, sd = y.mean(), y.std()
+    scales = np.abs([mean, median, sd, (upper - lower) / 2, sd**2, sd**2 / mean, (sd / mean) ** 2, sd**2 / mean**3])
+    scales = np.r_[scales, np.abs([lower, upper, 2 * high])]
+    grid = np.r_[_LADDER, scales, np.log(scales), 1 / scales, np.sqrt(scales[:2]), scales[:2] ** -2.0, low - sd]
+    grid = np.unique(np.abs(grid[np.isfinite(grid)]))
+    landmarks = np.array([0, 0.5, median, np.log(scales[2]), -np.log(scales[2])])
+    return np.stack([grid, -grid], axis=1).ravel(), landmarks[np.isfinite(landmarks)], rows[:, 1:].mean(axis=0)
+
+
+def _scores(model: Likelihood, trials: Array) -> Array:
+    """The log-likelihood of each row of `trials`, in units of a typical row's weight; -inf where it is not finite."""
+    sums = model.total(partial(_part_scores, trials))
+    scores = sums[:-2] * (sums[-2] / sums[-1])
+    return np.where(np.isfinite(scores), scores, -np.inf)
+
+
+def _part_scores(trials: Array, part: Expansion) -> Array:
+    n, at_once = part.n_rows, max(_TRIAL_ROWS // max(part.n_rows, 1), 1)
+    offsets = [np.zeros(n) if offset is None else offset for offset in part.offsets]
+    sums = []
+    for first in range(0, len(trials), at_once):
+        some = trials[first : first + at_once]
+        u = [(column[:, None] + offset).ravel() for column, offset in zip(some.T, offsets, strict=True)]
+        data = [np.tile(column, len(some)) for column in (part.y, *part.known.values())]
+        f, *g = part.kernel.columns(1, [*u, *data])
+        sums.append(part.weighted((f + 0 * sum(g)).reshape(len(some), n).T).sum(axis=0))  # g must be finite too.
+    return np.concatenate([*sums, [n, part.weights.sum()]])

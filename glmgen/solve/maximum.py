@@ -1,0 +1,143 @@
+"""From an objective to its maximum: check the rank, find a start, climb, and name the outcome."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.data.arrays import Array, Mask, readable
+from glmgen.errors import DataError
+from glmgen.expander import Penalised
+from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
+from glmgen.solve.boundary import along_walls
+from glmgen.solve.line_search import Point
+from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
+from glmgen.solve.separation import clearest_drift
+from glmgen.solve.settings import TOLERANCE, Settings
+from glmgen.solve.start import starts
+from glmgen.solve.stationary import look_further
+
+
+class Maximum(NamedTuple):
+    """The best point that was found.
+
+    Attributes:
+        objective: What was maximised, which has no aliased column.
+        at_edge: Which of its coefficients drift to infinity, or belong to a slot that met a wall.
+        has_drifted: Whether it is the former.
+        aliases: The columns that were left out, if any were.
+    """
+
+    objective: Penalised
+    ascent: Ascent
+    status: str
+    is_global: bool
+    at_edge: Mask
+    has_drifted: bool
+    aliases: Aliases | None = None
+
+    def solution(self) -> Solution:
+        return Solution(self.ascent.coef, self.ascent.value, self.status, self.ascent.trace, self.is_global)
+
+
+def maximum_of_any_rank(
+    objective: Penalised, start: ArrayLike | None, settings: Settings, typical_weight: float | None = None
+) -> Maximum:
+    """Fit a kernel's likelihood. The tolerance is in units of `typical_weight`, which is by default the mean."""
+    model = objective.model
+    if (weight := model.total_weight()) == 0:
+        raise DataError("every row has the weight 0, so there is nothing to fit")
+    # The error left in the standard errors is about √(decrement / rows), so large fits may stop sooner.
+    tolerance = min(max(1e-20 * model.n_rows**2, TOLERANCE), 1e-8) * min(typical_weight or weight / model.n_rows, 1e4)
+    settings = replace(settings, default_tolerance=tolerance, has_full_rank=True)
+    given = None if start is None else read_start(start, model.size)
+    if (
+        given is None
+        and settings.is_concave
+        and settings.method != "irls"
+        and (origin := origin_of_full_rank(objective))
+    ):
+        return from_best_start(objective, _then(origin, starts(objective, None, settings)), settings)
+    with np.errstate(all="ignore"):
+        aliases, moments = find_aliases(objective, np.zeros(model.size) if given is None else given)
+    if aliases is not None:
+        objective, settings = objective.with_columns(aliases.keep), replace(settings, has_full_rank=aliases.are_all)
+        given = None if given is None else given[aliases.keep]
+    tried = starts(objective, moments, settings) if given is None else [given]
+    return from_best_start(objective, tried, settings)._replace(aliases=aliases)
+
+
+def _then(origin: Point, others: Iterable[Array]) -> Iterable[Array | Point]:
+    yield origin
+    yield from (beta for beta in others if beta.any())
+
+
+def from_best_start(objective: Penalised, tried: Iterable[Array | Point], settings: Settings) -> Maximum:
+    """Solve from one start after another, until the outcome is final."""
+    best = None
+    with np.errstate(all="ignore"):
+        for start in tried:
+            try:
+                result = maximum_from(objective, start, settings)
+            except NotFiniteError:
+                if not np.isfinite(objective.model.squares()).all():
+                    raise NonFiniteDesignError from None
+                continue
+            if best is None or result.ascent.value > best.ascent.value + 1e-6:
+                best = result
+            if _is_final(best.status, settings):
+                break
+    if best is None:
+        raise NotFiniteError(
+            "the log-likelihood is not finite at any start that was tried. Give start= coefficients that keep every "
+            "row's parameters in range, or use links that cannot leave it."
+        )
+    return best
+
+
+def maximum_from(objective: Penalised, start: Array | Point, settings: Settings) -> Maximum:
+    """Climb, get round any wall, and tell a maximum from a drift."""
+    beta = start.beta if isinstance(start, Point) else start
+    ascent, at_edge = _ascend(settings, objective, start), np.zeros(len(beta), bool)
+    with np.errstate(all="ignore"):
+        if not settings.is_concave:
+            ascent = look_further(objective, ascent, partial(_ascend, settings))
+        if ascent.status == "boundary":
+            ascent, slots = along_walls(objective, beta, ascent, partial(_ascend, replace(settings, method="newton")))
+            for slot in slots if ascent.status == "boundary" else ():
+                at_edge[objective.model.slices[slot]] = True
+        ascent, drift = clearest_drift(objective, ascent)
+    status = ascent.status
+    if drift:
+        status, at_edge = "separated" if drift.is_certain else "boundary", drift.columns
+    return Maximum(objective, ascent, status, settings.is_concave and status == "converged", at_edge, drift is not None)
+
+
+def _ascend(settings: Settings, objective: Penalised, start: Array | Point) -> Ascent:
+    """Steps that ignore the blocks between slots are followed by exact ones, which give the verdict."""
+    model = objective.likelihood
+    if model is None or not (settings.block_diagonal or model.in_memory.block_diagonal):
+        return climb(objective, start, settings)
+    blockwise, exact = (objective.on(model.replace(block_diagonal=flag)) for flag in (True, False))
+    beta, limit = start.beta if isinstance(start, Point) else start, settings.max_iter
+    first = climb(blockwise, beta, replace(settings, max_iter=2000 if limit is None else limit))
+    left = None if limit is None else limit + 1 - len(first.trace)
+    last = climb(exact, first.last.point.beta, replace(settings, method="auto", max_iter=left))
+    return last.after([row._replace(method=f"block {row.method}") for row in first.trace[:-1]])
+
+
+def read_start(start: ArrayLike, size: int | None) -> Array:
+    beta = np.array(readable(start, "start"), np.float64)
+    if beta.ndim != 1 or size not in (None, len(beta)):
+        raise DataError(f"start has shape {beta.shape}, but it must be a flat array of {size or 'the'} coefficients")
+    return np.where(np.isnan(beta), 0.0, beta)  # An earlier fit's aliased coefficients are NaN.
+
+
+def _is_final(status: str, settings: Settings) -> bool:
+    """Whether another start could do no better."""
+    if status == "max_iter":
+        return settings.max_iter is not None
+    return status in ("converged", "separated") or (settings.is_concave and status == "boundary")

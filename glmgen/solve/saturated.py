@@ -1,0 +1,40 @@
+"""The saturated model, in which each row has a first predictor of its own."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmgen.data.arrays import Array
+from glmgen.expander import Expansion
+
+
+def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 200) -> tuple[Array, Array, bool]:
+    """Maximise each row's f over its own first predictor, less ½·pull·(its move)².
+
+    Gives the predictors, the maxima less the data-only constant, and whether they all settled.
+    """
+    u, origin, slots = u.copy(), u[:, 0].copy(), u.shape[1]
+
+    def at(rows: NDArray[np.intp], first: Array) -> Array:
+        results = part.take(rows).kernel_columns(np.c_[first, u[rows, 1:]], 2)
+        move = first - origin[rows]
+        return np.array([results[0] - pull * move**2 / 2, results[1] - pull * move, results[1 + slots] - pull])
+
+    rows: Any = np.arange(part.n_rows)
+    state, lengths = at(rows, origin), np.ones(part.n_rows)
+    for _ in range(iterations):
+        f, g, h = state[:, rows]
+        step = lengths[rows] * g / np.where(h == 0, 1.0, np.abs(h))
+        is_open = (g * step > 1e-15 * np.maximum(np.abs(f), 1e-3)) & (u[rows, 0] + step != u[rows, 0])
+        rows, step, f = rows[is_open], step[is_open], f[is_open]
+        if len(rows) == 0:
+            break
+        trial = at(rows, u[rows, 0] + step)
+        is_better = np.isfinite(trial).all(axis=0) & (trial[0] > f)
+        # A slope that has hardly fallen means that there is far to go.
+        is_far, better = trial[1] / state[1, rows] > 0.3, rows[is_better]
+        u[better, 0] += step[is_better]
+        state[:, better] = trial[:, is_better]
+        lengths[rows] = np.where(is_better, np.where(is_far, 2 * lengths[rows], 1.0), lengths[rows] / 4)
+    return u, state[0], len(rows) == 0

@@ -1,0 +1,45 @@
+"""How to climb."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmgen.errors import DataError
+from glmgen.expander.chunked import Base
+
+METHODS = ("auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient")
+LINEAR_SOLVERS = ("auto", "cholesky", "qr", "lu", "sparse", "cg")
+# The Newton decrement g'(-H)⁻¹g is the squared distance to the maximum in standard errors, whatever the units.
+TOLERANCE = 1e-14
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's options, as `fit` describes them, and then what is known of the objective.
+
+    Attributes:
+        default_tolerance: A decrement this small needs no other evidence that the point is a maximum.
+        scoring_base: A base function whose h is E[h].
+        is_concave: The objective is proved concave, so any finite start will do.
+        has_full_rank: No column is aliased.
+    """
+
+    method: str = "auto"
+    linear_solver: str = "auto"
+    max_iter: int | None = None
+    tolerance: float | None = None
+    seed: int | None = 0
+    block_diagonal: bool = False
+    default_tolerance: float = TOLERANCE
+    scoring_base: Base | None = None
+    is_concave: bool = False
+    has_full_rank: bool = False
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("method", METHODS), ("linear_solver", LINEAR_SOLVERS)):
+            if (given := getattr(self, name)) not in allowed:
+                raise DataError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {given!r}")
+        if self.max_iter is not None and not (isinstance(self.max_iter, int | np.integer) and self.max_iter >= 0):
+            raise DataError(f"max_iter must be a whole number, 0 or more, not {self.max_iter!r}")
+        if self.tolerance is not None and not 0 < self.tolerance < np.inf:
+            raise DataError(f"tolerance must be a positive number, not {self.tolerance!r}")

@@ -1,0 +1,1 @@
+"""An Estimate as a plain record, for JSON files and for pickles."""
