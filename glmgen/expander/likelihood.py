@@ -127,8 +127,9 @@ class Expansion(Likelihood):
 
     def replace(self, **changes: Any) -> "Expansion":
         """A copy, which shares the arrays, with some arguments of the constructor or fields of the Rows changed."""
-        own = {name: changes.pop(name, getattr(self, name)) for name in ("base", "designs", "block_diagonal")}
-        return Expansion(data=replace(self.data, **changes) if changes else self.data, **own)
+        base, designs = changes.pop("base", self.base), changes.pop("designs", self.designs)
+        block_diagonal = changes.pop("block_diagonal", self.block_diagonal)
+        return Expansion(base, designs, replace(self.data, **changes) if changes else self.data, block_diagonal)
 
     def take(self, rows: Selection) -> "Expansion":
         """Some rows, given by slice (which copies no dense data), by number or by mask."""

@@ -58,7 +58,8 @@ class Objective(ABC):
         """Check the arguments of a call."""
         if order not in (0, 1, 2):
             raise DataError(f"order must be 0, 1 or 2, not {order!r}")
-        beta = np.ascontiguousarray(readable(beta, "beta"), np.float64)
+        if not (type(beta) is np.ndarray and beta.dtype == np.float64 and beta.flags.carray):
+            beta = np.ascontiguousarray(readable(beta, "beta"), np.float64)
         if beta.ndim != 1 or self.size not in (None, len(beta)):
             count = "" if self.size is None else f"{self.size} "
             raise DataError(f"beta has shape {beta.shape}, but the objective needs a flat array of {count}coefficients")
@@ -81,9 +82,9 @@ class Sum(Objective):
         return self._terms
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
+        if len(self._terms) == 1:
+            return self._terms[0](beta, order)
         parts = [term(beta, order) for term in self._terms]
-        if len(parts) == 1:
-            return parts[0]
         total: list[Any] = [sum(part[rank] for part in parts) if rank <= order else None for rank in range(3)]
         return total[0], total[1], total[2]
 

@@ -161,7 +161,7 @@ class TreeBuilder:
             raise DataError(f"for the {name} in each row, write np.{name}imum(…) or p{name}(…)")
         if name in spellings.ELEMENTWISE:
             return self._elementwise_call(spellings.ELEMENTWISE[name], *self._arguments(node))
-        if name in spellings.AGGREGATES and count:
+        if name in spellings.AGGREGATES and count and not isinstance(node.args[0], ast.List | ast.Tuple):
             statistic, defaults = spellings.AGGREGATES[name]
             return self._aggregate(statistic, *self._arguments(node), defaults)
         if name in spellings.CONVERSIONS and name != "category" and (count, node.keywords) == (1, []):

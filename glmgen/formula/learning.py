@@ -63,15 +63,22 @@ def _full_rank_blocks(terms: tuple[tuple[int, ...], ...], spanning: frozenset[in
     groups, present = defaultdict(list), set(map(frozenset, terms))
     for term in terms:
         groups[frozenset(term) - spanning].append(term)
-    blocks = {term: [tuple((k, k in spanning) for k in term)] for term in terms}
-    partial = [
-        group
+
+    def lacks_a_margin(term: tuple[int, ...]) -> bool:
+        return any(frozenset(term) - {k} not in present for k in spanning.intersection(term))
+
+    # A term that is alone among those with its numbers takes every factor whole.
+    blocks = {
+        term: [tuple((k, k in spanning and len(group) > 1) for k in term)]
         for group in groups.values()
-        if any(frozenset(t) - {k} not in present for t in group for k in spanning.intersection(t))
-    ]
-    subsets = sum(2 ** len(spanning.intersection(term)) for group in partial for term in group)
-    advice = "Add the terms of lower order, or join the factors in one column."
-    limits.check_limit(subsets, limits.MOST_SUBSETS, "the margins of the interactions that lack some", advice)
+        for term in group
+    }
+    partial = [group for group in groups.values() if len(group) > 1 and any(map(lacks_a_margin, group))]
+    sizes = {term: len(spanning.intersection(term)) for group in partial for term in group}
+    advice = "Add the terms of lower order, or leave out the intercept and all of them."
+    widest = max((size for term, size in sizes.items() if lacks_a_margin(term)), default=0)
+    limits.check_limit(widest, limits.MOST_FACTORS, "the factors in an interaction that lacks a margin", advice)
+    limits.check_limit(sum(2**size for size in sizes.values()), limits.MOST_SUBSETS, "the margins to weigh", advice)
     for group in partial:
         blocks |= zip(group, _ask_formulaic(group, spanning), strict=True)
     return [blocks[term] for term in terms]

@@ -5,7 +5,7 @@ from glmgen.expander.memory import memory_bytes
 
 MOST_INTERACTIONS = 8_000
 # Coding a term whose margins are absent weighs each subset of its factors.
-MOST_SUBSETS = 4_096
+MOST_FACTORS, MOST_SUBSETS = 8, 20_000
 MOST_TRANSFORM_COLUMNS = 1_000
 # Of those that hold a number for every row: all but plain columns and indicators.
 MOST_COMPUTED_COLUMNS = 10_000
@@ -16,8 +16,7 @@ MOST_EMPTY_CELLS = 1_000
 
 def check_limit(count: int, limit: int, what: str, advice: str) -> None:
     if count > limit:
-        shown = f"{count:,}" if count < 1e15 else "far more"
-        raise DataError(f"{what}: there would be {shown}, and the limit is {limit:,}. {advice}")
+        raise DataError(f"{what} would number {min(count, 10**15):,} or more, and the limit is {limit:,}. {advice}")
 
 
 def check_room(n_rows: int, n_columns: int, what: str) -> None:

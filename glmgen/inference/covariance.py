@@ -38,7 +38,7 @@ def read_kind(estimate: Estimate, kind: str | None, is_clustered: bool) -> str:
 
 def is_affordable(rows: Training) -> bool:
     """Whether to compute the default covariance without being asked."""
-    return not is_too_wide(rows.model, len(rows.beta))
+    return not is_too_wide(rows.whole, len(rows.beta))
 
 
 def default_covariance(estimate: Estimate, rows: Training, at_hand: Curvature | None = None) -> Covariance:

@@ -37,9 +37,12 @@ class StoppingRule:
 
     def is_at_rest(self, proposal: Proposal, met_wall: bool) -> bool:
         """A loose tolerance is also met on the way to a wall or to infinity, so it needs more evidence."""
+        if not self.is_near(proposal):
+            return False
         if proposal.decrement <= self._sure + _rounding_floor(proposal):
             return not met_wall or self._stays_inside(proposal)
-        return self.is_near(proposal) and not still_moving(proposal).any() and self._stays_inside(proposal)
+        has_seen_all = proposal.curvature is not None and proposal.curvature.is_dense
+        return has_seen_all and not still_moving(proposal).any() and self._stays_inside(proposal)
 
     def is_lost_in_rounding(self, proposal: Proposal, before: Proposal | None) -> bool:
         """Whether this point is no nearer than the last, whose step did not gain what it promised."""
@@ -54,11 +57,12 @@ class StoppingRule:
         least = value + max(min(self._sure, TOLERANCE), 8 * EPSILON * abs(value))
         return not any(self._objective(beta + proposal.step * 0.1**power, 0)[0] > least for power in range(10))
 
-    def is_creeping(self, decrements: Sequence[float], times_seen: int) -> bool:
+    def is_creeping(self, decrement: float, trace: Sequence[tuple[float, float, float, str]], times_seen: int) -> bool:
         """Near a maximum each step squares the decrement. In a drift it only shrinks by a steady factor."""
-        if len(decrements) < 4 or decrements[-1] > max(_CREEPING * 1e-4**times_seen, 100 * self._sure):
+        if len(trace) < 3 or decrement > max(_CREEPING * 1e-4**times_seen, 100 * self._sure):
             return False
-        return all(0.1 * before < after < before for before, after in pairwise(decrements[-4:]))
+        recent = [*(earlier for _, earlier, _, _ in trace[-3:]), decrement]
+        return all(0.1 * before < after < before for before, after in pairwise(recent))
 
     def _stays_inside(self, proposal: Proposal) -> bool:
         return isfinite(self._objective(proposal.point.beta + proposal.step, 0)[0])

@@ -27,7 +27,7 @@ class Proposal(NamedTuple):
 
     @staticmethod
     def of(method: str, point: Point, step: Array, curvature: Curvature | None = None) -> "Proposal":
-        return Proposal(method, point, step, float(point.gradient @ step), curvature)
+        return Proposal(method, point, step, float(point.gradient.dot(step)), curvature)
 
     @property
     def is_definite(self) -> bool:

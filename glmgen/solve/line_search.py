@@ -46,12 +46,12 @@ def evaluate(objective: Objective, beta: Array, order: int) -> Point:
 
 
 def magnitude(diagonal: Array, beta: Array) -> float:
-    return float(abs(diagonal * beta).dot(abs(beta)))
+    return float(abs(diagonal).dot(beta * beta))
 
 
 def search(objective: Objective, start: Point, step: Array, order: int, longest: float = 1.0) -> Found:
     """Find a finite, improving point along `step`, and go up to `longest` times as far while that pays well."""
-    slope = float(start.gradient @ step)
+    slope = float(start.gradient.dot(step))
     noise = _NOISE * abs(start.value) + min(1e-15 * start.magnitude, _MOST_CANCELLATION)
     length, blocked = 1.0, False
     for trials in range(_MOST_TRIALS):

@@ -139,7 +139,7 @@ def climb(objective: Penalised, start: Array | Point, settings: Settings, *, rou
             if successor is None or halt is _Halt.OUT_OF_ITERATIONS or (roughly and halt is _Halt.NEAR):
                 break
             state.before = None
-            if halt is not _Halt.HANDED_OVER:
+            if successor.order == 2 and state.point.hessian is None:
                 state.point = evaluate(objective, state.point.beta, successor.order)
                 if not state.point.is_finite:
                     return state.ended("stalled", last)
@@ -182,8 +182,7 @@ def _judged(state: _State, direction: Direction, proposal: Proposal) -> tuple[Pr
     if escape is not None and (is_near or proposal.decrement < _NEARLY_STATIONARY):
         proposal = proposal._replace(step=proposal.step + math.copysign(1, state.point.gradient @ escape) * escape)
         is_near = is_near and rule.is_flat(proposal)
-    decrements = [*(row.decrement for row in state.trace[-3:]), proposal.decrement]
-    if len(state.creeping) < 2 and rule.is_creeping(decrements, len(state.creeping)):
+    if len(state.creeping) < 2 and rule.is_creeping(proposal.decrement, state.trace, len(state.creeping)):
         state.creeping.append(state.ended("stalled", proposal)._replace(creeping=()))
     return proposal, is_near
 

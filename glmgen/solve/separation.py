@@ -9,11 +9,15 @@ from glmgen.data.arrays import Array, Mask
 from glmgen.data.rows import weighted
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.solve.convergence import still_moving
+from glmgen.solve.curvature.base import Curvature
+from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.loop import Ascent
 
 _SUSPECT_RCOND = 1e-11
 _NEARLY_FLAT = 1e-3
 _FAR_MOVE = 50.0
+# A row is faint if its curvature is below this share of the mean.
+_FAINT = 1e-4
 
 
 class Drift(NamedTuple):
@@ -85,16 +89,40 @@ def _suspect_steps(model: Likelihood | None, ascent: Ascent) -> Iterator[Array]:
     beta, curvature = ascent.last.point.beta, ascent.last.curvature
     if (is_suspect := still_moving(ascent.last)).any():
         yield from (ascent.last.step, is_suspect * beta / 4)
-    if model is None or curvature is None or (curvature.basis is None and curvature.rcond > _SUSPECT_RCOND):
+    if model is None or curvature is None:
         return
-    # Far along a drift, rounding hides it from the step. Inverse iteration finds where the rows say the least.
-    weakest = beta
-    for _ in range(2):
-        weakest = curvature.solve(model.gram_product(weakest))
-        weakest = weakest / _largest_move(model, weakest)
-    if np.isfinite(weakest).all():
+    # Far along a drift, rounding hides it from the step.
+    weakest = _by_inverse_iteration(model, beta, curvature) if curvature.is_dense else _by_faint_rows(model, beta)
+    if weakest is not None and np.isfinite(weakest := weakest / _largest_move(model, weakest)).all():
         for length in (1.0, _largest_move(model, beta) / 4):  # Tails may fall exponentially, or only as a power.
             yield from (length * weakest, -length * weakest)
+
+
+def _by_inverse_iteration(model: Likelihood, beta: Array, curvature: Curvature) -> Array | None:
+    """The direction of which the rows say the least."""
+    if curvature.basis is None and curvature.rcond > _SUSPECT_RCOND:
+        return None
+    weakest = curvature.solve(model.gram_product(beta))
+    return curvature.solve(model.gram_product(weakest / np.abs(weakest).max()))
+
+
+def _by_faint_rows(model: Likelihood, beta: Array) -> Array | None:
+    """With no factorisation: a direction that moves only the rows whose curvature has died away, if there are any."""
+
+    def bends(part: Expansion) -> Array:
+        """A row of no weight is never faint."""
+        sizes = np.abs(part.rows(beta)[2].trace(axis1=1, axis2=2))
+        return sizes if part.data.weights is None else np.where(part.weights > 0, sizes, sizes.mean())
+
+    sums = np.array(model.each(lambda part: [(sizes := bends(part)).sum(), sizes.min()]))
+    least = _FAINT * sums[:, 0].sum() / model.n_rows
+    if not sums[:, 1].min() < least:
+        return None
+    faded = model.map(
+        lambda part: part.replace(counts=part.weights * np.where(bends(part) < least, _FAINT**2, 1), precision=None)
+    )
+    pulls = faded.total(lambda part: part.assemble((bends(part) < least)[:, None] * np.sign(part.rows(beta, 1)[1]))[0])
+    return least_squares(faded, pulls)
 
 
 def _largest_move(model: Likelihood, step: Array) -> float:

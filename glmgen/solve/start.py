@@ -6,11 +6,10 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.objectives import HessianOperator
 from glmgen.expander.subsets import hessian_cost, is_too_wide, pilot_rows, sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
-from glmgen.solve.curvature.sparse import ConjugateGradients
+from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.saturated import row_maxima
@@ -94,10 +93,7 @@ def coefficients_for(model: Likelihood, found: Moments | None, constants: Array)
     each = np.repeat(constants, [span.stop - span.start for span in model.slices])
     if found is not None:
         return each * found.factor.solve(found.sums)
-    sums = model.total(lambda part: part.assemble(1.0)[0])
-    solver = ConjugateGradients(HessianOperator(lambda vector: -model.gram_product(vector), model.squares))
-    beta = solver.solve(sums)
-    return each * (beta + solver.solve(sums - model.gram_product(beta)))
+    return each * least_squares(model, model.total(lambda part: part.assemble(1.0)[0]))
 
 
 def from_the_data(model: Likelihood, beta: Array) -> Array:

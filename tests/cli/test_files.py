@@ -1,9 +1,11 @@
 """Files as people save them give the fit of the clean file, or a message that names the cause."""
 
 import gzip
+import json
 import re
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from running import fitted, glmgen
@@ -175,5 +177,5 @@ def test_merged_cells_give_their_value_to_each_row(tmp_path):
 @pytest.mark.parametrize("last", ['"3","4', '"3","4\n', '3,"4"5\n6,7\n', '3,"4\n5,"6"\n'])
 def test_a_broken_quote_is_named_by_its_line(last, tmp_path):
     (tmp_path / "rows.csv").write_text(f'"y","x"\n"1","10"\n"2","20"\n{last}')
-    run = glmgen(f"fit {tmp_path / 'rows.csv'} 'y ~ x' --family poisson", status=[1])
+    run = glmgen(f"fit {tmp_path / 'rows.csv'} 'y ~ x' --family poisson", status=1)
     assert "line 4 opens a quote" in run.stderr

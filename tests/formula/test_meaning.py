@@ -155,6 +155,7 @@ def fit_with(term, **names):
         "pd.cut(x, [-9, 0, 9])",
         "x.apply(lambda v: v * v)",
         "doubled(x)",
+        "sum([x, z])",
         "I(x * knots[1])",
     ],
 )

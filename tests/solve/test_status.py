@@ -44,6 +44,22 @@ def test_a_maximum_on_a_wall_or_at_infinity_is_never_converged(options, toleranc
     assert (fit.converged, (X @ fit.coef).max() < 1e-9) == (False, True)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"tolerance": 1e-2}, {"method": "lbfgs"}, {"linear_solver": "sparse"}], ids=name
+)
+@pytest.mark.parametrize(("family", "response"), [("poisson", "count"), ("bernoulli", "event")])
+@pytest.mark.parametrize("firm", [0, 7])
+def test_a_wide_fit_finds_a_separated_level_even_if_it_is_the_reference(firm, family, response, options, monkeypatch):
+    monkeypatch.setattr(subsets, "_MOST_DENSE", 0)
+    data = mixed(20_000).assign(firm=np.arange(20_000) % 200)
+    data.loc[data.firm == firm, response] = 0
+    fit, rest = (
+        gg.fit(family, f"{response} ~ x + C(firm)", rows, **options) for rows in (data, data[data.firm != firm])
+    )
+    assert (fit.status, np.isnan(fit.stderr).sum()) == ("separated", 1 if firm else 200)
+    assert_allclose([fit.coef[1], fit.stderr[1]], [rest.coef[1], rest.stderr[1]], rtol=1e-4)
+
+
 def test_a_loose_tolerance_still_saves_iterations():
     loose, strict = (gg.fit("poisson", "count ~ x", mixed(), tolerance=tolerance) for tolerance in (1e-2, None))
     assert loose.converged

@@ -45,4 +45,5 @@ class Curvature(ABC):
 def unit_scale(diagonal: Array) -> Array:
     """The factors that make a matrix's diagonal ±1, so that no test depends on the columns' units."""
     size = np.abs(diagonal)
-    return (size + (size < 1e-300)) ** -0.5
+    size[size < 1e-300] = 1.0
+    return size**-0.5

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.expander import Expansion, Penalised
+from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.objectives import HessianOperator
 from glmgen.solve.curvature.base import CLEARLY_NEGATIVE, SMALLEST_EIGENVALUE, Curvature, unit_scale
 
@@ -89,6 +89,13 @@ class ConjugateGradients(Curvature):
             size, previous = float(residual @ preconditioned), size
             direction = preconditioned + size / previous * direction
         return solution
+
+
+def least_squares(model: Likelihood, right: Array) -> Array:
+    """Solve X'WX β = right for each slot, by products alone."""
+    solver = ConjugateGradients(HessianOperator(lambda vector: -model.gram_product(vector), model.squares))
+    beta = solver.solve(right)
+    return beta + solver.solve(right - model.gram_product(beta))
 
 
 class Weakness(NamedTuple):
