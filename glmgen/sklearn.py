@@ -16,8 +16,10 @@ from glmgen.errors import DataError
 from glmgen.expander import Design, Intercept, Objective, Stacked
 from glmgen.expander.matrices import as_design
 from glmgen.fitting.calls import fit_matrix
+from glmgen.fitting.classical import rough_dispersion
 from glmgen.fitting.conventions import with_fractions
 from glmgen.fitting.fit import Fit, estimate_of
+from glmgen.fitting.objectives import expand
 from glmgen.inference.prediction import Prediction, rows_to_predict
 from glmgen.inputs.arguments import Given
 from glmgen.kernels.compiling import choose_backend, compile
@@ -64,14 +66,18 @@ class _GLM(BaseEstimator):
         # A constant dispersion does not move the mean. Held at 1, it makes the penalty the usual one, on the deviance.
         dispersion = dispersion_of(family) if self._varies == [True, False] else None
         self._holds_dispersion = dispersion is not None
-        designs, prior = self._designs(X), None
+        designs, prior, unit = self._designs(X), None, self._unit(family, y, dispersion is not None)
         if self.alpha > 0:
-            strength = self.alpha * (len(y) if weights is None else weights.sum())
+            strength = self.alpha * (len(y) if weights is None else weights.sum()) / unit
             prior = self._ridge(family, designs, np.r_[[0.0] * self.fit_intercept, np.full(X.shape[1], strength)], 0.0)
+        options: dict[str, Any] = {"freq_weights": weights}
+        if dispersion is not None:
+            options["offset"] = {names[1]: dispersion.predictor(unit)[0]}
+        elif unit != 1:
+            options = {"freq_weights": (1.0 if weights is None else weights) / unit, "tolerance": 1e-12}
         fit = partial(
-            fit_matrix, family, designs, y, known=self.known, freq_weights=weights, method=self.method,
-            offset=dispersion and {names[1]: dispersion.predictor(1.0)[0]}, backend=self.backend,
-        )  # fmt: skip
+            fit_matrix, family, designs, y, known=self.known, method=self.method, backend=self.backend, **options
+        )
         result = fit(prior=prior)
         self.family_, self.status_ = family, result.status
         if result.status == "separated" and prior is None:
@@ -89,6 +95,13 @@ class _GLM(BaseEstimator):
         rows = np.array([coef for coef, varies in zip(by_slot, self._varies, strict=True) if varies])
         self.coef_, self.intercept_ = rows[:, self.fit_intercept :], rows[:, 0] * self.fit_intercept
         return self
+
+    def _unit(self, family: Family, y: Array, has_dispersion: bool) -> float:
+        """The solver's tests need a log-likelihood of ordinary size, so a response in extreme units divides it."""
+        is_free = has_dispersion or (len(family.links) == 1 and not family.known and exponential_form(family))
+        if not is_free or not y.any() or 1e-3 < np.abs(y).mean() < 1e6 or len(np.unique(y)) <= 2:
+            return 1.0
+        return rough_dispersion(family, expand(family, [None] * len(family.links), y, known=self.known))
 
     def _ridge(self, family: Family, designs: list[Design], on_columns: Array, on_constants: float) -> Objective:
         """Log-odds against one class are penalised about their mean over all classes, so that none is special."""

@@ -54,13 +54,15 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
     from glmgen.cli.running import fit_file, json_report
 
     _check_output(save, file, (options["family"] or "").rpartition(".py")[0] + ".py")
-    result = fit_file(file, formula, options)
+    has_markers, result = bool(options["missing"]), fit_file(file, formula, options)
     errors = {"cov": options["cov"], "cluster": options["cluster"]}
     click.echo(json_report(result, **errors) if as_json else str(result.summary(**errors)))
     if save:
         result.save(save)
         if any(errors.values()):
             click.echo("Note: the saved model has the default covariance, not that of --cov or --cluster.", err=True)
+        if has_markers:
+            click.echo("Note: the saved model does not keep --missing, so give it to predict too.", err=True)
 
 
 @click.command()

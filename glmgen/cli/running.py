@@ -15,6 +15,7 @@ import pandas as pd
 import glmgen as gg
 from glmgen.cli.declaring import declared_family, read_link
 from glmgen.cli.options import DECLARATION, FORMAT, take
+from glmgen.data.column import Kind
 from glmgen.data.files.layout import tidy
 from glmgen.data.files.reading import Format, Table, read_table
 from glmgen.data.files.writing import as_csv
@@ -158,9 +159,13 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
 def _labels_of_columns(slots: Sequence[Terms]) -> dict[str, list[Any]]:
     """The levels of each column that the model knows by other labels than numbers."""
     plain = [(v.node.column, v.codings) for terms in slots for v in terms.variables if isinstance(v.node, Name)]
-    levels = {name: codings.levels for name, codings in plain if codings}
+    schemas = [(name, schema) for terms in slots for name, schema in terms.schemas.items()]
+    levels = {name: [] if schema.kind is Kind.TEXT else schema.levels for name, schema in schemas}
+    levels |= {name: codings.levels for name, codings in plain if codings}
     return {
-        name: found for name, found in levels.items() if found and not any(isinstance(x, int | float) for x in found)
+        name: found
+        for name, found in levels.items()
+        if found is not None and not any(isinstance(level, int | float) for level in found)
     }
 
 

@@ -90,6 +90,8 @@ class Column:
         codes = np.full(len(self), -1, np.intp)
         values = self.values.astype(np.float64) if self.values.dtype == np.float16 else self.values
         codes[present], levels = pd.factorize(values[present], sort=True)
+        if self.values.dtype in (np.float16, np.float32):  # The level is 0.1, as it was written.
+            levels = levels.astype(self.values.dtype).astype(str).astype(np.float64)
         return Column(Kind.FACTOR, codes, pd.Index(levels))
 
     @property
@@ -109,6 +111,9 @@ class Column:
     def places_among(self, levels: Sequence[Level], name: str) -> NDArray[np.int32]:
         """For each declared level, its place in a list. One that occurs and has no place is an error."""
         places = {level: place for place, level in enumerate(levels)}
+        if self.levels is not None and self.levels.dtype.kind == "f":  # Format version 1 has a float32's every digit.
+            short = [level for level in levels if isinstance(level, float) and float(np.float32(level)) == level]
+            places = {float(str(np.float32(level))): places[level] for level in short} | places
         found = np.array([places.get(level, -1) for level in self.declared_levels], np.int32)
         if (found < 0).any() and (unseen := [level for level in self.observed_levels() if level not in places]):
             raise DataError(f"{name} has the level {listed(unseen)}, which is not among the model's: {listed(levels)}")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Mask, Selection, count_rows, readable
+from glmgen.data.arrays import Selection, count_rows, readable
 from glmgen.data.column import Column
 from glmgen.data.order import check_order
 from glmgen.data.reading import read_column
@@ -127,12 +127,6 @@ def _snapshot(values: Any) -> Any:
     if isinstance(values, pd.Series):
         return values.copy(deep=False)
     return list(values) if isinstance(values, list) else values
-
-
-def complete_rows(columns: Iterable[Column]) -> Mask | None:
-    """The rows where no column is missing, or None if that is all of them."""
-    masks = [column.missing for column in columns if column.missing is not None]
-    return ~np.logical_or.reduce(masks) if masks else None
 
 
 def matrix_columns(matrix: Any) -> list[NDArray[Any]]:

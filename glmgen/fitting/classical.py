@@ -74,7 +74,7 @@ def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple
 
 def _with_dispersion(specification: Specification, family: Family, inputs: Inputs, model: Likelihood) -> _State:
     """At its own dispersion the model's information is the covariance's inverse, and the stopping rule is exact."""
-    nobs, rough = observations(model), _rough_dispersion(family, model)
+    nobs, rough = observations(model), rough_dispersion(family, model)
 
     def solved(unit: float, start: object, method: str) -> Maximum:
         settings = replace(specification.settings, method=method)
@@ -111,7 +111,7 @@ def _shifted(predictor: float, part: Expansion) -> Expansion:
     return part.replace(offsets=[part.offsets[0], repeated(predictor, part.n_rows)])
 
 
-def _rough_dispersion(family: Family, model: Likelihood) -> float:
+def rough_dispersion(family: Family, model: Likelihood) -> float:
     """That of a model with no terms, which has the units of the response and of the weights."""
     pilot = pilot_rows(model)
     weight = pilot.weights.sum() / max(pilot.data.observations.sum(), 1e-300)

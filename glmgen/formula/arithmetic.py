@@ -1,6 +1,8 @@
 """Arithmetic, comparisons and logic with a statistician's meaning, whatever the dtype."""
 
+import math
 import operator
+import re
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -11,11 +13,13 @@ import pandas as pd
 from glmgen.data.arrays import Array
 from glmgen.data.column import Column, Kind
 from glmgen.data.reading import read_column
+from glmgen.data.times import as_times, holds_dates
 from glmgen.errors import DataError
-from glmgen.formula.values import Basis, Marked, Value, is_labels, read_result, to_python
+from glmgen.formula.values import Basis, Marked, Value, is_labels, read_result, to_python, varies
 
 Function = Callable[..., Value]
 _LARGEST_WHOLE = 2.0**62
+_LONGEST_CONSTANT = 100_000
 
 
 def is_numeric(value: Value) -> bool:
@@ -55,6 +59,8 @@ def in_doubles(function: Callable[..., Any], keeps_whole: bool = False) -> Funct
     """If it `keeps_whole`, whole numbers give whole ones where those cannot overflow: they may be labels."""
 
     def apply(*values: Value) -> Value:
+        if isinstance(function, np.ufunc) and len(values) != function.nin:  # NumPy would write into one more.
+            raise DataError(f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}")
         if not all(map(is_numeric, values)):
             return _on_others(function, values)
         result = function(*map(doubles, values))
@@ -70,6 +76,11 @@ def in_doubles(function: Callable[..., Any], keeps_whole: bool = False) -> Funct
 def _on_others(function: Callable[..., Any], values: Sequence[Value]) -> Value:
     """Times, several columns, arrays of constants, and text that is joined."""
     sized = [value for value in values if isinstance(value, Column | Basis)]
+    is_python = not any(varies(value) or isinstance(value, np.ndarray | pd.Series) for value in values)
+    if is_python and function in (np.add, np.multiply, np.mod):
+        return _on_sequences(function, *values)
+    if function is np.subtract:
+        values = list(map(as_times, values))
     if any(map(is_labels, values)):
         if function is not np.add or not all(map(_is_text, values)):
             doubles(next(filter(is_labels, values)))
@@ -78,6 +89,19 @@ def _on_others(function: Callable[..., Any], values: Sequence[Value]) -> Value:
         raise DataError("it combines a column with a list. Put a value for each row in a column of the data.")
     has_times = any(isinstance(value, Column) and value.kind is Kind.TIME for value in values)
     return _per_row(function(*(to_python(v) if has_times or not is_numeric(v) else doubles(v) for v in values)), sized)
+
+
+def _on_sequences(function: object, left: Any, right: Any) -> Value:
+    """Python's lists and text are joined, repeated and formatted. A saved file must not fill the memory that way."""
+    if function is np.add:
+        return left + right
+    if function is np.mod:
+        size = np.inf if re.search(r"%[^a-z]*(\d{4}|\*)", left) else 0
+    else:
+        size = math.prod(side if is_numeric(side) else len(repr(side)) for side in (left, right))
+    if size > _LONGEST_CONSTANT:
+        raise DataError("a constant in it is too large")
+    return left % right if function is np.mod else left * right
 
 
 def _per_row(result: Any, sized: Sequence[Column | Basis]) -> Value:
@@ -118,17 +142,27 @@ def comparison(relation: Callable[[Any, Any], Any]) -> Function:
         sides: list[Any] = [left, right]
         if all(map(is_numeric, sides)):
             whole = list(map(_exact, sides))
-            sides = whole if all(side is not None for side in whole) else list(map(doubles, sides))
+            sides = whole if all(side is not None for side in whole) else _alike(left, right)
         else:
             check_comparable(left, right)
             # A factor's own order decides what is less. Equality goes by the labels.
-            sides = list(map(_as_objects if relation in (operator.eq, operator.ne) else to_python, sides))
+            by_label = relation in (operator.eq, operator.ne) or any(map(holds_dates, sides))
+            sides = list(map(_as_objects if by_label else to_python, sides))
         return booleans(relation(*sides), missing(left) | missing(right))
 
     return apply
 
 
+def _alike(*sides: Value) -> list[Any]:
+    """The float32 that was written as 0.3 is not above the constant 0.3, though as a double it is."""
+    columns = [side.values.dtype for side in sides if isinstance(side, Column)]
+    kind = columns[0] if len(columns) == 1 and columns[0] in (np.float16, np.float32) else np.float64
+    return [doubles(side).astype(kind, copy=False) for side in sides]
+
+
 def check_comparable(left: Value, right: Value) -> None:
+    if callable(left) or callable(right):
+        raise DataError("it compares a column with a function")
     if (_is_text(left) and is_numeric(right)) or (is_numeric(left) and _is_text(right)):
         raise DataError("it compares text with a number. Put quotes round the one, or convert the column.")
     if any(isinstance(side, list | tuple | np.ndarray) for side in (left, right)):
@@ -156,7 +190,7 @@ def logical_not(value: Value) -> Value:
     return booleans(truth(value) == 0, missing(value))
 
 
-def _is_indicator(value: Value) -> bool:
+def is_indicator(value: Value) -> bool:
     return is_boolean(value) or bool(np.isin(np.nan_to_num(doubles(value)), (0, 1)).all())
 
 
@@ -164,17 +198,20 @@ def bitwise(function: np.ufunc, on_booleans: Function) -> Function:
     """On 0 and 1 the two meanings agree. Other whole numbers are flags."""
 
     def apply(*values: Value) -> Value:
-        if all(map(is_boolean, values)) or any(np.any(missing(value)) for value in values):
+        gaps = missing(values[0]) | missing(values[1])
+        if all(map(is_boolean, values)) or (np.any(gaps) and all(map(is_indicator, values))):
             return on_booleans(*values)
-        if not all((doubles(value) % 1 == 0).all() for value in values):
+        numbers = [np.nan_to_num(doubles(value)) for value in values]
+        if any((part % 1).any() for part in numbers):
             raise DataError("& and | need conditions, in brackets, as in (x > 1) & (z < 2)")
-        return typed(function(*(doubles(v).astype(np.int64) if _exact(v) is None else _exact(v) for v in values)))
+        whole = [n.astype(np.int64) if _exact(v) is None else _exact(v) for v, n in zip(values, numbers, strict=True)]
+        return typed(np.where(gaps, np.nan, function(*whole)) if np.any(gaps) else function(*whole))
 
     return apply
 
 
 def invert(value: Value) -> Value:
-    if not _is_indicator(value):
+    if not is_indicator(value):
         raise DataError("~ needs a condition in brackets, as in ~(x > 1), or a column of 0 and 1")
     return logical_not(value)
 

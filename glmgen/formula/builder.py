@@ -5,7 +5,7 @@ import builtins
 import copy
 import math
 from collections.abc import Mapping
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -63,12 +63,19 @@ class TreeBuilder:
         return Transform(function, tuple(arguments), keywords)
 
     def check_brackets(self, node: ast.Compare) -> None:
-        """Python reads x > 1 & z as x > (1 & z)."""
-        for side in (node.left, *node.comparators):
-            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
-                is_bare = side.col_offset == node.col_offset or side.end_col_offset == node.end_col_offset
-                if is_bare or len(node.ops) > 1:
-                    raise DataError("put brackets round each side of & and |, as in (x > 1) & (z < 2)")
+        """Python reads x > 1 & z as x > (1 & z), and R reads x * k %in% s as x * (k %in% s)."""
+        sides = (node.left, *node.comparators)
+        bare = [
+            side.op
+            for side in sides
+            if isinstance(side, ast.BinOp)
+            and (len(sides) > 2 or side.col_offset == node.col_offset or side.end_col_offset == node.end_col_offset)
+        ]
+        if any(isinstance(sign, ast.BitAnd | ast.BitOr) for sign in bare):
+            raise DataError("put brackets round each side of & and |, as in (x > 1) & (z < 2)")
+        is_membership = self.expression.has_r_membership and any(isinstance(sign, ast.In) for sign in node.ops)
+        if is_membership and (bare or len(sides) > 2):
+            raise DataError("say with brackets what %in% applies to, as in x * (k %in% c(1, 2))")
 
     def _find_type(self, node: ast.expr) -> Node | None:
         match node:
@@ -159,7 +166,9 @@ class TreeBuilder:
             return Name(self._frame.require(inner.value)) if name == "Q" and isinstance(inner, Constant) else inner
         if name in ("min", "max") and count > 1:
             raise DataError(f"for the {name} in each row, write np.{name}imum(…) or p{name}(…)")
-        if name in spellings.ELEMENTWISE:
+        if name in ("pmin", "pmax") and count > 2 and not node.keywords:
+            return reduce(partial(self.elementwise, spellings.ELEMENTWISE[name]), map(self.build, node.args))
+        if name in spellings.ELEMENTWISE and (name != "np.nan_to_num" or count == 1):
             return self._elementwise_call(spellings.ELEMENTWISE[name], *self._arguments(node))
         if name in spellings.AGGREGATES and count and not isinstance(node.args[0], ast.List | ast.Tuple):
             statistic, defaults = spellings.AGGREGATES[name]
@@ -202,6 +211,8 @@ class TreeBuilder:
         arguments, keywords = self._arguments(node)
         if method in spellings.STATISTICS:
             return self._aggregate(method, [column, *arguments], keywords, {})
+        if method == "replace" and [type(getattr(part, "value", None)) for part in arguments] == [str, str]:
+            arguments = [self.elementwise("dict", *(self.elementwise("list", part) for part in arguments))]
         if method in ("map", "replace") and [type(getattr(part, "value", None)) for part in arguments] != [dict]:
             return None
         return self._elementwise_call(spellings.METHODS[method], [column, *arguments], keywords)

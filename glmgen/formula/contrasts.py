@@ -58,9 +58,9 @@ def _factor(x: Column, levels: Iterable[Level] | None = None, ordered: bool = Fa
 
 def _relevel(x: Column, ref: Level) -> Marked:
     labels = x.as_factor()
-    if ref not in labels.declared_levels:
-        raise DataError(f"{ref!r} is not among its levels: {listed(labels.declared_levels)}")
-    return Marked(labels.with_levels(list(dict.fromkeys([ref, *labels.declared_levels])), "its argument"))
+    return Marked(
+        labels.with_levels(list(dict.fromkeys([ref, *labels.declared_levels])), "its argument"), reference=ref
+    )
 
 
 MARKINGS: dict[str, Callable[..., Marked]] = {
@@ -85,6 +85,8 @@ def learn_codings(value: Value, n_rows: int, name: str) -> Codings:
     if value.labels.missing is not None:
         raise RowError(f"{name} gives no level in ", value.labels.missing.argmax())
     levels = value.labels.observed_levels() if value.levels is None else value.levels
+    if value.reference is not None and value.reference not in levels:
+        raise DataError(f"in {name}, {value.reference!r} is not among its levels: {listed(levels)}")
     try:
         contrasts = _for_levels(value.contrasts, value.labels.declared_levels, levels)
         reduced = _coding(name, levels, contrasts, is_reduced=True) if value.spans_intercept else None

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from glmgen.data.column import Column, Kind
 from glmgen.data.frame import Frame
+from glmgen.data.times import holds_dates
 from glmgen.errors import DataError, GlmgenWarning, warn
-from glmgen.formula.arithmetic import doubles, is_numeric
+from glmgen.formula.arithmetic import doubles, is_boolean, is_indicator, is_numeric
 from glmgen.formula.contrasts import MARKINGS
 from glmgen.formula.functions import FUNCTIONS
 from glmgen.formula.transforms import options_of, transform
-from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform, inputs
+from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform
 from glmgen.formula.values import (
     Basis,
     Marked,
@@ -31,7 +32,6 @@ from glmgen.formula.values import (
 )
 
 OWN_TRANSFORM = "the caller's"  # Its first argument is the function.
-_TRIAL_ROWS = 1000
 
 
 @contextmanager
@@ -70,6 +70,8 @@ def freeze(node: Node, frame: Frame) -> tuple[Node, Value]:
         value = apply(node, values, frame.n_rows, node.state)
     else:
         value = apply(node, values, frame.n_rows, None)
+        if node.function == "caret" and not is_boolean(value) and all(varies(v) and is_indicator(v) for v in values):
+            warn(GlmgenWarning("^ between two columns of 0 and 1 is a power. For one or the other, write !=."))
     return (node if varies(value) else Constant(value)), value
 
 
@@ -77,11 +79,13 @@ def apply(node: Call, values: Sequence[Value], n_rows: int, state: Any) -> Value
     count = len(node.arguments)
     arguments, keywords = list(values[:count]), dict(zip(node.keywords, values[count:], strict=True))
     if isinstance(node, Elementwise):
-        if node.function in ("list", "tuple") and any(map(varies, values)):
+        if node.function in ("list", "tuple", "vector") and any(map(varies, values)):
             raise DataError("a list cannot hold columns here")
         return FUNCTIONS[node.function](*arguments, **keywords)
     if isinstance(node, Marking):
-        return MARKINGS[node.function](as_column(arguments[0], n_rows, "its argument"), *arguments[1:], **keywords)
+        marked = MARKINGS[node.function](as_column(arguments[0], n_rows, "its argument"), *arguments[1:], **keywords)
+        is_inherited = isinstance(arguments[0], Marked) and marked.reference is None
+        return replace(marked, reference=arguments[0].reference) if is_inherited else marked  # type: ignore[attr-defined]
     if isinstance(node, Aggregate):
         return _aggregate(node.function, *arguments, **keywords)
     if isinstance(node, Opaque):
@@ -98,6 +102,7 @@ def apply(node: Call, values: Sequence[Value], n_rows: int, state: Any) -> Value
 def _aggregate(function: str, x: Value, *arguments: Any, **keywords: Any) -> object:
     is_exact = function in ("min", "max", "size") or not is_numeric(x)
     series = pd.Series(to_python(x) if is_exact else doubles(x))
+    series = series.astype(object).dropna() if holds_dates(x) and function != "size" else series
     result = len(series) if function == "size" else getattr(series, function)(*arguments, **keywords)
     return result.to_numpy() if isinstance(result, pd.Series) else read_result(result, -1, "")
 
@@ -134,13 +139,15 @@ def _with_its_types(node: Opaque, values: Sequence[Value], n_rows: int) -> tuple
     has_long = any(isinstance(v, Column) and v.kind is Kind.INTEGER and abs(doubles(v)).max() > 2**53 for v in values)
     if has_long or is_labels(as_stored):
         return stored, as_stored
-    if not same_values(as_stored, in_doubles, slice(None), n_rows):
-        advice = "Convert the column to floats to say that this is meant, or compute the term in a column of its own."
-        warn(
-            GlmgenWarning(
-                f"a function in a term gives other numbers for integers than for doubles, which it is given. {advice}"
-            )
-        )
+    if same_values(as_stored, in_doubles, slice(None), n_rows):
+        return node, in_doubles
+    with suppress(Exception):  # Python's own integers cannot wrap round, and its booleans add up.
+        unbounded = [_for_python(v, True).astype(object) if varies(v) and is_numeric(v) else v for v in values]
+        if same_values(apply(stored, unbounded, n_rows, None), as_stored, slice(None), n_rows):
+            return stored, as_stored
+    problem = "a function in a term gives other numbers for integers than for doubles, which it is given"
+    advice = "Convert the column to floats to say that this is meant, or compute the term in a column of its own."
+    warn(GlmgenWarning(f"{problem}. {advice}"))
     return node, in_doubles
 
 
@@ -155,30 +162,3 @@ def same_values(part: Value, whole: Value, rows: Any, n_rows: int) -> bool:
         np.allclose(a, b[rows], rtol=1e-9, atol=1e-12 * float(np.nanmedian(np.abs(b[rows] * 1.0))), equal_nan=True)
         for a, b in zip(found, expected, strict=True)
     )
-
-
-def is_rowwise(node: Node, frame: Frame, value: Value) -> bool:
-    """Whether rows keep their values in other company and order. Python's own functions can only be tried."""
-    names = inputs(node)
-    keys = [frame[name].values for name in names if frame[name].kind is not Kind.TIME]
-    if isinstance(value, Marked | Column) and (own := as_column(value, frame.n_rows, "")).kind is not Kind.TIME:
-        keys.append(own.values)
-    for rows in _trial_rows(keys, frame.n_rows):
-        try:
-            with evaluating(""):
-                if not same_values(evaluate(node, frame.take(rows, names)), value, rows, frame.n_rows):
-                    return False
-        except DataError:
-            return False
-    return True
-
-
-def _trial_rows(keys: Sequence[Any], n_rows: int) -> Iterator[Any]:
-    """Shuffled and repeated rows, then each column's low and high halves, and its extremes alone."""
-    random = np.random.default_rng(0)
-    sample = random.choice(n_rows, min(n_rows, _TRIAL_ROWS), replace=False)
-    yield from (sample, sample[::2], np.repeat(sample[:100], 2), np.arange(n_rows - min(n_rows, 2), n_rows))
-    for key in keys:
-        ranked = sample[np.argsort(key[sample], kind="stable")]
-        yield from (half for half in np.array_split(ranked, 2) if len(half))
-        yield from (np.array([row]) for row in (key.argmin(), key.argmax(), ranked[len(ranked) // 2]))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmgen.data.column import Column, Kind
 from glmgen.data.reading import read_column
+from glmgen.data.times import as_times
 from glmgen.errors import DataError
 from glmgen.formula.arithmetic import (
     Function,
@@ -113,10 +114,18 @@ def _convert(x: Value, kind: str) -> Value:
     return typed(np.trunc(numbers).astype(np.int64) if (np.abs(numbers) < 2.0**63).all() else np.trunc(numbers))
 
 
-def _as_numeric(x: Value) -> Value:
+def _as_numeric(x: Value, kind: str = "float") -> Value:
+    if isinstance(x, Column) and x.kind is Kind.TIME:
+        raise DataError("of times, say the unit, as in (t - t.min()).dt.days")
     if isinstance(x, Marked) or (isinstance(x, Column) and x.kind is Kind.FACTOR):
         raise DataError("of a factor, write x.astype(float) for its labels as numbers, or x.map({…}) for scores")
-    return _convert(x, "float")
+    return _convert(x, kind)
+
+
+def _vector(*items: Any) -> object:
+    """R's c(…). Arithmetic on it goes by element, where + joins Python's lists."""
+    flat = [part for item in items for part in (item if np.ndim(item) else [item])]
+    return np.array(flat) if all(map(is_numeric, flat)) else flat
 
 
 def _fill_missing(x: Value, value: Value = 0.0) -> Value:
@@ -135,7 +144,7 @@ def _map(x: Value, table: Mapping[object, object], keeps_others: bool = False) -
 
 
 def _time_part(name: str, x: Value) -> Value:
-    times = x.dt if isinstance(x := to_python(x), pd.Series) else x
+    times = x.dt if isinstance(x := to_python(as_times(x)), pd.Series) else x
     return typed(times.total_seconds() if name == "total_seconds" else getattr(times, name))
 
 
@@ -172,6 +181,8 @@ FUNCTIONS: dict[str, Function] = {
     "invert": invert,
     "convert": _convert,
     "as_numeric": _as_numeric,
+    "as_integer": partial(_as_numeric, kind="int"),
+    "vector": _vector,
     "is_missing": lambda x: booleans(missing(x), False),
     "fill_missing": _fill_missing,
     "map": _map,
@@ -187,4 +198,6 @@ FUNCTIONS |= {
     "version 1 invert": _version_1("logical_not", lambda x: FUNCTIONS["subtract"](-1, x)),
     "version 1 caret": bitwise(np.bitwise_xor, FUNCTIONS["ne"]),
     "version 1 exp10": in_doubles(lambda x: x**10),
+    # Under these names they do not keep a row with a missing value, which the fit had left out.
+    **{f"version 1 {name}": FUNCTIONS[name] for name in ("is_missing", "fill_missing", "where")},
 }

@@ -15,8 +15,9 @@ from glmgen.data.frame import Frame
 from glmgen.errors import GlmgenWarning, RankWarning, warn
 from glmgen.formula import limits
 from glmgen.formula.contrasts import Coding, Codings, learn_codings
-from glmgen.formula.evaluation import evaluating, freeze, is_rowwise
+from glmgen.formula.evaluation import evaluating, freeze
 from glmgen.formula.parsing import Parsed, Source
+from glmgen.formula.reliance import is_rowwise
 from glmgen.formula.schema import Schema
 from glmgen.formula.terms import Block, Codes, Term, Terms, Variable, cell_numbers
 from glmgen.formula.tree import Marking, Name, first_opaque, inputs
@@ -26,12 +27,12 @@ Factors = tuple[tuple[int, bool], ...]
 Place = tuple[int, int]  # Of a block: its term's number, and its own in that.
 
 
-def frozen(source: Source, frame: Frame, is_predicted: bool = True) -> tuple[Variable, Value]:
+def frozen(source: Source, frame: Frame, tries_rows: bool = True) -> tuple[Variable, Value]:
     if isinstance(source.node, Name):
         return Variable(*source), frame[source.node.column]
     with evaluating(source.name):
         node, value = freeze(source.node, frame)
-    is_tried = is_predicted and first_opaque(node) is not None
+    is_tried = tries_rows and first_opaque(node) is not None
     return Variable(source.name, node, is_rowwise=is_rowwise(node, frame, value) if is_tried else True), value
 
 

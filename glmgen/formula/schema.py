@@ -9,6 +9,7 @@ import pandas as pd
 from glmgen.data.column import Column, Kind, Level
 from glmgen.data.frame import Frame
 from glmgen.data.reading import read_column
+from glmgen.data.times import as_times
 from glmgen.errors import DataError
 
 
@@ -36,6 +37,7 @@ class Schema:
         if self.levels is not None:
             more = [] if self.is_ordered else column.as_factor().observed_levels()
             return column.with_levels(list(dict.fromkeys([*self.levels, *more])), name, self.is_ordered)
+        column = as_times(column) if self.kind is Kind.TIME else column
         if column.kind is Kind.FACTOR:
             column = read_column(column.to_series().astype(object).infer_objects(), name)
         if self.kind is Kind.TIME and column.kind is Kind.TIME:

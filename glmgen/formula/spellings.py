@@ -14,7 +14,7 @@ CONTRASTS = {name: FORMULAIC[name] for name in ("Treatment", "Poly", "Sum", "Hel
     f"contr.{name}": getattr(FORMULAIC["contr"], name)
     for name in ("SAS", "custom", "diff", "helmert", "poly", "sum", "treatment")
 }
-CONSTANTS = {"TRUE": True, "FALSE": False, "pi": math.pi, "Inf": math.inf}
+CONSTANTS = {"TRUE": True, "FALSE": False, "pi": math.pi, "Inf": math.inf, "NA": math.nan}
 NUMPY_CONSTANTS = {"np.pi": math.pi, "np.e": math.e, "np.inf": math.inf, "np.nan": math.nan}
 
 # Each spelling's name among the elementwise functions.
@@ -26,7 +26,8 @@ ELEMENTWISE = {
     **dict.fromkeys(("np.isnan", "isnan", "is.na", "pd.isna", "pd.isnull"), "is_missing"),
     **{"np.nan_to_num": "fill_missing", "np.around": "round", "np.remainder": "mod", "np.true_divide": "divide"},
     **{"ceiling": "ceil", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "pow": "power", "np.pow": "power"},
-    **{"qlogis": "logit", "plogis": "expit", "as.numeric": "as_numeric", "as.double": "as_numeric", "c": "list"},
+    **{"qlogis": "logit", "plogis": "expit", "c": "vector"},
+    **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.integer": "as_integer"},
 }
 METHODS = {name: name for name in ("abs", "between", "clip", "isin", "round", "map", "replace")} | {
     **dict.fromkeys(("isna", "isnull"), "is_missing"),
@@ -37,7 +38,7 @@ KEYWORDS = {"a_min": "lower", "min": "lower", "a_max": "upper", "max": "upper", 
 CONVERSIONS = {
     **{name: name for name in ("int", "float", "bool", "str", "category")},
     **{"int64": "int", "np.int64": "int", "float64": "float", "np.float64": "float"},
-    **{"as.integer": "int", "as.character": "str", "as.logical": "bool"},
+    **{"as.character": "str", "as.logical": "bool"},
 }
 MARKINGS = {"C": "C", "factor": "factor", "as.factor": "factor", "ordered": "ordered", "relevel": "relevel"}
 # NumPy divides a variance by n, where pandas and R divide by n - 1.

@@ -11,6 +11,13 @@ from glmgen.errors import DataError
 STRING = r"""[rbfRBF]{0,2}(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _TOKEN = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<word>[^\W\d][\w.]*)|(?P<sign>\^|%in%|\*\*|\n)")
 _R_FUNCTION = re.compile(r"(as|is)\.\w+")
+_R_SYNTAX = {
+    r"!(?!=)|&&|\|\|": "For R's !, && and ||, write ~, & and |.",
+    r"%/?%": "For R's %% and %/%, write % and //.",
+    r"\d *: *\d": "For R's 1:3, write c(1, 2, 3).",
+    r"na\.rm": "Leave out na.rm: statistics skip missing values.",
+    r"Boundary\.knots": "For Boundary.knots, write lower_bound= and upper_bound=.",
+}
 
 
 @dataclass(frozen=True)
@@ -20,12 +27,14 @@ class Expression:
         aliases: What each stand-in name of the tree stands for.
         quoted: The stand-ins for names that were in backticks, and so can only be columns.
         has_carets: Whether its powers were written with ^.
+        has_r_membership: Whether it has %in%, which R binds more tightly than Python does `in`.
     """
 
     tree: ast.expr
     aliases: dict[str, str]
     quoted: frozenset[str]
     has_carets: bool
+    has_r_membership: bool
 
     def spelt(self, node: ast.AST | None = None) -> str:
         """The one spelling of all that mean the same, which names the columns."""
@@ -68,11 +77,11 @@ def read_expression(text: str, columns: Container[object], caret: str = "**") ->
     try:
         tree = ast.parse(_TOKEN.sub(replaced, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        advice = " For R's !, && and ||, write ~, & and |." * bool(re.search(r"!(?!=)|&&|\|\|", text))
+        advice = "".join(f" {advice}" for pattern, advice in _R_SYNTAX.items() if re.search(pattern, text))
         raise DataError(f"cannot read {text[:200]}: {getattr(error, 'msg', 'it is too deep')}.{advice}") from None
     aliases = {alias: name for (name, _), alias in stand_ins.items()}
     quoted = frozenset(alias for (_, is_quoted), alias in stand_ins.items() if is_quoted)
-    return Expression(tree, aliases, quoted, "^" in signs and "**" not in signs and caret == "**")
+    return Expression(tree, aliases, quoted, "^" in signs and "**" not in signs and caret == "**", "%in%" in signs)
 
 
 def _is_misread(name: str, text: str, found: re.Match[str]) -> bool:

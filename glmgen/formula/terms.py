@@ -20,10 +20,11 @@ from glmgen.errors import DataError, RowError
 from glmgen.expander import Categorical, Columns, Design, Intercept
 from glmgen.expander.design import side_by_side
 from glmgen.formula.contrasts import Coding, Codings
-from glmgen.formula.evaluation import evaluate, evaluating, is_rowwise
+from glmgen.formula.evaluation import evaluate, evaluating
 from glmgen.formula.parsing import Source
+from glmgen.formula.reliance import is_rowwise
 from glmgen.formula.schema import Schema, conformed
-from glmgen.formula.tree import Name, Node, inputs, required_inputs
+from glmgen.formula.tree import Name, Node, inputs
 from glmgen.formula.values import Value, as_column, label_column, number_columns
 
 Codes = NDArray[np.integer[Any]]
@@ -109,11 +110,11 @@ class Terms:
 
     @cached_property
     def inputs(self) -> list[str]:
-        return [name for variable in (*self.variables, *self.offsets) for name in inputs(variable.node)]
+        return [name for node in self.nodes for name in inputs(node)]
 
-    @cached_property
-    def required_inputs(self) -> list[str]:
-        return [name for variable in (*self.variables, *self.offsets) for name in required_inputs(variable.node)]
+    @property
+    def nodes(self) -> list[Node]:
+        return [variable.node for variable in (*self.variables, *self.offsets)]
 
     @cached_property
     def names(self) -> list[str]:

@@ -82,6 +82,8 @@ def transform(name: str, x: Any, options: dict[str, Any], state: dict[str, Any])
                 advice = " For two variables, write poly(x, 2) * poly(z, 2)." * (name == "poly")
                 raise DataError(f"{key} must be a positive whole number.{advice}")
             options[key] = int(size)
+    if options.get("knots") is not None:
+        options["knots"] = np.ravel(options["knots"]).tolist()
     if isinstance(x, np.ndarray):
         check_room(len(x), _width(options), name)
     # Past the number of distinct values, an orthogonal polynomial is rounding error scaled up.

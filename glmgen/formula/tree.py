@@ -4,9 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-# The functions that see a missing value, so that a row with one need not be dropped.
-SEES_MISSING = frozenset({"is_missing", "fill_missing"})
-
 
 @dataclass(frozen=True)
 class Name:
@@ -79,13 +76,6 @@ def walk(node: Node) -> Iterator[Node]:
 
 def inputs(node: Node) -> list[str]:
     return list(dict.fromkeys(part.column for part in walk(node) if isinstance(part, Name)))
-
-
-def required_inputs(node: Node) -> list[str]:
-    """The columns in which a missing value makes the row incomplete."""
-    tests = (part for part in walk(node) if isinstance(part, Elementwise) and part.function in SEES_MISSING)
-    seen = {name for test in tests for name in inputs(test.arguments[0])}
-    return [name for name in inputs(node) if name not in seen]
 
 
 def first_opaque(node: Node) -> Opaque | None:

@@ -21,6 +21,7 @@ class Marked:
     contrasts: object = None
     levels: list[Level] | None = None
     spans_intercept: bool = True
+    reference: Level | None = None  # It must occur, though a part of the rows may lack it.
 
 
 @dataclass(frozen=True)

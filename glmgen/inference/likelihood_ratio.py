@@ -65,12 +65,20 @@ def _check_same_observations(one: Estimate, other: Estimate) -> None:
         )
     elif a.responses != b.responses or any(b.known.get(name, value) != value for name, value in a.known.items()):
         raise DataError("the fits must have the same observations, but their responses, weights or known values differ")
+    elif flags := _flags(one) ^ _flags(other):
+        warn(GlmgenWarning(f"only one fit has the column {min(flags)}. If it censors rows, the test does not hold."))
     elif None not in (a.order, b.order) and a.order != b.order:
         warn(
             GlmgenWarning(
                 "the fits have the same responses in another order. The test holds if they are the same rows."
             )
         )
+
+
+def _flags(estimate: Estimate) -> set[str]:
+    """The known columns that can make a row's density a probability."""
+    known = estimate.family.known.items()
+    return {symbol.name for symbol, support in known if support.name == "binary" or support.has_open_end}
 
 
 def fingerprint(rows: Training) -> Fingerprint:

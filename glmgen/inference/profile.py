@@ -14,6 +14,7 @@ from glmgen.expander import Objective, Penalised
 from glmgen.inference.covariance import standard_errors
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.wald import upper_quantile
+from glmgen.solve.boundary import led_inside
 from glmgen.solve.loop import NotFiniteError
 from glmgen.solve.maximum import Maximum, maximum_from
 from glmgen.solve.settings import Settings
@@ -22,6 +23,8 @@ from glmgen.solve.start import starts
 _MOST_STEPS, _MOST_RESTARTS = 200, 8
 # A log-likelihood this much higher than another is not the same maximum.
 _HIGHER, _ABOVE = 1e-5, 1e-2
+# A linked predictor that has moved this far is about to take its parameter out of the doubles.
+_OVERFLOW = 700
 
 
 def profile_intervals(estimate: Estimate, covariance: Array, level: float) -> Array:
@@ -67,7 +70,7 @@ class _Profile:
     def __init__(
         self, objective: Penalised, beta: Array, top: float, index: int, line: Array, is_concave: bool
     ) -> None:
-        self._free = np.arange(len(beta)) != index
+        self._free, self._model = np.arange(len(beta)) != index, objective.model
         self._given, self._beta, self._top = objective.conditional(self._free), beta, top
         self._origin, self._length, self._line = float(beta[index]), float(line[index]), line
         self._settings = Settings(tolerance=1e-11, default_tolerance=1e-11, is_concave=is_concave, has_full_rank=True)
@@ -93,7 +96,10 @@ class _Profile:
 
     def _crossing(self, inner: float, target: float, scale: float) -> tuple[float, bool]:
         """Where the profile next reaches the target; or, with False, how far it can be followed."""
-        stride, reach = target, max(1e3, 3 * abs(self._origin / self._length))
+        stride, reach = (
+            target,
+            max(min(1e3, _OVERFLOW * scale / abs(self._length)), 3 * abs(self._origin / self._length)),
+        )
         for _ in range(_MOST_STEPS):
             stride = min(stride, max(scale, abs(self._origin + inner * self._length) / 2) / abs(self._length))
             found = self._root(inner + stride)
@@ -146,9 +152,14 @@ class _Profile:
                 yield maximum_from(held, start, self._settings)
 
     def _warm_start(self, held: Penalised, distance: float) -> Array:
-        """The best of the nearest solution, its continuation, and the fit itself."""
+        """The best of the nearest solution, its continuation, and the fit itself; or else a point along the wall."""
         near, *others = sorted(self._solved, key=lambda at: abs(at - distance))
         there = self._solved[near][1]
         trend = (self._solved[others[0]][1] - there) / (others[0] - near) if others else self._line[self._free]
         candidates = (there + (distance - near) * trend, there, self._beta[self._free])
-        return max(candidates, key=lambda point: np.nan_to_num(held(point, 0)[0], nan=-np.inf))
+        values = np.array([held(point, 0)[0] for point in candidates])
+        if np.isfinite(values).any():
+            return candidates[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        inside, wanted = (self._beta + at * self._line for at in (near, distance))
+        inside[self._free] = wanted[self._free] = there
+        return led_inside(self._model, inside, wanted, self._free)[self._free]

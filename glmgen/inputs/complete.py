@@ -7,11 +7,13 @@ import numpy as np
 
 from glmgen.data.arrays import Mask, readable
 from glmgen.data.column import Column
-from glmgen.data.frame import Frame, complete_rows
+from glmgen.data.frame import Frame
 from glmgen.data.order import check_order
 from glmgen.data.reading import read_column
 from glmgen.data.rows import Numbers
 from glmgen.errors import DataError
+from glmgen.formula.reliance import lacking
+from glmgen.formula.tree import Node
 from glmgen.inputs.arguments import Given, RowValues, is_number
 from glmgen.inputs.response import Stored
 
@@ -42,12 +44,14 @@ def as_stored(arguments: Given[Column | float]) -> Given[Stored]:
 
 
 def usable_rows(
-    frame: Frame, required: Iterable[str], arguments: Given[Column | float], may_be_open: Collection[str] = ()
+    frame: Frame, terms: Iterable[Node], arguments: Given[Column | float], may_be_open: Collection[str] = ()
 ) -> Mask | None:
     """None if every row is. A missing value is no fault in the known columns that `may_be_open`."""
     needed = [item for name, item in arguments.known.items() if name not in may_be_open]
     needed += [*arguments.offsets.values(), *arguments.weights.values()]
-    return complete_rows([*map(frame.__getitem__, required), *(item for item in needed if isinstance(item, Column))])
+    masks = [item.missing for item in needed if isinstance(item, Column) and item.missing is not None]
+    masks += [gaps for node in terms for gaps in lacking(node, frame)]
+    return ~np.logical_or.reduce(masks) if any(gaps.any() for gaps in masks) else None
 
 
 def complete(

@@ -14,7 +14,7 @@ from glmgen.expander import Design, Expansion
 from glmgen.formula.learning import completed, frozen, learn_terms, occurring_cells
 from glmgen.formula.parsing import Parsed, parse
 from glmgen.formula.terms import Terms, Variable
-from glmgen.formula.tree import inputs, required_inputs
+from glmgen.formula.tree import inputs
 from glmgen.formula.values import Value, as_column
 from glmgen.inputs.arguments import ONE_TRIAL, Given, RowValues, by_parameter, require_known, source_of
 from glmgen.inputs.complete import Complete, as_stored, complete, read_arguments, usable_rows
@@ -65,7 +65,7 @@ class Formulas:
     def complete(self, whole: Frame, first_row: int = 0) -> Complete:
         arguments, ends, response = read_arguments(whole, self.given), open_ends(self.family), self.slots[0].response
         sources = [source for slot in self.slots for source in slot.sources if not (ends and source in response)]
-        used = usable_rows(whole, [name for s in sources for name in required_inputs(s.node)], arguments, ends)
+        used = usable_rows(whole, [source.node for source in sources], arguments, ends)
         if ends:
             y = as_column(frozen(response[0], whole, False)[1], whole.n_rows, response[0].name)
             if (is_void := has_no_value(self.family, y.doubles(response[0].name), as_stored(arguments).known)).any():
@@ -143,11 +143,22 @@ def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
         empty = [f" ({name} is empty)" for name in formulas.inputs if np.all(whole[name].missing)]
         raise DataError("the data has no rows" + f" without a missing value{''.join(empty[:1])}" * bool(whole.n_rows))
     with renumbered(rows.numbers.__getitem__):
-        response = [frozen(source, frame, is_predicted=False)[1] for source in formulas.slots[0].response]
+        responses, response = zip(
+            *(frozen(s, frame, n < whole.n_rows) for s in formulas.slots[0].response), strict=True
+        )
         classes = formulas.classes(response[0], n)
         learnt = [formulas.learn_slot(slot, frame) for slot in range(len(formulas.slots))]
         terms = [completed(slot.terms, occurring_cells(slot.terms, slot.values, n), n) for slot in learnt]
         designs = [own.design(slot.values, n).design for own, slot in zip(terms, learnt, strict=True)]
+    if n < whole.n_rows:
+        _warn_of_gaps([*responses, *(v for slot in terms for v in (*slot.variables, *slot.offsets))])
     recipe, names = formulas.recipe(terms, classes)
     likelihood = formulas.expansion(recipe, rows, response, designs, [slot.offset for slot in learnt])
     return Inputs(recipe, names, likelihood, whole.n_rows, whole)
+
+
+def _warn_of_gaps(variables: Sequence[Variable]) -> None:
+    """A lag or a running sum would step over the rows that were left out."""
+    for name in dict.fromkeys(variable.name for variable in variables if not variable.is_rowwise):
+        problem = f"{name} depends on other rows, and is computed without those that have a missing value"
+        warn(GlmgenWarning(f"{problem}. To use them all, compute it in a column."))

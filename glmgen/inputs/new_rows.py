@@ -68,7 +68,7 @@ def read_new_rows(family: Family, recipe: Recipe, names: Sequence[str], data: Da
 
     whole = Frame.of(data)
     arguments = read_arguments(whole, given)
-    used = usable_rows(whole, [name for terms in recipe.terms for name in terms.required_inputs], arguments)
+    used = usable_rows(whole, [node for terms in recipe.terms for node in terms.nodes], arguments)
     frame, values, numbers = complete(whole, [name for terms in recipe.terms for name in terms.inputs], arguments, used)
     if frame.n_rows == 0:  # An empty column has no type to check.
         empty = [Intercept(0).select([0] * width) for width in recipe.widths]

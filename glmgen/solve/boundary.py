@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.data.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.chunked import call_base
 from glmgen.expander.penalised import as_penalties
+from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.loop import Ascent, NotFiniteError
 
 _BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
-_MOST_WALLS = 4
+_MOST_WALLS, _MOST_CORRECTIONS = 4, 10
 
 
 @dataclass(frozen=True)
@@ -97,3 +98,27 @@ def _crossing(beta: Array, step: Array, part: Expansion) -> tuple[Expansion, Arr
         return None
     row = part.take(np.flatnonzero(is_out)[:1])
     return row, row.predictors(beta)[0], row.predictors(beta + step)[0]
+
+
+def led_inside(model: Likelihood, inside: Array, wanted: Array, free: Mask) -> Array:
+    """Change the `free` coefficients of a point that is out of range, until its rows are on the side of `inside`."""
+    tried = [wanted]
+
+    def targets(part: Expansion) -> tuple[Mask, Array]:
+        """The rows that have been out, and for each, predictors a little further in than at `inside`."""
+        has_left, origin = np.zeros(part.n_rows, bool), part.predictors(inside)
+        aims = part.predictors(tried[-1]).copy()
+        for beta in tried[::-1]:
+            is_out = ~np.isfinite(part.weighted(part.rows(beta, 0)[0]))
+            aims[is_out], has_left = (origin - 0.1 * part.moves(beta - inside))[is_out], has_left | is_out
+        return has_left, aims - part.predictors(tried[-1])
+
+    def stressed(part: Expansion) -> Expansion:
+        return part.replace(counts=np.where(targets(part)[0], 1.0, 1e-8) * (part.weights > 0), precision=None)
+
+    while len(tried) < _MOST_CORRECTIONS and not np.isfinite(model(tried[-1], 0)[0]):
+        pulls = model.total(lambda part: stressed(part).assemble(targets(part)[1])[0])
+        beta = tried[-1].copy()
+        beta[free] += least_squares(model.map(stressed).with_columns(free), pulls[free])
+        tried = [*tried, beta]
+    return tried[-1]

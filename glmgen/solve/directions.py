@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmgen.data.arrays import Array
+from glmgen.errors import RowError
 from glmgen.expander import Penalised
 from glmgen.expander.chunked import Base, call_base
 from glmgen.expander.subsets import is_narrow
@@ -104,11 +105,17 @@ class Scoring(Direction):
     def __init__(self, objective: Penalised, linear_solver: str, scoring_base: Base | None) -> None:
         base = scoring_base or _with_outer_products(objective.model.in_memory.base)
         self._expected = objective.on(objective.model.replace(base=base))
-        self._newton = Newton(self._expected, linear_solver)
+        self._newton, self._has_served = Newton(self._expected, linear_solver), False
 
     def propose(self, point: Point) -> Proposal:
-        at = evaluate(self._expected, point.beta, 2) if self._newton.order == 2 else point
-        return Proposal.of(self.name, point, self._newton.propose(at).step)
+        try:
+            at = evaluate(self._expected, point.beta, 2) if self._newton.order == 2 else point
+            step, self._has_served = self._newton.propose(at).step, True
+        except RowError:  # Against a wall an expectation can fail. With no step, Newton's method takes over.
+            if not self._has_served:
+                raise
+            step = np.zeros_like(point.beta)
+        return Proposal.of(self.name, point, step)
 
 
 class Gradient(Direction):

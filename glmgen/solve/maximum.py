@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from glmgen.data.arrays import Array, Mask, readable
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
+from glmgen.expander.subsets import is_too_wide
 from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
 from glmgen.solve.boundary import along_walls
 from glmgen.solve.line_search import Point
@@ -104,9 +105,11 @@ def maximum_from(objective: Penalised, start: Array | Point, settings: Settings)
     ascent, at_edge = _ascend(settings, objective, start), np.zeros(len(beta), bool)
     with np.errstate(all="ignore"):
         if not settings.is_concave:
-            ascent = look_further(objective, ascent, partial(_ascend, settings))
+            further = replace(settings, method="auto") if settings.method == "irls" else settings
+            ascent = look_further(objective, ascent, partial(_ascend, further))
         if ascent.status == "boundary":
-            ascent, slots = along_walls(objective, beta, ascent, partial(_ascend, replace(settings, method="newton")))
+            exact = replace(settings, method="newton-cg" if is_too_wide(objective.likelihood, len(beta)) else "newton")
+            ascent, slots = along_walls(objective, beta, ascent, partial(_ascend, exact))
             for slot in slots if ascent.status == "boundary" else ():
                 at_edge[objective.model.slices[slot]] = True
         ascent, drift = clearest_drift(objective, ascent)

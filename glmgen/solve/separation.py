@@ -41,6 +41,7 @@ def _find_drift(objective: Penalised, ascent: Ascent) -> Drift | None:
     if not ascent.trace[-1].decrement < _NEARLY_FLAT:
         return None
     beta, model, others = ascent.last.point.beta, objective.likelihood, objective.penalties
+    is_wide = ascent.last.curvature is not None and not ascent.last.curvature.is_dense
 
     def bend(step: Array, length: float) -> float:
         at = beta + length * step
@@ -55,7 +56,18 @@ def _find_drift(objective: Penalised, ascent: Ascent) -> Drift | None:
     def dies_away(step: Array, here: float) -> bool:
         # So far along that only rounding error is left, the curvature can still be seen to have been larger.
         ahead = max(bend(step, 3), bend(step, 6)) if here else 0.0
-        return ahead <= 0.5 * here or 100 * max(here, ahead) < min(bend(step, -1), 100 * _NEARLY_FLAT)
+        behind = (min(bend(step, -length), 100 * _NEARLY_FLAT) for length in ways_back(step))
+        return ahead <= 0.5 * here or any(100 * max(here, ahead) < earlier for earlier in behind)
+
+    def ways_back(step: Array) -> Iterator[float]:
+        """A wide fit's first steps can leap hundreds of units along a drift, unless a penalty holds it."""
+        yield 1.0
+        if model is not None and is_wide and not any((moved(step) & term.curved(beta)).any() for term in others):
+            yield _largest_move(model, beta) / _largest_move(model, step)
+
+    def moved(step: Array) -> Mask:
+        effects = np.abs(step) * np.sqrt(objective.model.squares())
+        return effects > 1e-4 * effects.max()
 
     def along(step: Array) -> Drift | None:
         here = bend(step, 0) if step.any() else np.inf
@@ -68,8 +80,7 @@ def _find_drift(objective: Penalised, ascent: Ascent) -> Drift | None:
         # After a far move, no curvature at all is an underflow, not aliasing.
         if not (here or is_certain or largest > _FAR_MOVE):
             return None
-        effects = np.abs(step) * np.sqrt(model.squares())
-        return Drift(effects > 1e-4 * effects.max(), is_certain)
+        return Drift(moved(step), is_certain)
 
     def first(steps: Iterable[Array]) -> Drift | None:
         return next(filter(None, map(along, steps)), None)
@@ -121,8 +132,14 @@ def _by_faint_rows(model: Likelihood, beta: Array) -> Array | None:
     faded = model.map(
         lambda part: part.replace(counts=part.weights * np.where(bends(part) < least, _FAINT**2, 1), precision=None)
     )
-    pulls = faded.total(lambda part: part.assemble((bends(part) < least)[:, None] * np.sign(part.rows(beta, 1)[1]))[0])
-    return least_squares(faded, pulls)
+
+    def pulls(part: Expansion) -> Array:
+        """Where even the slope has underflowed, it led away from 0."""
+        slopes = part.rows(beta, 1)[1]
+        signs = np.sign(np.where(slopes.any(axis=1, keepdims=True), slopes, part.predictors(beta)))
+        return part.assemble((bends(part) < least)[:, None] * signs)[0]
+
+    return least_squares(faded, faded.total(pulls))
 
 
 def _largest_move(model: Likelihood, step: Array) -> float:

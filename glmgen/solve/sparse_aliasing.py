@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack, solve_triangular
 
 from glmgen.data.arrays import Array, Mask
-from glmgen.expander import Likelihood
+from glmgen.expander import Expansion, Likelihood
 from glmgen.expander.subsets import thinned
 from glmgen.solve.curvature.sparse import Weakness, find_weakness, sparse_products
 
 # A column is aliased if earlier ones leave less than this share of its squared length.
 GRAM_TOLERANCE = 1e-11
+# The same, for a column whose spread is below a share of its squared length, and which is checked on the rows.
+_ROWS_TOLERANCE, _LEAST_SPREAD = 1e-18, 1e-4
 # Among columns of unit length, a smaller share in a relation is rounding error.
 _LEAST_SHARE = 1e-6
 _SAMPLE_ROWS_PER_COLUMN, _MOST_PRODUCTS_TO_SCREEN = 4, 100
@@ -40,6 +42,7 @@ def sparse_relations(model: Likelihood) -> tuple[list[Relation], bool]:
     identity = np.eye(len(model.slices))
     null_space = _null_space(model.total(lambda part: sparse_products(part, identity)), scale)
     if null_space is not None:
+        null_space = _confirmed(model, null_space, scale)
         return relations + [_relation(vector, scale) for vector in _echelon(null_space)], True
     for _ in range(_MOST_SEARCHES):
         weakness = find_weakness(model.gram_product, scale, 2 * model.size)
@@ -91,6 +94,25 @@ def _null_space(gram: Any, scale: Array) -> Array | None:
     basis = np.zeros((within.shape[1], len(scale)))
     basis[:, coupled], basis[:, apart] = within.T, -(between @ within).T
     return basis
+
+
+def _confirmed(model: Likelihood, basis: Array, scale: Array) -> Array:
+    """A Gram matrix cannot tell a timestamp, or a year's square, from a constant. The rows can."""
+    sums = scale * model.total(lambda part: part.assemble(1.0)[0])
+    is_off_centre = sums**2 > (1 - _LEAST_SPREAD) * model.total_weight()
+    if not len(basis) or not (count := min(len(basis), is_off_centre.sum())):
+        return basis
+    basis = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+    turn = np.linalg.qr(basis[:, is_off_centre])[0]
+    suspects = turn.T @ basis
+
+    def products(part: Expansion) -> Array:
+        moves = np.stack([np.sqrt(part.weights)[:, None] * part.moves(scale * v) for v in suspects]).reshape(count, -1)
+        return moves @ moves.T
+
+    sizes, combinations = np.linalg.eigh(model.total(products))
+    false = turn @ combinations[:, sizes > _ROWS_TOLERANCE * (suspects**2).sum(axis=1).max()]
+    return np.linalg.qr(false, "complete")[0][:, false.shape[1] :].T @ basis if false.size else basis
 
 
 def _columns_apart(gram: Any) -> Mask:

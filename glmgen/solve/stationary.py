@@ -1,6 +1,7 @@
 """Points where the gradient vanishes and the curvature hardly bends, which may be no maxima at all."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _NEARLY_SINGULAR = 1e-4
 # A new start lies about this far below the point: far enough for its own side's slope to outweigh the way back.
 _DROP = 2.0
 _HIGHER = 1e-6
+# In standard errors. If that drop comes sooner, the curvature says nothing of the objective's shape.
+_QUADRATIC_REACH = 0.1
 
 
 def look_further(objective: Penalised, ascent: Ascent, run: Callable[[Penalised, Array], Ascent]) -> Ascent:
@@ -22,18 +25,27 @@ def look_further(objective: Penalised, ascent: Ascent, run: Callable[[Penalised,
     was_slow = len(decrements) == 3 and decrements[2] >= 1e-3 * decrements[0]
     if ascent.status == "converged" and was_slow and (beyond := _ahead(objective, ascent)) is not None:
         return run(objective, beyond).after(ascent.trace)
-    curvature, best = ascent.last.curvature, ascent
+    curvature = ascent.last.curvature
     if ascent.status not in ("converged", "stalled") or curvature is None or not curvature.is_dense:
         return ascent
-    if curvature.rcond < (_NEARLY_SINGULAR if was_slow else _NEARLY_SINGULAR**2) and len(ascent.coef) > 1:
-        weakest = _weakest_direction(curvature)
-        for side in (weakest, -weakest):
-            try:
-                other = run(objective, _down_the_slope(objective, ascent, side))
-            except NotFiniteError:
-                continue
-            if other.value > best.value + _HIGHER * max(1e-6 * abs(best.value), 1):
-                best = other.after(ascent.trace)
+    is_suspect = curvature.rcond < (_NEARLY_SINGULAR if was_slow else _NEARLY_SINGULAR**2)
+    # Just off a curved ridge, the curvature along it is of the size of the gradient that is left.
+    may_be_ridge = curvature.rcond < min(100 * abs(ascent.last.decrement) ** 0.5, _NEARLY_SINGULAR)
+    if len(ascent.coef) < 2 or not (is_suspect or may_be_ridge):
+        return ascent
+    best, weakest, errors = ascent, _weakest_direction(curvature), np.linalg.norm(curvature.root(), axis=1)
+    for side in (weakest, -weakest):
+        start = _down_the_slope(objective, ascent, side)
+        went = np.abs((start - ascent.coef) / errors).max()
+        if is_suspect or went < _QUADRATIC_REACH:
+            with suppress(NotFiniteError):
+                other = run(objective, start)
+                is_as_high = abs(other.value - ascent.value) < _HIGHER**2 * max(abs(ascent.value), 1e3)
+                is_elsewhere = np.abs((other.coef - ascent.coef) / errors).max() > 1e-3 * went
+                if other.value > best.value + _HIGHER * max(1e-6 * abs(best.value), 1):
+                    best = other.after(ascent.trace)
+                elif best is ascent and is_as_high and is_elsewhere and went < _QUADRATIC_REACH:
+                    best = ascent._replace(status="stalled")
     return best
 
 

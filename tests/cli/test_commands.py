@@ -154,3 +154,12 @@ def test_a_formula_is_no_pattern_of_files_on_windows(monkeypatch):
     monkeypatch.setattr(click.Group, "main", lambda self, **options: seen.update(options))
     main.main()
     assert seen == {"windows_expand_args": False}
+
+
+def test_a_model_from_parquet_predicts_from_text(tmp_path):
+    table = pd.DataFrame({"y": [1, 3, 2, 5, 4, 7], "code": ["01", "02"] * 3}, index=[5, 2, 3, 1, 9, 4])
+    table.to_parquet(path := tmp_path / "rows.parquet")
+    assert len(fitted(f"{path} 'y ~ .' --family poisson")["coef"]) == 2  # pandas' index is no column.
+    glmgen(f"""fit {path} 'y ~ I(code == "01")' --family poisson --save {tmp_path}/m.json""")
+    predicted = glmgen(f"predict {tmp_path}/m.json -", input="code\n01\n02\n").stdout.split()[1:]
+    assert list(map(float, predicted)) == pytest.approx([7 / 3, 5])

@@ -99,3 +99,14 @@ def test_a_row_that_the_design_cannot_estimate_is_remarked_on_but_keeps_its_numb
         model = GLMRegressor().fit(np.c_[X, np.zeros(len(X))], DATA.real)
     with pytest.warns(gg.RankWarning, match="cannot estimate"):
         assert_allclose(model.predict(np.c_[X, np.ones(len(X))]), GLMRegressor().fit(X, DATA.real).predict(X))
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e15])
+@pytest.mark.parametrize("family", ["poisson", gg.families.gaussian("log")])
+def test_slopes_do_not_depend_on_the_units_of_the_response(family, unit):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(300, 3))
+    y = random.poisson(np.exp(1 + X[:, 0] / 2)) + 1
+    scaled = GLMRegressor(family).fit(X, y * unit)
+    assert scaled.status_ == "converged"
+    assert_allclose(scaled.coef_, GLMRegressor(family).fit(X, y).coef_, rtol=1e-5)

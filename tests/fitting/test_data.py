@@ -65,7 +65,7 @@ def test_changing_an_array_in_place_is_noticed(name, fitter):
 def test_a_fit_refits_itself_with_the_data_and_names_that_it_had():
     data, power = DATA.copy(), 2
     fit = gg.fit("poisson", "count ~ I(z**power)", data, freq_weights="w")
-    data["count"], power = 0, 3
+    data["count"], power = 0, 3  # noqa: F841  The formula names it.
     again = fit.update(family="geometric", method="bfgs")
     assert_allclose(again.coef, gg.fit("geometric", "count ~ I(z**2)", DATA, freq_weights="w").coef, rtol=1e-6)
     assert gg.glm("real ~ x", DATA).update(formula="real ~ g", data=DATA[:50]).df_resid == 47

@@ -83,3 +83,22 @@ def test_a_ratio_test_needs_the_same_rows_and_weights(tmp_path):
     for family in ("quasipoisson", "gamma"):
         one, other = (gg.glm(f"positive ~ {terms}", data, family=family, weights="z") for terms in ("x", "x + g"))
         assert one.lr_test(other).statistic == pytest.approx((one.deviance - other.deviance) / other.dispersion)
+
+
+def test_a_profile_follows_a_wall():
+    x, y = np.arange(1.0, 9), np.array([0, 0, 1, 3, 2, 5, 4, 7])
+    fit = gg.glm("y ~ x", {"x": x, "y": y}, family="poisson", link="identity")
+    low = fit.conf_int(method="profile")[0, 0]
+    best = max(stats.poisson.logpmf(y, low + slope * x).sum() for slope in -low + np.linspace(0, 1, 1001))
+    assert fit.loglik - best == pytest.approx(DROP, abs=1e-5)
+
+
+def test_a_flat_ridge_has_no_end_where_its_parameter_overflows():
+    fit = gg.fit_matrix("lomax", np.ones((30, 1)), np.random.default_rng(6).exponential(1, 30))
+    assert (fit.conf_int(method="profile")[:, 1] == np.inf).all()
+
+
+def test_a_ratio_of_a_censored_fit_to_another_is_remarked_on():
+    data = {"y": [1, 2, 3, 4, 5, 6, 7, 9.0], "x": [1, 3, 2, 5, 4, 7, 8, 6], "e": [1, 1, 0, 1, 1, 0, 1, 0]}
+    with pytest.warns(gg.GlmgenWarning, match="only one fit has the column event"):
+        gg.fit(gg.censored("weibull"), "y ~ x", data, known={"event": "e"}).lr_test(gg.fit("weibull", "y ~ 1", data))

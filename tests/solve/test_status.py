@@ -148,3 +148,44 @@ def test_the_likelihood_of_earlier_rows_is_a_prior():
     fit = gg.fit_matrix("poisson", X[50:], data["count"][50:], prior=gg.expand("poisson", X[:50], data["count"][:50]))
     whole = gg.fit_matrix("poisson", X, data["count"])
     assert_allclose([fit.coef, fit.stderr], [whole.coef, whole.stderr], rtol=1e-6)
+
+
+LEVEL = np.arange(4 * 2600) % 2600
+TIME = np.arange(4 * 2600) // 2600
+
+
+def test_a_wide_fit_that_leaps_along_a_drift_is_separated():
+    y = np.random.default_rng(0).poisson(20, len(LEVEL)) * (LEVEL != 3)
+    assert gg.glm("y ~ C(f)", {"f": LEVEL, "y": y}, family="poisson").status == "separated"
+
+
+def test_a_years_square_is_not_aliased_in_a_wide_fit():
+    data = {"y": np.random.default_rng(0).poisson(20 * np.exp(0.2 * (TIME - 1.5) ** 2)), "t": TIME, "f": LEVEL}
+    with pytest.warns(gg.RankWarning):
+        far = gg.glm("y ~ I(t + 2000) + I((t + 2000)**2) + I(2 * t + 4000) + C(f)", data, family="poisson")
+    assert np.flatnonzero(np.isnan(far.coef)).tolist() == [3]
+    assert far.coef[2] == pytest.approx(gg.glm("y ~ t + I(t**2)", data, family="poisson").coef[2], rel=1e-6)
+
+
+def test_a_wide_fit_slides_along_a_wall():
+    y = np.random.default_rng(0).poisson(20, len(LEVEL)) * (LEVEL != 3)
+    fit = gg.glm("y ~ C(f)", {"f": LEVEL, "y": y}, family="poisson", link="identity")
+    assert fit.status == "boundary"
+    assert_allclose(fit.predict(), np.tile(y.reshape(4, -1).mean(axis=0), 4), atol=1e-6)
+
+
+def test_a_curved_ridge_is_no_strict_maximum():
+    def ring(beta, order):
+        q = beta @ beta - 1
+        return -q * q, -4 * q * beta, -4 * q * np.eye(2) - 8 * np.outer(beta, beta)
+
+    assert {gg.maximize(ring, start).status for start in np.random.default_rng(0).normal(0, 2, (20, 2))} == {"stalled"}
+    assert gg.fit(gg.zero_inflated("bernoulli"), "y ~ 1", {"y": [1] * 7 + [0] * 13}).status == "stalled"
+
+
+def test_scoring_reaches_a_wall():
+    random = np.random.default_rng(1)
+    X = np.c_[np.ones(40), random.random((40, 2))]
+    y = random.poisson(X @ [0, 3, 0.3])
+    scored, exact = (gg.fit_matrix(gg.families.poisson("identity"), X, y, method=m) for m in ("irls", "newton"))
+    assert (scored.status, scored.loglik) == ("boundary", pytest.approx(exact.loglik))

@@ -13,6 +13,7 @@ from samples import mixed
 import glmgen as gg
 
 DATA = mixed(120).assign(twin=lambda d: 2 * d.x, **{"a b": lambda d: d.z**2})
+DATA["short"] = np.float32(DATA.w / 10)
 DATA.loc[3, "z"] = np.nan
 X = np.c_[np.ones(120), DATA.x]
 LIMIT = 1.5
@@ -26,9 +27,13 @@ def models():
 
     parts = dd.from_pandas(DATA, npartitions=3)
     return {
-        "meanings of its time": gg.fit("poisson", "count ~ I((x > 0) + (z > 2)) + exp10(z / 3) + I(-(x > 1)) + I(~w)", DATA),
+        "meanings of its time": gg.fit(
+            "poisson", "count ~ I((x > 0) + (z > 2)) + exp10(z / 3) + I(-(x > 1)) + I(~w)", DATA),
+        "lists and text": gg.fit("poisson", "count ~ w.isin([1] + [3]) + g.replace('a', 'b') + C(short)", DATA),
         "caret": gg.fit("poisson", "count ~ I(w ^ 2) + g.map({'a': 1, 'b': 2, 'c': 3})", DATA),
-        "transforms": gg.fit("poisson", "count ~ scale(`a b`) + C(g, contr.sum):poly(x, 2) + np.minimum(z, LIMIT) + offset(log(w))", DATA),
+        "transforms": gg.fit(
+            "poisson", "count ~ scale(`a b`) + C(g, contr.sum):poly(x, 2) + np.minimum(z, LIMIT) + offset(log(w))",
+            DATA),
         "python": gg.fit("poisson", "count ~ np.sinc(x) + pd.cut(z, [0, 2, 4])", DATA, prior=gg.NormalPrior(0, 3)),
         "aliased": gg.glm("count ~ x + twin + z", DATA, family="quasipoisson", weights="w", freq_weights="event"),
         "shares": gg.glm("share ~ z", DATA, family="binomial", weights=DATA.w * (DATA.index > 2)),

@@ -38,7 +38,7 @@ def stored(request, tmp_path):
 
 def test_a_releases_models_answer_as_they_did(stored):
     paths = [*stored.glob("*.pickle"), *stored.glob("*.json")]
-    assert len(paths) == 21
+    assert len(paths) == 22
     for path in paths:
         has_rows = path.suffix == ".pickle"
         model = pickle.loads(path.read_bytes()) if has_rows else gg.load(path)

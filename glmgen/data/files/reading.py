@@ -150,6 +150,9 @@ def _parquet(content: bytes, style: Conventions) -> Table:
     except (arrow.ArrowException, OSError) as error:
         raise DataError(f"it is a damaged Parquet file ({error})") from None
 
+    pandas_own = [name for name in table.column_names if name.startswith("__index_level_")]
+    table = table.drop_columns(pandas_own)
+
     def cells(column: int) -> Any:
         return table.column(column).to_pandas(integer_object_nulls=True)
 

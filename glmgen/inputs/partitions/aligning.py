@@ -15,13 +15,15 @@ from glmgen.expander.partitioned import Partition
 from glmgen.optional import require
 
 Collection = Any  # A Dask frame or series.
+Table = Any  # A pandas one.
 _ADVICE = "Make them columns of one frame."
 
 
 def together(collections: Sequence[Collection]) -> list[Partition]:
     """Delayed partitions, each a list with the same rows of every collection."""
     delayed, first = require("dask", "dask").delayed, collections[0]
-    if len(collections) > 1 and _share_their_rows(collections):
+    is_shared = len(collections) > 1 and _share_their_rows(collections)
+    if is_shared and len(set(map(_renumberings, collections))) == 1:
         tables = [table if table.ndim == 2 else table.to_frame() for table in collections]
         renamed = [table.rename(columns=partial(_numbered, k)) for k, table in enumerate(tables)]
         whole = require("dask.dataframe", "dask").concat(renamed, axis=1, ignore_unknown_divisions=True)
@@ -29,7 +31,7 @@ def together(collections: Sequence[Collection]) -> list[Partition]:
         return [delayed(partial(_apart, layout))(partition) for partition in _partitions(whole)]
     # Unoptimised, collections that have a shuffle in common also have its tasks in common.
     parts = [_partitions(_cut_like(first, other), optimised=len(collections) == 1) for other in collections]
-    return [delayed(_by_label)(*group) for group in zip(*parts, strict=True)]
+    return [delayed(partial(_matched, is_shared))(*group) for group in zip(*parts, strict=True)]
 
 
 def _partitions(collection: Collection, optimised: bool = True) -> list[Partition]:
@@ -47,11 +49,16 @@ def _share_their_rows(collections: Sequence[Collection]) -> bool:
     return are_co_aligned(*(collection.expr for collection in collections))
 
 
+def _renumberings(collection: Collection) -> frozenset[str]:
+    """After `reset_index`, rows keep their places but not their labels."""
+    return frozenset(str(step) for step in collection.expr.walk() if type(step).__name__ == "ResetIndex")
+
+
 def _numbered(place: int, name: object) -> str:
     return f"{place} {name}"
 
 
-def _apart(layout: list[list[object] | None], whole: pd.DataFrame) -> list[pd.DataFrame | pd.Series]:
+def _apart(layout: list[list[object] | None], whole: pd.DataFrame) -> list[Table]:
     tables = [whole.loc[:, whole.columns.str.startswith(f"{place} ")] for place in range(len(layout))]
     return [
         t.iloc[:, 0] if names is None else t.set_axis(names, axis=1) for t, names in zip(tables, layout, strict=True)
@@ -68,10 +75,12 @@ def _cut_like(first: Collection, other: Collection) -> Collection:
     return other
 
 
-def _by_label(first: pd.DataFrame | pd.Series, *others: pd.DataFrame | pd.Series) -> list[pd.DataFrame | pd.Series]:
-    def matched(other: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+def _matched(by_place: bool, first: Table, *others: Table) -> list[Table]:
+    def matched(other: Table) -> Table:
         if other.index.equals(first.index):
             return other
+        if by_place and len(other) == len(first):
+            return other.set_axis(first.index)
         if len(other) == len(first) and first.index.is_unique and first.index.isin(other.index).all():
             return other.loc[first.index]
         raise DataError(f"the Dask arguments have different rows in a partition. {_ADVICE}")

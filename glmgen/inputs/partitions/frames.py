@@ -32,7 +32,6 @@ from glmgen.optional import require
 class _Levels(NamedTuple):
     declared: list[Level]
     observed: list[Level]
-    is_sorted: bool
 
 
 class _Survey(NamedTuple):
@@ -127,7 +126,7 @@ def _levels(value: Value, n_rows: int) -> _Levels | None:
     if not is_labels(value):
         return None
     labels = value.labels if isinstance(value, Marked) else label_column(value, n_rows, "")
-    return _Levels(labels.declared_levels, labels.observed_levels(), pd.Index(labels.levels).is_monotonic_increasing)
+    return _Levels(labels.declared_levels, labels.observed_levels())
 
 
 def _learnt(formulas: Formulas, surveys: list[_Survey], partitions: list[Partition]) -> tuple[list[Terms], Any]:
@@ -155,8 +154,10 @@ def _stand_in(source: Source, parts: Sequence[Any], frame: Frame) -> Value:
     if None in parts:
         raise DataError(f"{source.name} holds text in some partitions and numbers in others. Give the column one type.")
     levels = pd.Index([level for part in parts for level in part.declared], tupleize_cols=False).unique()
-    if any(part.declared != parts[0].declared for part in parts) and all(part.is_sorted for part in parts):
-        levels = levels.sort_values()
+    if any(part.declared != parts[0].declared for part in parts):
+        fixed = int(all(part.declared[:1] == parts[0].declared[:1] for part in parts))  # As after relevel.
+        if all(pd.Index(part.declared[fixed:], tupleize_cols=False).is_monotonic_increasing for part in parts):
+            levels = levels[:fixed].append(levels[fixed:].sort_values())
     observed = list(dict.fromkeys(level for part in parts for level in part.observed))
     labels = Column(Kind.FACTOR, levels.get_indexer(observed), levels)
     return replace(value, labels=labels) if isinstance(value, Marked) else labels

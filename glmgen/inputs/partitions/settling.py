@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmgen.data.column import Column
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError
 from glmgen.formula.arithmetic import doubles, is_numeric
@@ -15,15 +16,16 @@ from glmgen.formula.evaluation import OWN_TRANSFORM, apply, evaluate, evaluating
 from glmgen.formula.parsing import Source
 from glmgen.formula.transforms import SPLINES, options_of, transform
 from glmgen.formula.tree import Aggregate, Call, Constant, Node, Transform, inputs, walk
+from glmgen.formula.values import read_result, to_python
 
 
 class Sums(NamedTuple):
-    """Σp² and Σxp² in one partition, where p is the next polynomial; and the range of x."""
+    """Σp² and Σxp² in one partition, where p is the next polynomial; and x's least and greatest, and size."""
 
     norm: float
     moment: float
-    low: Any
-    high: Any
+    ends: pd.Series
+    size: int
 
 
 class Totals(NamedTuple):
@@ -33,11 +35,13 @@ class Totals(NamedTuple):
     norms: tuple[float, ...]
     low: Any
     high: Any
+    size: int
 
     def advanced(self, parts: Sequence[Sums]) -> "Totals":
-        norm, moment = (math.fsum(part[k] for part in parts) for k in (0, 1))
-        low, high = pd.Series([part.low for part in parts]).min(), pd.Series([part.high for part in parts]).max()
-        return Totals((*self.centres, moment / norm if norm else 0.0), (*self.norms, norm), low, high)
+        norm, moment = math.fsum(part.norm for part in parts), math.fsum(part.moment for part in parts)
+        ends, size = pd.concat([part.ends for part in parts]).dropna(), sum(part.size for part in parts)
+        low, high = read_result(ends.min(), -1, ""), read_result(ends.max(), -1, "")
+        return Totals((*self.centres, moment / norm if norm else 0.0), (*self.norms, norm), low, high, size)
 
 
 class Request(NamedTuple):
@@ -46,20 +50,22 @@ class Request(NamedTuple):
     so_far: Totals
 
 
-_NOTHING = Totals((), (), None, None)
+_NOTHING = Totals((), (), None, None, 0)
 
 
 def partition_sums(request: Request, frame: Frame) -> Sums:
     with evaluating(request.term):
         value = evaluate(request.argument, frame)
-        low, high = (apply(Aggregate(end, (request.argument,)), [value], frame.n_rows, None) for end in ("min", "max"))
+        found = [apply(Aggregate(end, (request.argument,)), [value], frame.n_rows, None) for end in ("min", "max")]
+    is_ordered = isinstance(value, Column) and value.is_ordered
+    ends = pd.Series(found, dtype=to_python(value).dtype if is_ordered else None)
     if not is_numeric(value):
-        return Sums(frame.n_rows, np.nan, low, high)
-    x, (centres, norms, _, _) = (x := doubles(value))[~np.isnan(x)], request.so_far
+        return Sums(frame.n_rows, np.nan, ends, frame.n_rows)
+    x, centres, norms = (x := doubles(value))[~np.isnan(x)], request.so_far.centres, request.so_far.norms
     before, p = np.zeros_like(x), np.ones_like(x)
     for k, centre in enumerate(centres):
         before, p = p, (x - centre) * p - (norms[k] / norms[k - 1] * before if k else 0)
-    return Sums(p @ p, (x * p) @ p, low, high)
+    return Sums(p @ p, (x * p) @ p, ends, frame.n_rows)
 
 
 def settled(sources: Sequence[Source], ask: Callable[[list[Request]], list[list[Sums]]]) -> list[Source]:
@@ -117,9 +123,11 @@ def _frozen(node: Call, totals: Totals) -> Node | None:
 
 def _statistic(name: str, totals: Totals, ddof: Any) -> object:
     count, mean = totals.norms[0], totals.centres[0]
+    if name not in ("min", "max", "size") and not is_numeric(totals.low):
+        raise DataError(f"on Dask, a {name} needs numbers. Of times, take the min or the max.")
     if name in ("std", "var"):
         return (totals.norms[1] / (count - ddof)) ** (0.5 if name == "std" else 1)
-    return {"min": totals.low, "max": totals.high, "size": int(count), "mean": mean, "sum": mean * count}[name]
+    return {"min": totals.low, "max": totals.high, "size": totals.size, "mean": mean, "sum": mean * count}[name]
 
 
 def _state(name: str, options: dict[str, Any], totals: Totals) -> dict[str, Any] | None:

@@ -69,6 +69,7 @@ class ConjugateGradients(Curvature):
     def __init__(self, hessian: HessianOperator) -> None:
         self.diagonal = diagonal = hessian.diagonal()
         self._hessian, self._preconditioner = hessian, Diagonal(diagonal)
+        self._inverse = unit_scale(diagonal) ** 2
 
     def solve(self, right: Array) -> Array:
         solution, residual = np.zeros_like(right), right.copy()
@@ -80,7 +81,7 @@ class ConjugateGradients(Curvature):
                 break
             product = -(self._hessian @ direction)
             bend = direction @ product
-            if not bend > 0:
+            if not bend > SMALLEST_EIGENVALUE**2 * (direction @ (direction / self._inverse)):
                 self.definite = False
                 return solution if iteration else direction
             solution += size / bend * direction
