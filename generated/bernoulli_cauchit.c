@@ -322,12 +322,14 @@ void glmgen_block(size_t n, int mode, const double *const *in, double *const *ou
     (mode == 0 ? order0 : mode == 1 ? order1 : mode == 2 ? order2 : constant)(n, in, out);
 }
 
-/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports. */
+/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports.
+ * With 4 added to the order, f is NaN where it is small beside its constant, whose rounding may then spoil it. */
 size_t glmgen_rows(size_t n, int order, const double *u, const double *const *data, double *f, double *g, double *h)
 {
     enum { BLOCK = 256 };
     double buffer[SLOTS + OUTPUTS][BLOCK], *out[OUTPUTS];
     const double *in[INPUTS];
+    order %= 4;
     for (size_t start = 0; start < n; start += BLOCK) {
         const size_t rows = n - start < BLOCK ? n - start : BLOCK;
         for (int j = 0; j < INPUTS; j++) in[j] = j < SLOTS ? buffer[j] : data[j - SLOTS] + start;
@@ -340,8 +342,10 @@ size_t glmgen_rows(size_t n, int order, const double *u, const double *const *da
         if (order >= 1) out[1] = g + start;
         if (order >= 2) out[2] = h + start;
         glmgen_block(rows, order, in, out);
-        for (size_t i = 0; i < rows; i += LANES)
-            store(whole_f + i, rows - i, load(whole_f + i, rows - i) + load(out[0] + i, rows - i));
+        for (size_t i = 0; i < rows; i += LANES) {
+            const real fixed = load(whole_f + i, rows - i), whole = fixed + load(out[0] + i, rows - i);
+            store(whole_f + i, rows - i, whole);
+        }
     }
     return n;
 }

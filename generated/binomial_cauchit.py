@@ -242,15 +242,21 @@ def block(mode, *columns):
     return _run((_order0, _order1, _order2, _constant)[mode], columns)
 
 
-def evaluate(u, y, k0, order=2):
-    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`."""
+def evaluate(u, y, k0, order=2, strict=False):
+    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`.
+
+    If `strict`, f is NaN where it is small beside its constant, whose rounding may then spoil it.
+    """
     slots = 1
     u = np.asarray(u, float).reshape(-1, slots)
     data = [np.broadcast_to(np.asarray(column, float), len(u)) for column in [y, k0]]
     columns = [*np.ascontiguousarray(u.T), *data]
     f, *slopes = block(order, *columns)
-    with np.errstate(invalid="ignore"):
-        f += block(3, *columns)[0]
+    with np.errstate(all="ignore"):
+        f += (constant := block(3, *columns)[0])
+        if strict:
+            scale = abs(f) + 1e-48 + ((abs(u[:, 0]) + 1) * abs(slopes[0]) if slopes else 0)
+            f[256.0 * scale < abs(constant)] = np.nan
     g = np.stack(slopes[:slots], axis=1) if order >= 1 else None
     h = np.empty((len(u), slots, slots)) if order >= 2 else None
     for j, k, values in zip(*np.tril_indices(slots), slopes[slots:], strict=False):

@@ -190,9 +190,131 @@ INLINE int any(mask condition)
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 
-/* 37 operations, among them 1 div, 2 exp, 1 log, 2 polynomial. */
+/* Rows that the first test left in doubt get a running bound on their error. 254 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
+__attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
+{
+    for (size_t i = 0; i < n; i += LANES) {
+        const real first = load(out[0] + i, n - i);
+        if (!any(first != first)) continue;
+        const real u0 = load(in[0] + i, n - i);
+        const real u1 = load(in[1] + i, n - i);
+        const real y = load(in[2] + i, n - i);
+        const real t1 = -u1;
+        const mask c1 = 0.0 < t1;
+        const real step_1 = pick(c1, 1.0, 0.0);
+        const real t2 = 2.0 - step_1;
+        const real t3 = t2 * (0.5 * u1);
+        const real t4 = vexp(t1);
+        const real t5 = vlog(vabs(y));
+        const real t6 = -1.0 + u0;
+        const real t7 = t4 * (t6 - t5);
+        const real t8 = y * vexp(-(u1 + u0));
+        const real t9 = 0.9189385332046727 * step_1;
+        const real t10 = t4 - 0.5;
+        const real t11 = POLYNOMIAL(t10, digamma_near);
+        const real digamma_1 = t11 - 1.0;
+        const real trigamma_1 = POLYNOMIAL(t10, trigamma_near);
+        const real t12 = t4 * (u1 + digamma_1);
+        const real t13 = 1.0 / (0.5 + t4);
+        const real t14 = 3.0 * t13;
+        const real t15 = t14 - 1.0;
+        const real t16 = POLYNOMIAL(t15, log_gamma_far);
+        const real t17 = t4 * (t4 - 1.0);
+        const real t18 = POLYNOMIAL(t10, log_gamma_near);
+        const real t19 = t17 * t18;
+        const real t20 = t4 * (1.0 + u1);
+        const real stirling_tail_1 = pick(c1, t13 * t16, t19 + t20);
+        const real t21 = POLYNOMIAL(t15, digamma_far);
+        const real stirling_tail_d1_1 = pick(c1, t13 * t21, t12);
+        const real t22 = POLYNOMIAL(t15, trigamma_far);
+        const real t23 = t4 * trigamma_1;
+        const real t24 = t4 * (t23 - 1.0);
+        const real stirling_tail_d2_1 = pick(c1, t13 * t22, t12 + t24);
+        const real t25 = t7 + t8;
+        const real t26 = t9 + t25;
+        const real t27 = t3 + t26;
+        const real t28 = stirling_tail_1 + t27;
+        const real t29 = t8 - t4;
+        const real t30 = t5 - u0;
+        const real t31 = t4 * (1.0 + t30);
+        const real t32 = t31 - t8;
+        const real t33 = 0.5 * t2 + t32;
+        const real t34 = t33 - stirling_tail_d1_1;
+        const real t35 = stirling_tail_d2_1 + t25;
+        const real t36 = vabs(t5);
+        const real t37 = 2.220446049250313e-16 * t36;
+        const real t38 = t4 * (1.1102230246251565e-16 * vabs(t6) + t37);
+        const real t39 = 2.220446049250313e-16 * t4;
+        const real t40 = vabs(t11);
+        const real t41 = t39 * t40 + 5.551115123125783e-16 * t40 + 1.1102230246251565e-16 * vabs(digamma_1);
+        const real t42 = t4 * t41;
+        const real t43 = 5.551115123125783e-16 * t14;
+        const real t44 = vabs(t18);
+        const real t45 = t39 * t44;
+        const real t46 = t4 * t39 * (t44 + t45) + t45 * vabs(t17) + 1.1102230246251565e-15 * vabs(t19);
+        const real t47 = pick(c1, t13 * (t43 * vabs(t16)), t46 + 4.440892098500626e-16 * vabs(t20));
+        const real t48 = vabs(t8);
+        const real t49 = 8.304468224196171e-14 * t48;
+        const real t50 = t38 + 4.440892098500626e-16 * vabs(t7) + t49 + 1.1102230246251565e-16 * vabs(t25);
+        const real t51 = 1.1102230246251565e-16 * t9 + t50 + 1.1102230246251565e-16 * vabs(t26);
+        const real t52 = 1.1102230246251565e-15 * vabs(stirling_tail_1);
+        const real t53 = 1.1102230246251565e-16 * vabs(t3) + t51 + 1.1102230246251565e-16 * vabs(t27);
+        const real t54 = t4 * (t37 + 1.1102230246251565e-16 * vabs(t30));
+        const real t55 = t49 + (t54 + 4.440892098500626e-16 * vabs(t31));
+        const real t56 = t55 + 1.1102230246251565e-16 * vabs(t32) + 1.1102230246251565e-16 * vabs(t33);
+        const real t57 = 1.1102230246251565e-15 * vabs(stirling_tail_d1_1);
+        const real t58 = t56 + (pick(c1, t13 * (t43 * vabs(t21)), t42) + t57);
+        const real t59 = 1.0 + vabs(u0);
+        const real t60 = vabs(t29);
+        const real t61 = t39 + t49 + 1.1102230246251565e-16 * t60;
+        const real t62 = t60 - t61;
+        const real t63 = pick((0.0 < t62) & (t62 < INFINITY), t62, 0.0);
+        const real t64 = t59 * t63;
+        const real t65 = 1.0 + vabs(u1);
+        const real t66 = vabs(t34);
+        const real t67 = t58 + 1.1102230246251565e-16 * t66;
+        const real t68 = t66 - t67;
+        const real t69 = pick((0.0 < t68) & (t68 < INFINITY), t68, 0.0);
+        const real t70 = t65 * t69;
+        const real t71 = vabs(t28);
+        const real t72 = t47 + t52 + t53 + 1.1102230246251565e-16 * t71;
+        const real t73 = t48 - t49;
+        const real t74 = pick((0.0 < t73) & (t73 < INFINITY), t73, 0.0);
+        const real t75 = 1.0 + t60;
+        const real t76 = t4 * (t39 * vabs(trigamma_1)) + 8.881784197001252e-16 * vabs(t23);
+        const real t77 = t42 + 4.440892098500626e-16 * vabs(t12) + (t4 * t76 + 4.440892098500626e-16 * vabs(t24));
+        const real t78 = 1.1102230246251565e-15 * vabs(stirling_tail_d2_1);
+        const real t79 = t50 + (pick(c1, t13 * (t43 * vabs(t22)), t77) + t78);
+        const real t80 = vabs(t35);
+        const real t81 = t79 + 1.1102230246251565e-16 * t80;
+        const real t82 = t80 - t81;
+        const real t83 = pick((0.0 < t82) & (t82 < INFINITY), t82, 0.0);
+        const real t84 = vabs(-t5 - t28);
+        const real t85 = 1.0 + t84;
+        const mask c2 = t61 <= 1e-09 * (t63 * t65 + (t59 * t74 + t75));
+        const mask c3 = t67 <= 1e-09 * (t65 * t83 + (t64 + (1.0 + t66)));
+        const mask c4 = t37 + t72 + 1.1102230246251565e-16 * t84 <= 1e-09 * (t70 + (t64 + t85));
+        const mask c5 = (t72 <= 1e-09 * (t70 + (t64 + (1.0 + t71)))) & c2;
+        const mask c6 = ((c5 & c3) & (t49 <= 1e-09 * (1.0 + t48))) & (t61 <= 1e-09 * t75);
+        const mask c7 = (c6 & (t81 <= 1e-09 * (1.0 + t80))) & (c4 | (100000.0 * t85 < t36));
+        const real doubt_1 = pick(c7, 0.0, NAN);
+        const real results[OUTPUTS] = {
+            spread(doubt_1 - t28),
+            spread(t29 + doubt_1),
+            spread(doubt_1 - t34),
+            spread(doubt_1 - t8),
+            spread(doubt_1 - t29),
+            spread(doubt_1 - t35),
+        };
+        for (int j = 0; j < count; j++)
+            store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));
+    }
+}
+
+/* 39 operations, among them 1 div, 2 exp, 1 log, 2 polynomial. */
 static void order0(size_t n, const double *const *in, double *const *out)
 {
+    real overflow = {0};
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
@@ -207,14 +329,18 @@ static void order0(size_t n, const double *const *in, double *const *out)
         const real stirling_tail_1 = pick(c1, t4, t5 + t2 * (1.0 + u1));
         const real t6 = t2 * (-1.0 + u0 - vlog(vabs(y))) + y * vexp(-(u1 + u0));
         const real t7 = (2.0 - step_1) * (0.5 * u1) + (0.9189385332046727 * step_1 + t6);
-        const real f = spread(-(stirling_tail_1 + t7));
+        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real f = spread(doubt_1 - (stirling_tail_1 + t7));
         store(out[0] + i, n - i, f);
+        overflow += 0.0 * (f);
     }
+    if (any(overflow != 0.0)) second_look(n, 1, in, out);
 }
 
-/* 53 operations, among them 1 div, 2 exp, 1 log, 4 polynomial. */
+/* 56 operations, among them 1 div, 2 exp, 1 log, 4 polynomial. */
 static void order1(size_t n, const double *const *in, double *const *out)
 {
+    real overflow = {0};
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
@@ -235,18 +361,23 @@ static void order1(size_t n, const double *const *in, double *const *out)
         const real stirling_tail_d1_1 = pick(c1, t7 * POLYNOMIAL(t8, digamma_far), t3 * (u1 + digamma_1));
         const real t10 = 0.9189385332046727 * step_1 + (t3 * (-1.0 + u0 - t4) + t5);
         const real t11 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real f = spread(-(stirling_tail_1 + (t2 * (0.5 * u1) + t10)));
-        const real g0 = spread(t5 - t3);
-        const real g1 = spread(-t11);
+        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real t12 = doubt_1 - (stirling_tail_1 + (t2 * (0.5 * u1) + t10));
+        const real f = spread(t12);
+        const real g0 = spread(t5 - t3 + doubt_1);
+        const real g1 = spread(doubt_1 - t11);
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
         store(out[2] + i, n - i, g1);
+        overflow += 0.0 * (f);
     }
+    if (any(overflow != 0.0)) second_look(n, 3, in, out);
 }
 
-/* 65 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
+/* 68 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
 static void order2(size_t n, const double *const *in, double *const *out)
 {
+    real overflow = {0};
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
@@ -272,19 +403,22 @@ static void order2(size_t n, const double *const *in, double *const *out)
         const real t12 = t2 * (0.5 * u1) + (0.9189385332046727 * step_1 + t11);
         const real t13 = t5 - t3;
         const real t14 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real f = spread(-(stirling_tail_1 + t12));
-        const real g0 = spread(t13);
-        const real g1 = spread(-t14);
-        const real h0_0 = spread(-t5);
-        const real h1_0 = spread(-t13);
-        const real h1_1 = spread(-(stirling_tail_d2_1 + t11));
+        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real f = spread(doubt_1 - (stirling_tail_1 + t12));
+        const real g0 = spread(t13 + doubt_1);
+        const real g1 = spread(doubt_1 - t14);
+        const real h0_0 = spread(doubt_1 - t5);
+        const real h1_0 = spread(doubt_1 - t13);
+        const real h1_1 = spread(doubt_1 - (stirling_tail_d2_1 + t11));
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
         store(out[2] + i, n - i, g1);
         store(out[3] + i, n - i, h0_0);
         store(out[4] + i, n - i, h1_0);
         store(out[5] + i, n - i, h1_1);
+        overflow += 0.0 * (f);
     }
+    if (any(overflow != 0.0)) second_look(n, 6, in, out);
 }
 
 /* 3 operations, among them 1 log. */
@@ -317,12 +451,15 @@ void glmgen_block(size_t n, int mode, const double *const *in, double *const *ou
     (mode == 0 ? order0 : mode == 1 ? order1 : mode == 2 ? order2 : constant)(n, in, out);
 }
 
-/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports. */
+/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports.
+ * With 4 added to the order, f is NaN where it is small beside its constant, whose rounding may then spoil it. */
 size_t glmgen_rows(size_t n, int order, const double *u, const double *const *data, double *f, double *g, double *h)
 {
     enum { BLOCK = 256 };
     double buffer[SLOTS + OUTPUTS][BLOCK], *out[OUTPUTS];
     const double *in[INPUTS];
+    const double limit = order >= 4 ? 100000.0 : INFINITY;
+    order %= 4;
     for (size_t start = 0; start < n; start += BLOCK) {
         const size_t rows = n - start < BLOCK ? n - start : BLOCK;
         for (int j = 0; j < INPUTS; j++) in[j] = j < SLOTS ? buffer[j] : data[j - SLOTS] + start;
@@ -341,8 +478,11 @@ size_t glmgen_rows(size_t n, int order, const double *u, const double *const *da
             for (int j = 0, entry = 1 + SLOTS; j < SLOTS; j++)
                 for (int k = 0; k <= j; k++) square[j * SLOTS + k] = square[k * SLOTS + j] = out[entry++][i];
         }
-        for (size_t i = 0; i < rows; i += LANES)
-            store(whole_f + i, rows - i, load(whole_f + i, rows - i) + load(out[0] + i, rows - i));
+        for (size_t i = 0; i < rows; i += LANES) {
+            const real fixed = load(whole_f + i, rows - i), whole = fixed + load(out[0] + i, rows - i);
+            real scale = vabs(whole) + 1.0;
+            store(whole_f + i, rows - i, pick(limit * scale < vabs(fixed), NAN, whole));
+        }
     }
     return n;
 }

@@ -76,7 +76,7 @@ def _run(function, columns, wide=False):
 
 
 def _order0(u0, u1, y):
-    """37 operations, among them 1 div, 2 exp, 1 log, 2 polynomial."""
+    """39 operations, among them 1 div, 2 exp, 1 log, 2 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -86,13 +86,14 @@ def _order0(u0, u1, y):
     stirling_tail_1 = np.where(c1, t3 * _horner(3.0 * t3 - 1.0, _log_gamma_far), t4 + t2 * (1.0 + u1))
     t5 = t2 * (-1.0 + u0 - np.log(np.abs(y))) + y * np.exp(-(u1 + u0))
     t6 = (2.0 - step_1) * (0.5 * u1) + (0.9189385332046727 * step_1 + t5)
+    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
     return [
-        -(stirling_tail_1 + t6),  # f
+        doubt_1 - (stirling_tail_1 + t6),  # f
     ]
 
 
 def _order1(u0, u1, y):
-    """53 operations, among them 1 div, 2 exp, 1 log, 4 polynomial."""
+    """56 operations, among them 1 div, 2 exp, 1 log, 4 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -109,15 +110,17 @@ def _order1(u0, u1, y):
     stirling_tail_d1_1 = np.where(c1, t7 * _horner(t8, _digamma_far), t3 * (u1 + digamma_1))
     t10 = 0.9189385332046727 * step_1 + (t3 * (-1.0 + u0 - t4) + t5)
     t11 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1
+    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
+    t12 = doubt_1 - (stirling_tail_1 + (t2 * (0.5 * u1) + t10))
     return [
-        -(stirling_tail_1 + (t2 * (0.5 * u1) + t10)),  # f
-        t5 - t3,  # g0
-        -t11,  # g1
+        t12,  # f
+        t5 - t3 + doubt_1,  # g0
+        doubt_1 - t11,  # g1
     ]
 
 
 def _order2(u0, u1, y):
-    """65 operations, among them 1 div, 2 exp, 1 log, 6 polynomial."""
+    """68 operations, among them 1 div, 2 exp, 1 log, 6 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -139,13 +142,14 @@ def _order2(u0, u1, y):
     t12 = t2 * (0.5 * u1) + (0.9189385332046727 * step_1 + t11)
     t13 = t5 - t3
     t14 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1
+    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
     return [
-        -(stirling_tail_1 + t12),  # f
-        t13,  # g0
-        -t14,  # g1
-        -t5,  # h0_0
-        -t13,  # h1_0
-        -(stirling_tail_d2_1 + t11),  # h1_1
+        doubt_1 - (stirling_tail_1 + t12),  # f
+        t13 + doubt_1,  # g0
+        doubt_1 - t14,  # g1
+        doubt_1 - t5,  # h0_0
+        doubt_1 - t13,  # h1_0
+        doubt_1 - (stirling_tail_d2_1 + t11),  # h1_1
     ]
 
 
@@ -173,15 +177,21 @@ def block(mode, *columns):
     return _run((_order0, _order1, _order2, _constant)[mode], columns)
 
 
-def evaluate(u, y, order=2):
-    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`."""
+def evaluate(u, y, order=2, strict=False):
+    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`.
+
+    If `strict`, f is NaN where it is small beside its constant, whose rounding may then spoil it.
+    """
     slots = 2
     u = np.asarray(u, float).reshape(-1, slots)
     data = [np.broadcast_to(np.asarray(column, float), len(u)) for column in [y]]
     columns = [*np.ascontiguousarray(u.T), *data]
     f, *slopes = block(order, *columns)
-    with np.errstate(invalid="ignore"):
-        f += block(3, *columns)[0]
+    with np.errstate(all="ignore"):
+        f += (constant := block(3, *columns)[0])
+        if strict:
+            scale = abs(f) + 1.0
+            f[100000.0 * scale < abs(constant)] = np.nan
     g = np.stack(slopes[:slots], axis=1) if order >= 1 else None
     h = np.empty((len(u), slots, slots)) if order >= 2 else None
     for j, k, values in zip(*np.tril_indices(slots), slopes[slots:], strict=False):

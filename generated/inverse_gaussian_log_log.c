@@ -142,35 +142,85 @@ INLINE int any(mask condition)
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 
-/* Where a value overflowed on the way to a finite result, repeat the row in long double, which has a wider range. */
-__attribute__((cold)) static void repeat_wide(size_t n, int count, const double *const *in, double *const *out)
+/* Rows that the first test left in doubt get a running bound on their error. 152 operations, among them 1 div, 4 exp, 1 log. */
+__attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
 {
-    for (size_t i = 0; i < n; i++) {
-        int finite = 1;
-        for (int j = 0; j < count; j++) finite &= isfinite(out[j][i]) != 0;
-        if (finite) continue;
-        const long double u0 = in[0][i];
-        const long double u1 = in[1][i];
-        const long double y = in[2][i];
-        const long double t1 = 1.0 - y * expl(-u0);
-        const long double t2 = 1.0 / y * (t1 * t1) * expl(-u1);
-        const long double t3 = expl(-(u1 + u0));
-        const long double t4 = expl(-(u1 + 2.0 * u0));
-        const long double t5 = y * t4 - t3;
-        const long double t6 = -0.5 * t2;
-        const long double results[OUTPUTS] = {
-            -(0.5 * u1 + 0.5 * t2),
-            t5,
-            -(0.5 + t6),
-            -(y * (2.0 * t4) - t3),
-            -t5,
-            t6,
+    for (size_t i = 0; i < n; i += LANES) {
+        const real first = load(out[0] + i, n - i);
+        if (!any(first != first)) continue;
+        const real u0 = load(in[0] + i, n - i);
+        const real u1 = load(in[1] + i, n - i);
+        const real y = load(in[2] + i, n - i);
+        const real t1 = 1.0 / y;
+        const real t2 = y * vexp(-u0);
+        const real t3 = 1.0 - t2;
+        const real t4 = vexp(-u1);
+        const real t5 = t1 * (t3 * t3) * t4;
+        const real t6 = 0.5 * t5;
+        const real t7 = 0.5 * u1 + t6;
+        const real t8 = vexp(-(u1 + u0));
+        const real t9 = vexp(-(u1 + 2.0 * u0));
+        const real t10 = y * t9;
+        const real t11 = t10 - t8;
+        const real t12 = -0.5 * t5;
+        const real t13 = 0.5 + t12;
+        const real t14 = y * (2.0 * t9);
+        const real t15 = t14 - t8;
+        const real t16 = 1.5 * vlog(vabs(y));
+        const real t17 = 0.9189385332046727 + t16;
+        const real t18 = 3.3306690738754696e-16 * vabs(t2);
+        const real t19 = vabs(t3);
+        const real t20 = t4 * ((t18 * (t18 + t19) + t18 * t19) * vabs(t1));
+        const real t21 = 0.5 * t20;
+        const real t22 = 8.293365993949919e-14 * t8;
+        const real t23 = vabs(t12);
+        const real t24 = t21 + 8.881784197001252e-16 * t23;
+        const real t25 = 1.0 + vabs(u0);
+        const real t26 = vabs(t11);
+        const real t27 = 8.304468224196171e-14 * vabs(t10) + t22 + 1.1102230246251565e-16 * t26;
+        const real t28 = t26 - t27;
+        const real t29 = pick((0.0 < t28) & (t28 < INFINITY), t28, 0.0);
+        const real t30 = t25 * t29;
+        const real t31 = 1.0 + vabs(u1);
+        const real t32 = vabs(t13);
+        const real t33 = t24 + 1.1102230246251565e-16 * t32;
+        const real t34 = t32 - t33;
+        const real t35 = pick((0.0 < t34) & (t34 < INFINITY), t34, 0.0);
+        const real t36 = t31 * t35;
+        const real t37 = vabs(t7);
+        const real t38 = t21 + 8.881784197001252e-16 * vabs(t6) + 1.1102230246251565e-16 * t37;
+        const real t39 = vabs(t15);
+        const real t40 = t22 + 8.304468224196171e-14 * vabs(t14) + 1.1102230246251565e-16 * t39;
+        const real t41 = t39 - t40;
+        const real t42 = pick((0.0 < t41) & (t41 < INFINITY), t41, 0.0);
+        const real t43 = 1.0 + t26;
+        const real t44 = t23 - t24;
+        const real t45 = pick((0.0 < t44) & (t44 < INFINITY), t44, 0.0);
+        const real t46 = vabs(t17);
+        const real t47 = vabs(-t7 - t17);
+        const real t48 = 1.0 + t47;
+        const real t49 = 1.0202267177790965e-16 + 3.3306690738754696e-16 * vabs(t16);
+        const real t50 = t38 + (t49 + 1.1102230246251565e-16 * t46) + 1.1102230246251565e-16 * t47;
+        const mask c1 = t27 <= 1e-09 * (t29 * t31 + (t25 * t42 + t43));
+        const mask c2 = t33 <= 1e-09 * (t31 * t45 + (t30 + (1.0 + t32)));
+        const mask c3 = (t50 <= 1e-09 * (t36 + (t30 + t48))) | (100000.0 * t48 < t46);
+        const mask c4 = (t38 <= 1e-09 * (t36 + (t30 + (1.0 + t37)))) & c1;
+        const mask c5 = ((c4 & c2) & (t40 <= 1e-09 * (1.0 + t39))) & (t27 <= 1e-09 * t43);
+        const real doubt_1 = pick((c5 & (t24 <= 1e-09 * (1.0 + t23))) & c3, 0.0, NAN);
+        const real results[OUTPUTS] = {
+            spread(doubt_1 - t7),
+            spread(t11 + doubt_1),
+            spread(doubt_1 - t13),
+            spread(doubt_1 - t15),
+            spread(doubt_1 - t11),
+            spread(t12 + doubt_1),
         };
-        for (int j = 0; j < count; j++) out[j][i] = (double)results[j];
+        for (int j = 0; j < count; j++)
+            store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));
     }
 }
 
-/* 14 operations, among them 1 div, 2 exp. */
+/* 16 operations, among them 1 div, 2 exp. */
 static void order0(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -179,15 +229,17 @@ static void order0(size_t n, const double *const *in, double *const *out)
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
         const real t1 = 1.0 - y * vexp(-u0);
-        const real t2 = 0.5 * u1 + 0.5 * (1.0 / y * (t1 * t1) * vexp(-u1));
-        const real f = spread(-t2);
+        const real t2 = -u1;
+        const real t3 = 0.5 * u1 + 0.5 * (1.0 / y * (t1 * t1) * vexp(t2));
+        const real doubt_1 = pick(t2 <= 25.0, 0.0, NAN);
+        const real f = spread(doubt_1 - t3);
         store(out[0] + i, n - i, f);
         overflow += 0.0 * (f);
     }
-    if (any(overflow != 0.0)) repeat_wide(n, 1, in, out);
+    if (any(overflow != 0.0)) second_look(n, 1, in, out);
 }
 
-/* 26 operations, among them 1 div, 4 exp. */
+/* 29 operations, among them 1 div, 4 exp. */
 static void order1(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -196,20 +248,22 @@ static void order1(size_t n, const double *const *in, double *const *out)
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
         const real t1 = 1.0 - y * vexp(-u0);
-        const real t2 = 1.0 / y * (t1 * t1) * vexp(-u1);
-        const real t3 = y * vexp(-(u1 + 2.0 * u0)) - vexp(-(u1 + u0));
-        const real f = spread(-(0.5 * u1 + 0.5 * t2));
-        const real g0 = spread(t3);
-        const real g1 = spread(-(0.5 + -0.5 * t2));
+        const real t2 = -u1;
+        const real t3 = 1.0 / y * (t1 * t1) * vexp(t2);
+        const real t4 = y * vexp(-(u1 + 2.0 * u0)) - vexp(-(u1 + u0));
+        const real doubt_1 = pick(t2 <= 25.0, 0.0, NAN);
+        const real f = spread(doubt_1 - (0.5 * u1 + 0.5 * t3));
+        const real g0 = spread(t4 + doubt_1);
+        const real g1 = spread(doubt_1 - (0.5 + -0.5 * t3));
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
         store(out[2] + i, n - i, g1);
-        overflow += 0.0 * (f + g0 + g1);
+        overflow += 0.0 * (f);
     }
-    if (any(overflow != 0.0)) repeat_wide(n, 3, in, out);
+    if (any(overflow != 0.0)) second_look(n, 3, in, out);
 }
 
-/* 31 operations, among them 1 div, 4 exp. */
+/* 35 operations, among them 1 div, 4 exp. */
 static void order2(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -218,26 +272,28 @@ static void order2(size_t n, const double *const *in, double *const *out)
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
         const real t1 = 1.0 - y * vexp(-u0);
-        const real t2 = 1.0 / y * (t1 * t1) * vexp(-u1);
-        const real t3 = vexp(-(u1 + u0));
-        const real t4 = vexp(-(u1 + 2.0 * u0));
-        const real t5 = y * t4 - t3;
-        const real t6 = -0.5 * t2;
-        const real f = spread(-(0.5 * u1 + 0.5 * t2));
-        const real g0 = spread(t5);
-        const real g1 = spread(-(0.5 + t6));
-        const real h0_0 = spread(-(y * (2.0 * t4) - t3));
-        const real h1_0 = spread(-t5);
-        const real h1_1 = spread(t6);
+        const real t2 = -u1;
+        const real t3 = 1.0 / y * (t1 * t1) * vexp(t2);
+        const real t4 = vexp(-(u1 + u0));
+        const real t5 = vexp(-(u1 + 2.0 * u0));
+        const real t6 = y * t5 - t4;
+        const real t7 = -0.5 * t3;
+        const real doubt_1 = pick(t2 <= 25.0, 0.0, NAN);
+        const real f = spread(doubt_1 - (0.5 * u1 + 0.5 * t3));
+        const real g0 = spread(t6 + doubt_1);
+        const real g1 = spread(doubt_1 - (0.5 + t7));
+        const real h0_0 = spread(doubt_1 - (y * (2.0 * t5) - t4));
+        const real h1_0 = spread(doubt_1 - t6);
+        const real h1_1 = spread(t7 + doubt_1);
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
         store(out[2] + i, n - i, g1);
         store(out[3] + i, n - i, h0_0);
         store(out[4] + i, n - i, h1_0);
         store(out[5] + i, n - i, h1_1);
-        overflow += 0.0 * (f + g0 + g1 + h0_0 + h1_0 + h1_1);
+        overflow += 0.0 * (f);
     }
-    if (any(overflow != 0.0)) repeat_wide(n, 6, in, out);
+    if (any(overflow != 0.0)) second_look(n, 6, in, out);
 }
 
 /* 5 operations, among them 1 log. */
@@ -270,12 +326,15 @@ void glmgen_block(size_t n, int mode, const double *const *in, double *const *ou
     (mode == 0 ? order0 : mode == 1 ? order1 : mode == 2 ? order2 : constant)(n, in, out);
 }
 
-/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports. */
+/* The same on row-major u, g and h, with the whole of f. Returns n, or the first row with data outside the supports.
+ * With 4 added to the order, f is NaN where it is small beside its constant, whose rounding may then spoil it. */
 size_t glmgen_rows(size_t n, int order, const double *u, const double *const *data, double *f, double *g, double *h)
 {
     enum { BLOCK = 256 };
     double buffer[SLOTS + OUTPUTS][BLOCK], *out[OUTPUTS];
     const double *in[INPUTS];
+    const double limit = order >= 4 ? 100000.0 : INFINITY;
+    order %= 4;
     for (size_t start = 0; start < n; start += BLOCK) {
         const size_t rows = n - start < BLOCK ? n - start : BLOCK;
         for (int j = 0; j < INPUTS; j++) in[j] = j < SLOTS ? buffer[j] : data[j - SLOTS] + start;
@@ -294,8 +353,11 @@ size_t glmgen_rows(size_t n, int order, const double *u, const double *const *da
             for (int j = 0, entry = 1 + SLOTS; j < SLOTS; j++)
                 for (int k = 0; k <= j; k++) square[j * SLOTS + k] = square[k * SLOTS + j] = out[entry++][i];
         }
-        for (size_t i = 0; i < rows; i += LANES)
-            store(whole_f + i, rows - i, load(whole_f + i, rows - i) + load(out[0] + i, rows - i));
+        for (size_t i = 0; i < rows; i += LANES) {
+            const real fixed = load(whole_f + i, rows - i), whole = fixed + load(out[0] + i, rows - i);
+            real scale = vabs(whole) + 1.0;
+            store(whole_f + i, rows - i, pick(limit * scale < vabs(fixed), NAN, whole));
+        }
     }
     return n;
 }

@@ -19,41 +19,47 @@ def _run(function, columns, wide=False):
 
 
 def _order0(u0, u1, y):
-    """14 operations, among them 1 div, 2 exp."""
+    """16 operations, among them 1 div, 2 exp."""
     t1 = 1.0 - y * np.exp(-u0)
-    t2 = 0.5 * u1 + 0.5 * (1.0 / y * (t1 * t1) * np.exp(-u1))
+    t2 = -u1
+    t3 = 0.5 * u1 + 0.5 * (1.0 / y * (t1 * t1) * np.exp(t2))
+    doubt_1 = np.where(t2 <= 25.0, 0.0, np.nan)
     return [
-        -t2,  # f
+        doubt_1 - t3,  # f
     ]
 
 
 def _order1(u0, u1, y):
-    """26 operations, among them 1 div, 4 exp."""
+    """29 operations, among them 1 div, 4 exp."""
     t1 = 1.0 - y * np.exp(-u0)
-    t2 = 1.0 / y * (t1 * t1) * np.exp(-u1)
-    t3 = y * np.exp(-(u1 + 2.0 * u0)) - np.exp(-(u1 + u0))
+    t2 = -u1
+    t3 = 1.0 / y * (t1 * t1) * np.exp(t2)
+    t4 = y * np.exp(-(u1 + 2.0 * u0)) - np.exp(-(u1 + u0))
+    doubt_1 = np.where(t2 <= 25.0, 0.0, np.nan)
     return [
-        -(0.5 * u1 + 0.5 * t2),  # f
-        t3,  # g0
-        -(0.5 + -0.5 * t2),  # g1
+        doubt_1 - (0.5 * u1 + 0.5 * t3),  # f
+        t4 + doubt_1,  # g0
+        doubt_1 - (0.5 + -0.5 * t3),  # g1
     ]
 
 
 def _order2(u0, u1, y):
-    """31 operations, among them 1 div, 4 exp."""
+    """35 operations, among them 1 div, 4 exp."""
     t1 = 1.0 - y * np.exp(-u0)
-    t2 = 1.0 / y * (t1 * t1) * np.exp(-u1)
-    t3 = np.exp(-(u1 + u0))
-    t4 = np.exp(-(u1 + 2.0 * u0))
-    t5 = y * t4 - t3
-    t6 = -0.5 * t2
+    t2 = -u1
+    t3 = 1.0 / y * (t1 * t1) * np.exp(t2)
+    t4 = np.exp(-(u1 + u0))
+    t5 = np.exp(-(u1 + 2.0 * u0))
+    t6 = y * t5 - t4
+    t7 = -0.5 * t3
+    doubt_1 = np.where(t2 <= 25.0, 0.0, np.nan)
     return [
-        -(0.5 * u1 + 0.5 * t2),  # f
-        t5,  # g0
-        -(0.5 + t6),  # g1
-        -(y * (2.0 * t4) - t3),  # h0_0
-        -t5,  # h1_0
-        t6,  # h1_1
+        doubt_1 - (0.5 * u1 + 0.5 * t3),  # f
+        t6 + doubt_1,  # g0
+        doubt_1 - (0.5 + t7),  # g1
+        doubt_1 - (y * (2.0 * t5) - t4),  # h0_0
+        doubt_1 - t6,  # h1_0
+        t7 + doubt_1,  # h1_1
     ]
 
 
@@ -79,18 +85,24 @@ def valid_rows(y):
 
 def block(mode, *columns):
     """Modes 0 to 2 give f less its data-only constant, each g, and h's lower triangle. Mode 3 gives the constant."""
-    return _run((_order0, _order1, _order2, _constant)[mode], columns, wide=mode < 3)
+    return _run((_order0, _order1, _order2, _constant)[mode], columns)
 
 
-def evaluate(u, y, order=2):
-    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`."""
+def evaluate(u, y, order=2, strict=False):
+    """Give (f, g, h) with shapes (n,), (n, J) and (n, J, J) for u of shape (n, J), and None above `order`.
+
+    If `strict`, f is NaN where it is small beside its constant, whose rounding may then spoil it.
+    """
     slots = 2
     u = np.asarray(u, float).reshape(-1, slots)
     data = [np.broadcast_to(np.asarray(column, float), len(u)) for column in [y]]
     columns = [*np.ascontiguousarray(u.T), *data]
     f, *slopes = block(order, *columns)
-    with np.errstate(invalid="ignore"):
-        f += block(3, *columns)[0]
+    with np.errstate(all="ignore"):
+        f += (constant := block(3, *columns)[0])
+        if strict:
+            scale = abs(f) + 1.0
+            f[100000.0 * scale < abs(constant)] = np.nan
     g = np.stack(slopes[:slots], axis=1) if order >= 1 else None
     h = np.empty((len(u), slots, slots)) if order >= 2 else None
     for j, k, values in zip(*np.tril_indices(slots), slopes[slots:], strict=False):

@@ -52,7 +52,7 @@ class Loss:
         """The gradient, and a curvature that is always positive."""
         u, y, weights, known = self._rows(first, second, sample_weight)
         self._check_labels(y, is_training=True)
-        _, g, h = compile(self.family)(u, y, known)
+        _, g, h = compile(self.family).for_sums(u, y, known)
         if not np.isfinite(g + h).all():
             row = int(np.argmin(np.isfinite(g + h)))
             raise DataError(
@@ -71,7 +71,7 @@ class Loss:
         """The mean negative log-likelihood, so lower is better."""
         u, y, weights, known = self._rows(first, second, sample_weight)
         self._check_labels(y, is_training=False)
-        value = float(np.average(-compile(self.family)(u, y, known, order=0)[0], weights=weights))
+        value = float(np.average(-compile(self.family).for_sums(u, y, known, order=0)[0], weights=weights))
         if self.is_for_lightgbm:
             return "neg_loglik", value, False
         return ("neg_loglik", value) if hasattr(second, "get_label") else value

@@ -5,7 +5,7 @@ import numpy as np
 import sympy as sp
 
 import glmgen as gg
-from glmgen.compiler.accuracy import data_rows, scattered
+from glmgen.compiler.oracle.probes import data_rows, scattered
 from glmgen.model.family import problem_of
 
 

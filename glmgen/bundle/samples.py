@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.compiler.accuracy import probes, tolerance
-from glmgen.compiler.oracle import Reference
+from glmgen.compiler.oracle.probes import probes, tolerance
+from glmgen.compiler.oracle.reference import Reference
 from glmgen.data.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DeclarationError, GlmgenError

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from glmgen.bundle.precision import BundledTape, bundled
 from glmgen.codegen.backends import scalar_c
 from glmgen.codegen.listing import Listing, listing, polynomials
 from glmgen.compiler import ir
 from glmgen.compiler.candidates import Candidate
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DeclarationError, GlmgenError
 from glmgen.fitting.fit import Fit, estimate_of
@@ -40,6 +41,7 @@ class Scorer:
     varying_offsets: list[str]
     known: list[float] | None
     part: Listing
+    tape: BundledTape | None
     tables: list[Any]
     tests: list[dict[str, Any]]
 
@@ -57,33 +59,36 @@ def scorer(fit: Fit, prefix: str, example_known: tuple[float, ...]) -> Scorer:
         varying += [f"{name}: {variable.name}" for variable in terms.offsets]
     known: Any = [recipe.known[name] for name in family.known_names]
     known = known if all(isinstance(value, int | float) for value in known) else None
-    nodes, coef = _outputs(family), np.nan_to_num(fit.coef)
+    (nodes, tape), coef = _outputs(family), np.nan_to_num(fit.coef)
     starts = list(accumulate(recipe.widths, initial=0))
     tests = _tests(family, coef, starts, offsets, known or example_known, "mean" in nodes)
-    part = listing(nodes, scalar_c(prefix, wide=True))
-    return Scorer(fit.names, coef.tolist(), starts, offsets, varying, known, part, polynomials(nodes.values()), tests)
+    part = listing(nodes, scalar_c(prefix))
+    return Scorer(
+        fit.names, coef.tolist(), starts, offsets, varying, known, part, tape, polynomials(nodes.values()), tests
+    )
 
 
-def _outputs(family: Family) -> dict[str, ir.Node]:
-    def lowered(*more: sp.Expr) -> list[ir.Node]:
+def _outputs(family: Family) -> tuple[dict[str, ir.Node], BundledTape | None]:
+    """The tape has the parameters, and the mean unless that exists only for some of them."""
+    mean, slots, problem = distribution(family).formulas["mean"], len(family.links), problem_of(family)
+
+    def lowered(*more: sp.Expr) -> tuple[list[ir.Node], BundledTape | None]:
         expressions = [checked_in_slots(family, e) for e in (*family.parameters, *more)]
-        return Candidate(problem_of(family), Strategy()).values(expressions, gradients=False)
+        record = Candidate(problem, Strategy()).tape(expressions=expressions[: slots + (len(more) == 1)])
+        return Candidate(problem, Strategy()).values(expressions, gradients=False), bundled(record, slots)
 
-    mean, slots = distribution(family).formulas["mean"], len(family.links)
-    # A mean that exists only for some parameters is declared as Piecewise((mean, a > b)).
+    # Such a mean is declared as Piecewise((mean, a > b)).
     is_conditional = isinstance(mean, sp.Piecewise) and len(mean.args) == 1 and hasattr(mean.args[0].cond, "gts")
     try:
-        if mean is None:
-            nodes = lowered()
-        elif is_conditional:
-            value, condition = mean.args[0].args
-            *nodes, value, margin = lowered(value, condition.gts - condition.lts)
+        if is_conditional:
+            value, condition = mean.args[0].args  # type: ignore[union-attr]
+            (*nodes, value, margin), tape = lowered(value, condition.gts - condition.lts)
             nodes.append(ir.select(margin > 0, value, np.nan))
         else:
-            nodes = lowered(mean)
+            nodes, tape = lowered(*[mean] * (mean is not None))
     except DeclarationError:
-        nodes = lowered()
-    return {f"p{j}" if j < slots else "mean": node for j, node in enumerate(nodes)}
+        nodes, tape = lowered()
+    return {f"p{j}" if j < slots else "mean": node for j, node in enumerate(nodes)}, tape
 
 
 def _tests(

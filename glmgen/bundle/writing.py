@@ -11,10 +11,12 @@ import sympy as sp
 
 from glmgen.atomic import write_atomically
 from glmgen.bundle import samples, text
+from glmgen.bundle.precision import bundled, interpreter
 from glmgen.bundle.scorer import scorer
 from glmgen.codegen.backends import numpy_source, scalar_c, template_context
-from glmgen.codegen.listing import listing, polynomials
+from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.pipeline import derive
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
 from glmgen.fitting.fit import Fit
 from glmgen.kernels.concavity import concavity
@@ -66,18 +68,17 @@ def export(
 def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
     program, prefix = derive(problem_of(family)), f"{name}_"
     report, shape, example = verify(family), concavity(family), samples.example(family)
-    if not report.ok:
-        failed = next(check for check in report.checks if check.status == "failed")
-        warn(
-            AccuracyWarning(f"{family.name!r} is exported, but it fails verification ({failed.name}): {failed.finding}")
-        )
+    # A density that does not total 1 may be meant, as the Box-Cox normal is. The manifest records that.
+    if weak := [
+        check for check in report.checks if check.status in ("failed", "partial") and "f, g and h" in check.name
+    ]:
+        warn(AccuracyWarning(f"{family.name!r} is exported, but it fails verification: {weak[0].finding}"))
     if fit and not fit.converged:
         warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))
     context: dict[str, Any] = template_context(program, scalar_c(prefix), "")
     scoring = fit and scorer(fit, prefix, example.known)
-    wide_tables = (polynomials(program.outputs(2).values()) if program.wide else []) + (
-        scoring.tables if scoring else []
-    )
+    tape = bundled(Candidate(problem_of(family), Strategy()).tape(), len(program.slots))
+    tapes = [each for each in (tape, scoring.tape if scoring else None) if each]
     context |= {
         "name": name,
         "family": family,
@@ -86,10 +87,9 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "concavity": shape,
         "seal": f"Written by glmgen {__version__}; glmgen checksum {_BLANK}",
         "text": text,
-        "wide": listing(program.outputs(2), scalar_c(prefix, wide=True)) if program.wide else None,
-        "needs_horner": bool(context["tables"]),
-        "needs_wide_horner": bool(wide_tables),
-        "tables": list(dict.fromkeys(context["tables"] + wide_tables)),
+        "tape": tape,
+        "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
+        "tables": list(dict.fromkeys(context["tables"] + (scoring.tables if scoring else []))),
         "scorer": scoring,
         "cases": samples.cases(family),
         "example": example,

@@ -1,10 +1,12 @@
 """The back ends: a Dialect and a template for each."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from glmgen.codegen.listing import Dialect, listing, listings, polynomials
 from glmgen.compiler.ir import Node, Program, triangle
+from glmgen.compiler.ir.review import standard
 from glmgen.compiler.primitives import coefficients
 from glmgen.templating import render
 from glmgen.version import __version__
@@ -39,12 +41,16 @@ def scalar_c(prefix: str = "", wide: bool = False) -> Dialect:
 
 def template_context(program: Program, dialect: Dialect, formula: str) -> dict[str, Any]:
     """Gather what every template of a base function needs."""
-    nodes = [*program.outputs(2).values(), program.constant, program.valid]
+    second = program.outputs(2, program.second_guard) if program.second_guard and dialect is not NUMPY else {}
+    nodes = [*program.outputs(2).values(), program.constant, program.valid, *second.values()]
     return {
         "version": __version__,
         "formula": formula,
         "program": program,
         "parts": listings(program, dialect),
+        "second": listing(second, dialect) if second else None,
+        "floor": standard(len(program.slots))[1],
+        "limit": program.constant_limit if math.isfinite(program.constant_limit) else None,
         "tables": polynomials(nodes),
         "triangle": triangle(len(program.slots)),
     }

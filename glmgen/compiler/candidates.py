@@ -1,30 +1,40 @@
 """One way of rewriting a problem, from its respelled density down to a Program."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from itertools import permutations
+from operator import mul
+from typing import Any
 
 import sympy as sp
 
 from glmgen.compiler import ir
-from glmgen.compiler.algebra import Algebra
-from glmgen.compiler.derivatives import Differentiator
-from glmgen.compiler.logspace import Rewriter
-from glmgen.compiler.lowering import Lowering
+from glmgen.compiler.ir.calculus import Calculus
+from glmgen.compiler.ir.program import all_met
+from glmgen.compiler.ir.tape import record_tape
+from glmgen.compiler.lowering.fast import Lowering
+from glmgen.compiler.lowering.precise import PreciseLowering
 from glmgen.compiler.primitives.base import Step
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.ranges import Ranges
-from glmgen.compiler.spelling import respell
-from glmgen.compiler.splitting import Splitter
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.algebra import Algebra, TooMuchWork
+from glmgen.compiler.rewriting.derivatives import Differentiator
+from glmgen.compiler.rewriting.logspace import Rewriter
+from glmgen.compiler.rewriting.ranges import Ranges
+from glmgen.compiler.rewriting.spelling import respell
+from glmgen.compiler.rewriting.splitting import Splitter
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.errors import DeclarationError
+
+# The products that the derivatives may take in SymPy. Past that they are taken in the IR, where
+# no terms cancel symbolically, and the guard has more to do.
+_MOST_WORK = 4_000
 
 
 class Candidate:
     """The compiler's stages for one strategy."""
 
-    def __init__(self, problem: Problem, strategy: Strategy) -> None:
+    def __init__(self, problem: Problem, strategy: Strategy, keeps_sides: bool = False) -> None:
         self.problem, self._strategy = problem, strategy
         ranges = Ranges.of_problem(problem)
         self.rewriter = Rewriter(Algebra(ranges), strategy.complements)
@@ -32,7 +42,8 @@ class Candidate:
         self._split = Splitter(self._algebra, strategy).split
         self._derivative = Differentiator(self._algebra)
         data = zip(problem.data, problem.supports, strict=True)
-        self._lowering = Lowering(self._algebra, self._stable, {x for x, support in data if support.has_open_end})
+        self._open_ended = {x for x, support in data if support.has_open_end}
+        self._lowering = Lowering(ir.Graph(keeps_sides), self._algebra, self._stable, self._open_ended)
 
     @cached_property
     def log_density(self) -> sp.Expr:
@@ -46,25 +57,34 @@ class Candidate:
 
     def program(self, coefficients: Sequence[sp.Expr] = ()) -> ir.Program:
         """Run the stages. Given the `coefficients` of the statistics, h is the expected Hessian."""
-        problem, first, second = self.problem, self._derivative.first, self._derivative.second
+        problem = self.problem
         constant, f = self._hoist(self._split(self.log_density))
-        g = [first(f, u) for u in problem.slots]
-        pairs = [(problem.slots[j], problem.slots[k]) for j, k in ir.triangle(len(g))]
-        h = self._expected(coefficients, pairs) if coefficients else [second(f, u, v) for u, v in pairs]
-        if 0 in g:
-            raise DeclarationError(
-                f"parameter number {g.index(0) + 1} cancels out of the density, so it cannot be fitted"
-            )
-        lower, domain = self._lowering.node, self._domain()
-        f_node, *slopes = (ir.select(domain, lower(e), math.nan) for e in (f, *g, *h))
+        if idle := [j for j, u in enumerate(problem.slots, 1) if u not in self._derivative.slots_in(f)]:
+            raise DeclarationError(f"parameter number {idle[0]} cancels out of the density, so it cannot be fitted")
+        try:
+            expressions = self._differentiated(f, coefficients)
+            nodes = list(map(self._lowering.node, expressions))
+        except TooMuchWork:
+            if coefficients:
+                raise
+            self._algebra.most_work = math.inf
+            self._lowering = Lowering(ir.Graph(keeps_sides=True), self._algebra, self._stable, self._open_ended)
+            nodes = Calculus().extended([self._lowering.node(f)], [u.name for u in problem.slots], 2)
+        requirements, count = self._requirements(self._fast), len(problem.slots)
+        domain = all_met(self._lowering.graph, requirements)
+        f_node, *slopes = (ir.select(domain, node, math.nan) for node in nodes)
         return ir.Program(
             slots=tuple(map(str, problem.slots)),
             data=tuple(map(str, problem.data)),
+            whole_data=frozenset(
+                x.name for x, kind in zip(problem.data, problem.supports, strict=True) if kind.discrete
+            ),
             valid=self._lowering.condition(problem.valid_data),
-            constant=lower(constant),
+            requirements=requirements,
+            constant=self._lowering.node(constant),
             f=f_node,
-            g=tuple(slopes[: len(g)]),
-            h=tuple(slopes[len(g) :]),
+            g=tuple(slopes[:count]),
+            h=tuple(slopes[count:]),
         )
 
     def values(self, expressions: Sequence[sp.Expr], gradients: bool) -> list[ir.Node]:
@@ -73,8 +93,39 @@ class Candidate:
         for stable in map(self._stable, expressions):
             slopes = [self._derivative.first(stable, u) for u in self.problem.slots if gradients]
             nodes += map(self._lowering.node, (stable, *slopes))
-        domain = self._domain()
+        domain = all_met(self._lowering.graph, self._requirements(self._fast))
         return [ir.select(domain, node, math.nan) for node in nodes]
+
+    def tape(self, order: int = 2, expressions: Sequence[sp.Expr] = ()) -> dict[str, Any]:
+        """For any precision: whether a row is in the domain, then f and its derivatives, or else the expressions."""
+        problem, value = self.problem, self.rewriter.value
+        lowering = PreciseLowering(self._algebra, lambda e: value(respell(e)), self._open_ended)
+        lower = lowering.node
+        names = [symbol.name for symbol in (*problem.slots, *problem.data)]
+        nodes = [lower(value(respell(e))) for e in expressions]
+        nodes = nodes or Calculus().extended([lower(self.log_density)], names[: len(problem.slots)], order)
+        return record_tape(names, [all_met(lowering.graph, self._requirements(lower)), *nodes])
+
+    @property
+    def work(self) -> int:
+        return self._algebra.work
+
+    def _differentiated(self, f: sp.Expr, coefficients: Sequence[sp.Expr]) -> list[sp.Expr]:
+        slots, self._algebra.most_work = self.problem.slots, self._algebra.work + _MOST_WORK
+        g, pairs = (
+            [self._derivative.first(f, u) for u in slots],
+            [(slots[j], slots[k]) for j, k in ir.triangle(len(slots))],
+        )
+        if 0 in g:
+            raise DeclarationError(
+                f"parameter number {g.index(0) + 1} cancels out of the density, so it cannot be fitted"
+            )
+        h = (
+            self._expected(coefficients, pairs)
+            if coefficients
+            else [self._derivative.second(f, *pair) for pair in pairs]
+        )
+        return [f, *g, *h]
 
     def _stable(self, expression: sp.Expr) -> sp.Expr:
         return self._split(self.rewriter.value(respell(expression)))
@@ -104,10 +155,9 @@ class Candidate:
         constant = sp.Add(*(key * term for key, c in fixed for term in sp.Add.make_args(c)))
         return constant, f - constant
 
-    def _domain(self) -> ir.Node:
-        """The condition that every log and power was taken of a number that is not negative."""
-        lower = self._lowering.node
-        inside = self._lowering.graph.constant(True)
-        for flag, signs in list(self.rewriter.requirements):
-            inside &= lower(self._split(flag)).equals(0) | (math.prod(lower(self._split(x)) for x in signs) >= 0)
-        return inside.named("in_domain")
+    def _requirements(self, lower: Callable[[sp.Expr], ir.Node]) -> tuple[tuple[ir.Node, ir.Node], ...]:
+        """Every log and power must be taken of a number that is not negative."""
+        return tuple((lower(flag), reduce(mul, map(lower, signs))) for flag, signs in list(self.rewriter.requirements))
+
+    def _fast(self, expression: sp.Expr) -> ir.Node:
+        return self._lowering.node(self._split(expression))

@@ -5,16 +5,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from glmgen.compiler.accuracy import Probes, probes
 from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.guarding import guarded
 from glmgen.compiler.ir import Program
+from glmgen.compiler.oracle.probes import Probes, probes
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.strategy import strategies
+from glmgen.compiler.rewriting.algebra import TooMuchWork
+from glmgen.compiler.rewriting.strategy import Strategy, strategies
 from glmgen.compiler.trials import run, suspects, with_overflow_cure
-from glmgen.errors import DeclarationError
 
 # A form is good enough when it leaves this much of the tolerance for the points in between.
 _MARGIN = 0.5
+# No other strategy is tried after this many products. The guard covers what is left.
+_MOST_WORK = 6_000
 
 
 @dataclass(frozen=True)
@@ -22,18 +25,21 @@ class Choice:
     """A program, and the points at which it or its rivals looked weakest."""
 
     program: Program
+    strategy: Strategy
     suspects: Probes
 
 
+@lru_cache(maxsize=64)
 def derive(problem: Problem) -> Program:
     """Give the base function of a problem."""
-    return choose(problem).program
+    return guarded(problem, choose(problem).program)
 
 
 @lru_cache(maxsize=64)
 def choose(problem: Problem) -> Choice:
-    """Take the first form that meets the standard at every probe, or else the nearest."""
-    programs, weak_points = [], Probes((), 0)
+    """Take the first form that meets the standard at every probe, or else the nearest of those there was work for."""
+    programs: dict[Strategy, Program] = {}
+    weak_points = Probes()
 
     def shortfall(program: Program) -> float:
         points = probes(problem, False) + weak_points
@@ -42,14 +48,24 @@ def choose(problem: Problem) -> Choice:
         shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN).max(axis=1)
         return np.log10(np.clip(shares / _MARGIN, 1, 1e30)).sum()
 
+    work = 0
     for strategy in strategies(len(problem.slots)):
+        candidate = Candidate(problem, strategy)
         try:
-            programs.append(with_overflow_cure(problem, Candidate(problem, strategy).program()))
-        except DeclarationError:
+            program = candidate.program()
+        except TooMuchWork:
             if programs:  # Only this longer form is past the limit on size.
                 break
             raise
-        weak_points += suspects(problem, programs[-1])
-        if shortfall(programs[-1]) == 0:
-            return Choice(programs[-1], weak_points)
-    return Choice(min(programs, key=shortfall), weak_points)
+        programs[strategy] = program = with_overflow_cure(problem, program)
+        weak_points += suspects(problem, program)
+        if shortfall(program) == 0:
+            return Choice(program, strategy, weak_points)
+        if (work := work + candidate.work) > _MOST_WORK:
+            break
+    best = min(programs, key=lambda each: shortfall(programs[each]))
+    return Choice(programs[best], best, weak_points)
+
+
+def for_third_derivatives(problem: Problem) -> Program:
+    return Candidate(problem, choose(problem).strategy, keeps_sides=True).program()

@@ -26,6 +26,12 @@ class Problem:
         """Text that differs whenever the compiled result could."""
         return repr((sp.srepr(self.expression), self.is_log, len(self.slots), self.supports, sp.srepr(self.where)))
 
+    @cached_property
+    def linked(self) -> list[int]:
+        """The slots that go through a link, and so have no units."""
+        alone = [part.free_symbols for part in self.expression.atoms(sp.Function)]
+        return [j for j, slot in enumerate(self.slots) if {slot} in alone]
+
     @property
     def formula(self) -> str:
         """The declaration in a line, for banners. It has none of the user's own names."""

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmgen.compiler.accuracy import Probes, data_rows, scattered, tolerance
 from glmgen.compiler.ir import Node, Program, interpret
+from glmgen.compiler.oracle.probes import Probes, data_rows, scattered, tolerance
 from glmgen.compiler.problem import Problem
 
 _FAR = np.array([0, 3, -3, 40, -40, 250, -250, 700, -700, 800, -800, 2_000, -2_000], float)

@@ -8,14 +8,17 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from glmgen.compiler.spelling import respell
+from glmgen.compiler.rewriting.spelling import respell
 from glmgen.distributions.quadrature import Axis, Indices, integrate, panel_sums
-from glmgen.model.family import Family, problem_of
+from glmgen.model.family import Family, meets_where, problem_of
 from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
+from glmgen.runtime.reserve import Need
 
 # Takes the rows (m, 1), the responses (m, nodes), and g and h's lower triangle there. Gives functions to average.
 Statistics = Callable[[Indices, Array, list[Array]], list[Any]]
 _BISECTIONS = 56
+# Below this log-density, a value that is in doubt is not worth more precision.
+_NO_MASS = -2000.0
 
 
 @lru_cache(maxsize=256)
@@ -119,9 +122,9 @@ class Measure:
 
     def _evaluate(self, rows: Indices, y: Array, order: int) -> list[Array]:
         slots, known = ([np.repeat(column[rows], y.shape[1]) for column in part] for part in (self._u.T, self._known))
-        inputs = [*slots, y.ravel(), *known]
-        f, *derivatives = self._kernel.columns(order, inputs)
-        f = f + self._kernel.columns(CONSTANT_MODE, inputs)[0]
-        if self._family.where is not None:
-            f = np.where(self._family._where_holds(y.ravel(), *known), f, -np.inf)
+        named = dict(zip(self._family.known_names, known, strict=True))
+        is_inside = self._family.where is None or meets_where(self._family, y.ravel(), named)
+        inputs = [*slots, np.where(is_inside, y.ravel(), np.nan), *known]
+        f, *derivatives = self._kernel.columns(order, inputs, Need(least=_NO_MASS))
+        f = np.where(is_inside, f + self._kernel.columns(CONSTANT_MODE, inputs)[0], -np.inf)
         return [column.reshape(y.shape) for column in (f, *derivatives)]

@@ -13,6 +13,7 @@ from glmgen.errors import DataError
 from glmgen.expander.design import Design, Stacked, column_slices
 from glmgen.expander.objectives import Evaluation
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
+from glmgen.runtime.reserve import Need
 
 # A Kernel, or a function of the same signature.
 Base = Callable[..., Any]
@@ -34,7 +35,7 @@ def slot_pairs(slots: int) -> list[tuple[int, int]]:
 
 def call_base(base: Base, u: Array, y: Array, known: Mapping[str, Array], order: int) -> list[Array]:
     """A base function's results up to `order`, with the shapes (n,), (n, J) and (n, J, J)."""
-    n, slots = u.shape
+    (n, slots), base = u.shape, base.for_sums if isinstance(base, Kernel) else base
     try:
         results = base(u[:, 0] if slots == 1 else u, y, known=known, order=order)
     except IndexError:
@@ -88,6 +89,8 @@ class ChunkedPass:
                 f, *derivatives = self._weighted(rows, self._columns(rows, self._predict(rows, designs, beta), order))
                 values.append(float(f.sum()))
                 self._add(designs, derivatives[:slots], derivatives[slots:], gradient, hessian)
+                if math.isnan(values[-1]) or values[-1] == -math.inf:
+                    break
             return accurate_sum(values), gradient, _mirrored(hessian)
 
     def predictors(self, beta: Array) -> Array:
@@ -140,7 +143,8 @@ class ChunkedPass:
     def _columns(self, rows: slice, u: list[Array], mode: int) -> list[Array]:
         y, known = self._y[rows], {name: column[rows] for name, column in self._known.items()}
         if isinstance(self._base, Kernel):
-            return self._base.columns(mode, [*u, y, *known.values()])
+            counted = True if self._weights is None or not self._base.is_guarded else self._weights[rows] > 0
+            return self._base.columns(mode, [*u, y, *known.values()], Need(summed=counted))
         f, *derivatives = call_base(self._base, np.stack(u, axis=1), y, known, mode)
         g = list(derivatives[0].T) if mode >= 1 else []
         h = [derivatives[1][:, j, k] for j, k in slot_pairs(len(u))] if mode == 2 else []

@@ -104,7 +104,11 @@ class Expansion(Likelihood):
         self.size = self.slices[-1].stop
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
-        return self._pass.evaluate(self._coefficients(beta, order), order)
+        found = self._pass.evaluate(beta := self._coefficients(beta, order), order)
+        if isinstance(self._pass, FusedPass) and self.kernel.is_guarded and not _is_finite(found):
+            # The kernel may have left rows to be done in more precision, which only this pass asks for.
+            return ChunkedPass(self.base, self.designs, self.data, self.block_diagonal).evaluate(beta, order)
+        return found
 
     @property
     def in_memory(self) -> "Expansion":
@@ -227,3 +231,7 @@ def _total(function: Callable[[Expansion], Any], whole: Expansion) -> Any:
 def _with_columns(keep: Mask, part: Expansion) -> Expansion:
     designs = zip(part.designs, part.slices, strict=True)
     return part.replace(designs=[X if keep[span].all() else X.select(keep[span]) for X, span in designs])
+
+
+def _is_finite(evaluation: Evaluation) -> bool:
+    return all(part is None or np.isfinite(part).all() for part in evaluation)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmgen.compiler.accuracy import probes
-from glmgen.compiler.ir import triangle
+from glmgen.compiler.ir import indices
+from glmgen.compiler.oracle.probes import Probes, probes
+from glmgen.compiler.oracle.reference import Reference
 from glmgen.compiler.pipeline import choose
 from glmgen.model.family import Family, problem_of
 from glmgen.runtime.kernel import Kernel
@@ -22,40 +23,55 @@ class AccuracyCheck:
     points: int
     skipped: int
     finding: str
+    unreached: tuple[str, ...] = ()  # Where the oracle itself failed.
 
     @property
     def ok(self) -> bool:
         return self.points > 0 and self.worst <= 1
 
 
-def check_accuracy(family: Family, kernel: Kernel, thorough: bool) -> AccuracyCheck:
-    """Compare f, g and h, at every order that gives them, with high-precision values of the declared density."""
-    points = probes(problem_of(family), thorough) + choose(problem_of(family)).suspects
+def check_accuracy(family: Family, kernel: Kernel, thorough: bool, order: int = 2) -> AccuracyCheck:
+    """Compare f and its derivatives, at every order that gives them, with true values of the declared density."""
+    problem = problem_of(family)
+    points = probes(problem, thorough) + choose(problem).suspects if order == 2 else probes(problem, thorough, order)
+    return check_points(family, kernel, points, order, _SMALLEST_SHARE_TO_REFINE if thorough else 1)
+
+
+def check_points(family: Family, kernel: Kernel, points: Probes, order: int, exact_above: float) -> AccuracyCheck:
+    unreached = tuple(_place(family, point) for point in points.unreached)
     if not points.references:
         finding = "could not be checked: the density is negative, zero or undefined at every point that was tried"
-        return AccuracyCheck(kernel.backend, np.inf, 0, points.skipped, finding)
-    u, data, pairs = points.u, points.data, triangle(kernel.slots)
+        return AccuracyCheck(kernel.backend, np.inf, 0, points.skipped, finding, unreached)
+    u, data, places = points.u, points.data, indices(kernel.slots, order)
     known = dict(zip(family.known_names, data.T[1:], strict=True))
-    f, g, h = kernel(u, data[:, 0], known)
-    (f1, g1, _), f0 = kernel(u, data[:, 0], known, order=1), kernel(u, data[:, 0], known, order=0)[0]
-    lower, upper = (np.column_stack([side[:, j, k] for j, k in pairs]) for side in (h, h.transpose(0, 2, 1)))
-    versions = np.array([np.column_stack(parts) for parts in ((f, g, lower), (f1, g1, upper), (f0, g, lower))])
-    all_shares = np.array([points.errors(v, _SMALLEST_SHARE_TO_REFINE if thorough else 1) for v in versions])
-    version, row, column = np.unravel_index(all_shares.argmax(), all_shares.shape)
-    shares, truth = all_shares.max(axis=(0, 2)), points.references[row].value
-    assert truth is not None
+    results = [kernel(u, data[:, 0], known, order=each) for each in range(order + 1)]
 
-    names = ["f", *(f"g[{j}]" for j in range(kernel.slots)), *(f"h[{j}, {k}]" for j, k in pairs)]
-    place = [f"u = {_numbers(u[row])}", *map("{} = {:.10g}".format, ("y", *family.known_names), data[row])]
+    def columns(lower_order: int) -> np.ndarray:
+        """What a lower order gives, and the rest from the highest, from either side of the diagonal."""
+        sources = [results[lower_order if len(place) <= lower_order else order][len(place)] for place in places]
+        side = 1 if lower_order % 2 else -1
+        return np.column_stack([s[(slice(None), *place[::side])] for s, place in zip(sources, places, strict=True)])
+
+    versions = np.array(list(map(columns, range(order + 1))))
+    all_shares = np.array([points.errors(version, exact_above) for version in versions])
+    version, row, column = np.unravel_index(all_shares.argmax(), all_shares.shape)
+    shares, point, place = all_shares.max(axis=(0, 2)), points.references[row], places[column]
+    assert point.value is not None
+    name = "fght"[len(place)] + (str(list(place)) if place else "")
     finding = (
-        f"{names[column]} at {', '.join(place)} is {versions[version, row, column]:.16g} (true: {truth[column]:.16g})"
+        f"{name} at {_place(family, point)} is {versions[version, row, column]:.16g} (true: {point.value[column]:.16g})"
     )
     if (failed := shares > 1).any():
         region = ", ".join(f"{x.min():g} ≤ u[{j}] ≤ {x.max():g}" for j, x in enumerate(u[failed].T))
         finding = f"is inaccurate at {failed.sum()} of {len(u)} points, within {region}: {finding}"
-    return AccuracyCheck(kernel.backend, float(shares.max()), len(u), points.skipped, finding)
+    return AccuracyCheck(kernel.backend, float(shares.max()), len(u), points.skipped, finding, unreached)
 
 
-def _numbers(values: np.ndarray) -> str:
+def _place(family: Family, point: Reference) -> str:
+    data = map("{} = {:.10g}".format, ("y", *family.known_names), point.data)
+    return ", ".join([f"u = {_numbers(point.u)}", *data])
+
+
+def _numbers(values: tuple[float, ...]) -> str:
     text = ", ".join(f"{value:g}" for value in values)
     return text if len(values) == 1 else f"({text})"

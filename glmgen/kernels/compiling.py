@@ -10,15 +10,17 @@ import sympy as sp
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.pipeline import derive
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.kernels.accuracy import check_accuracy
+from glmgen.kernels.reserves import reserve_of
 from glmgen.kernels.stored import stored
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, in_slots, problem_of
 from glmgen.pickling import recorded
 from glmgen.runtime.kernel import Array, Kernel, load_module
+from glmgen.runtime.reserve import Reserve
 from glmgen.runtime.toolchain import can_compile
 
 
@@ -39,13 +41,16 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
     """Give the kernel, and a description of where it is inaccurate, which is empty if it is not."""
     problem = problem_of(family)
 
-    def first_compilation() -> tuple[str, str]:
-        source = SOURCES[backend](derive(problem), problem.formula)
-        check = check_accuracy(family, load_kernel(family, backend, source), thorough=False)
-        return source, "" if check.ok else check.finding
+    def loaded(source: str, is_guarded: bool) -> Kernel:
+        return load_kernel(family, backend, source, "declared kernel", reserve_of(problem, backend, is_guarded))
 
-    source, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
-    return load_kernel(family, backend, source, "declared kernel"), weakness
+    def first_compilation() -> tuple[str, bool, str]:
+        source, is_guarded = SOURCES[backend](program := derive(problem), problem.formula), bool(program.guards)
+        check = check_accuracy(family, loaded(source, is_guarded), thorough=False)
+        return source, is_guarded, "" if check.ok else check.finding
+
+    *parts, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
+    return loaded(*parts), weakness
 
 
 def declared_kernel(family: Family, backend: str) -> Kernel:
@@ -100,7 +105,9 @@ def checked_in_slots(family: Family, expression: sp.Expr) -> sp.Expr:
     return in_slots(family, sp.S(expression))
 
 
-def load_kernel(family: Family, backend: str, source: str, kind: str | None = None) -> Kernel:
+def load_kernel(
+    family: Family, backend: str, source: str, kind: str | None = None, reserve: Reserve | None = None
+) -> Kernel:
     """A kernel of a recorded `kind` is pickled as its declaration."""
     origin = recorded(kind, family=family, backend=backend) if kind else None
-    return Kernel(family.name, backend, source, len(family.links), family.known_names, origin)
+    return Kernel(family.name, backend, source, len(family.links), family.known_names, origin, reserve)

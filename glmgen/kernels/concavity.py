@@ -6,7 +6,7 @@ from typing import Any
 
 from glmgen.compiler.concavity.proofs import Proof, Prover
 from glmgen.compiler.concavity.witnesses import Counterexample, Refuter
-from glmgen.compiler.readable import TextPrinter, legend
+from glmgen.compiler.rewriting.readable import TextPrinter, legend
 from glmgen.kernels.stored import stored
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, display_names, problem_of

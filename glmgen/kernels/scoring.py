@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 
 from glmgen.codegen.backends import SOURCES
-from glmgen.compiler.accuracy import scattered
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import schedule
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.oracle.probes import scattered
+from glmgen.compiler.rewriting.algebra import TooMuchWork
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.trials import run, with_overflow_cure
 from glmgen.kernels.compiling import backend_here, choose_backend, compile_quietly, load_kernel
 from glmgen.kernels.stored import stored
@@ -44,7 +45,10 @@ def _source(family: Family, backend: str) -> str | None:
     coefficients = [c for statistic, c in parts.items() if statistic == 1 or c.has(*family.parameters)]
     if len(coefficients) != 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
         return None
-    program = with_overflow_cure(problem, candidate.program([in_slots(family, c) for c in coefficients]))
+    try:
+        program = with_overflow_cure(problem, candidate.program([in_slots(family, c) for c in coefficients]))
+    except TooMuchWork:
+        return None
     u, data = scattered(problem, 200)
     own, expected = (run(each, u.clip(-3, 3), data) for each in (candidate.program(), program))
     if not np.isfinite(expected[np.isfinite(own).all(axis=1)]).all():  # A coefficient's log has the wrong sign.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import sympy as sp
 
 from glmgen.compiler.candidates import Candidate
-from glmgen.compiler.derivatives import Differentiator
 from glmgen.compiler.ir import triangle
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.readable import MathPrinter, TextPrinter, collected, legend, with_softplus
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.derivatives import Differentiator
+from glmgen.compiler.rewriting.readable import MathPrinter, TextPrinter, collected, legend, with_softplus
+from glmgen.compiler.rewriting.strategy import Strategy
 
 _SUBSCRIPT = str.maketrans({"[": "_{", "]": "}"})
 

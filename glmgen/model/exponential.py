@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from glmgen.compiler.accuracy import data_rows
-from glmgen.compiler.factoring import polynomial_size
+from glmgen.compiler.oracle.probes import data_rows
 from glmgen.compiler.problem import substitute
-from glmgen.compiler.readable import MathPrinter
+from glmgen.compiler.rewriting.factoring import polynomial_size
+from glmgen.compiler.rewriting.readable import MathPrinter
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, declared_expression, problem_of
 from glmgen.model.links import quick_solutions

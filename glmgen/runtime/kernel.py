@@ -1,6 +1,7 @@
 """The Kernel: a family's base function, loaded from generated source."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement, permutations
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from glmgen.errors import DataError, RowError
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.build import ffi, load_library
+from glmgen.runtime.reserve import Need, Reserve
 from glmgen.runtime.threads import map_chunks
 
 Array = NDArray[np.float64]
 
 # Modes 0, 1 and 2 of a block function are the orders, with f less its data-only constant.
 CONSTANT_MODE = 3
+_STRICT = 4  # Added to the order, it makes f NaN where the rounding of a large constant may spoil it.
 # Rows for each task: enough to hide the hand-over to a thread in C, few enough to stay in cache in NumPy.
 _CHUNK_ROWS = {"c": 65_536, "numpy": 8_192}
 _C_INTERFACE = """
@@ -32,6 +35,7 @@ class Kernel:
         source: The generated code.
         slots: The number of linear predictors.
         known_names: The names of the known columns, in order.
+        is_guarded: Whether its source leaves some rows to be done again in more precision.
     """
 
     def __init__(
@@ -42,10 +46,15 @@ class Kernel:
         slots: int,
         known_names: Sequence[str],
         origin: Reduction | None = None,
+        reserve: Reserve | None = None,
     ) -> None:
-        """With an `origin`, a pickle holds that in place of the source, and another machine compiles it again."""
+        """With an `origin`, a pickle holds that in place of the source, and another machine compiles it again.
+
+        With no `reserve`, a row that the source cannot do to the standard is NaN.
+        """
         self.name, self.backend, self.source, self.slots, self._origin = name, backend, source, slots, origin
-        self.known_names = tuple(known_names)
+        self.known_names, self._reserve = tuple(known_names), reserve
+        self.is_guarded = reserve is not None and reserve.is_guarded
         if backend == "c":
             self._library = load_library(source, _C_INTERFACE)
             self.block = self._library.glmgen_block
@@ -55,14 +64,25 @@ class Kernel:
 
     def __call__(
         self, u: ArrayLike, y: ArrayLike, known: Mapping[str, ArrayLike] | None = None, order: int = 2
-    ) -> tuple[Any, Any, Any]:
-        """Give (f, g, h), with None above `order`.
+    ) -> tuple[Any, ...]:
+        """Give (f, g, h), with None above `order`. With order=3, the third derivatives are a fourth result.
 
-        For `u` of shape (n, J) they have shapes (n,), (n, J) and (n, J, J); a 1-D `u` gives 1-D results. They are NaN
-        in a row whose predictors put a parameter outside its range.
+        For `u` of shape (n, J) they have shapes (n,), (n, J), (n, J, J) and (n, J, J, J); a 1-D `u` gives 1-D results.
+        They are NaN in a row whose predictors put a parameter outside its range.
         """
-        if order not in (0, 1, 2):
-            raise DataError(f"order must be 0, 1 or 2, not {order!r}")
+        if order not in (0, 1, 2, 3):
+            raise DataError(f"order must be 0, 1, 2 or 3, not {order!r}")
+        if order == 3 and self._reserve is None:
+            raise DataError("third derivatives need a kernel from glmgen.compile")
+        return self._evaluate(u, y, known, order, is_strict=self._reserve is not None)
+
+    def for_sums(
+        self, u: ArrayLike, y: ArrayLike, known: Mapping[str, ArrayLike] | None = None, order: int = 2
+    ) -> tuple[Any, ...]:
+        """The same, but f may have the rounding error of its data-only constant, which for huge counts is quicker."""
+        return self._evaluate(u, y, known, order, is_strict=False)
+
+    def _evaluate(self, u: ArrayLike, y: ArrayLike, known: Any, order: int, is_strict: bool) -> tuple[Any, ...]:
         u = _numbers(u, "u")
         is_flat = u.ndim == 1 and self.slots == 1
         if not is_flat and u.shape[1:] != (self.slots,):
@@ -75,17 +95,40 @@ class Kernel:
 
         def run_chunk(start: int) -> int | None:
             rows = slice(start, start + size)
-            bad_row = run(predictors[rows], [column[rows] for column in data], [result[rows] for result in results])
-            return None if bad_row is None else start + bad_row
+            columns, parts = [column[rows] for column in data], [result[rows] for result in results]
+            if (bad_row := run(predictors[rows], columns, parts[:3], is_strict)) is not None:
+                return start + bad_row
+            if order == 3 or ((is_strict or self.is_guarded) and not all(map(_is_finite, parts))):
+                self._finish([*predictors[rows].T, *columns], parts, is_strict)
+            return None
 
         for row in map_chunks(run_chunk, range(0, n, size)):
             if row is not None:
                 shown = ", ".join(f"{k} = {v[row]}" for k, v in zip(("y", *self.known_names), data, strict=True))
                 raise RowError("", row, f" ({shown}) is outside the support of the family {self.name!r}")
-        f, g, h = [result.reshape(n) if is_flat else result for result in results] + [None] * (2 - order)
-        return f, g, h
+        return (*(result.reshape(n) if is_flat else result for result in results), *[None] * (2 - order))
 
-    def columns(self, mode: int, inputs: Sequence[Array]) -> list[Array]:
+    def _finish(self, inputs: list[Array], results: list[Array], is_strict: bool) -> None:
+        assert self._reserve is not None
+        order = len(results) - 1
+        places = [
+            place
+            for rank in range(order + 1)
+            for place in sorted(combinations_with_replacement(range(self.slots)[::-1], rank))
+        ]
+        if order == 3:
+            results[3][...] = np.nan
+        outputs = [results[len(place)].T[place] for place in places]
+        constant = 0.0 if is_strict else self.columns(CONSTANT_MODE, inputs)[0]
+        is_open = ~np.logical_and.reduce(np.isfinite(outputs))
+        self._reserve.finish(inputs, outputs, order, is_strict, Need())
+        with np.errstate(invalid="ignore"):
+            outputs[0] += np.where(is_open, constant, 0.0)
+        for place, output in zip(places, outputs, strict=True):
+            for other in set(permutations(place)) - {place}:
+                results[len(place)].T[other] = output
+
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = None) -> list[Array]:
         """Run the block function, which checks no support: the slots, y and the known columns go in.
 
         Out come f less its data-only constant, each g, and the lower triangle of h by rows, as far as the order
@@ -97,9 +140,17 @@ class Kernel:
             raise DataError("a block function needs one column of the same length for each slot and datum")
         count = (1, 1 + self.slots, (self.slots + 1) * (self.slots + 2) // 2, 1)[mode]
         if self.backend == "numpy":
-            return self._module["block"](mode, *inputs)
-        outputs = list(np.empty((count, n)))
-        self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
+            outputs = self._module["block"](mode, *inputs)
+        else:
+            outputs = list(np.empty((count, n)))
+            self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
+        if (
+            self._reserve is not None
+            and self.is_guarded
+            and mode != CONSTANT_MODE
+            and not all(map(_is_finite, outputs))
+        ):
+            self._reserve.finish(inputs, outputs, mode, False, need or Need())
         return outputs
 
     def _read_data(self, n: int, y: ArrayLike, known: Mapping[Any, ArrayLike]) -> list[Array]:
@@ -114,16 +165,18 @@ class Kernel:
             data.append(values.reshape(n) if values.ndim else np.full(n, values))
         return data
 
-    def _run_c(self, u: Array, data: list[Array], results: list[Array]) -> int | None:
+    def _run_c(self, u: Array, data: list[Array], results: list[Array], is_strict: bool) -> int | None:
         outputs = [_pointer(result) for result in results] + [ffi.NULL] * (3 - len(results))
-        done = self._library.glmgen_rows(len(u), len(results) - 1, _pointer(u), list(map(_pointer, data)), *outputs)
+        order = len(results) - 1 + _STRICT * is_strict
+        done = self._library.glmgen_rows(len(u), order, _pointer(u), list(map(_pointer, data)), *outputs)
         return done if done < len(u) else None
 
-    def _run_numpy(self, u: Array, data: list[Array], results: list[Array]) -> int | None:
+    def _run_numpy(self, u: Array, data: list[Array], results: list[Array], is_strict: bool) -> int | None:
         valid = self._module["valid_rows"](*data)
         if not valid.all():
             return int(np.argmin(valid))
-        for result, values in zip(results, self._module["evaluate"](u, *data, order=len(results) - 1), strict=False):
+        found = self._module["evaluate"](u, *data, order=len(results) - 1, **({"strict": True} if is_strict else {}))
+        for result, values in zip(results, found, strict=False):
             result[...] = values
         return None
 
@@ -147,6 +200,10 @@ def _numbers(given: ArrayLike, name: str) -> Array:
         return np.asarray(given).astype(np.float64, order="C", casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def _is_finite(values: Array) -> bool:
+    return bool(np.isfinite(values).all())
 
 
 def _pointer(array: Array) -> Any:

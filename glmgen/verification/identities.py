@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from glmgen.compiler.accuracy import data_rows
 from glmgen.compiler.ir import triangle
+from glmgen.compiler.oracle.probes import data_rows
 from glmgen.compiler.support import Support
 from glmgen.distributions.distribution import distribution
 from glmgen.distributions.measure import Measure
@@ -27,7 +27,7 @@ _TOTAL = "total probability is 1"
 
 @dataclass(frozen=True)
 class Check:
-    """`status` is "ok", "failed" or "skipped"; `finding` gives the worst error and where it is."""
+    """`status` is "ok", "failed", "partial" or "skipped"; `finding` gives the worst error and where it is."""
 
     name: str
     status: str

@@ -12,6 +12,8 @@ from glmgen.runtime.toolchain import can_compile
 from glmgen.templating import render
 from glmgen.verification.identities import Check, check_identities
 
+_MOST_SLOTS_FOR_THIRDS = 8  # A point takes about J³ evaluations.
+
 
 @dataclass(frozen=True, repr=False)
 class Verification:
@@ -22,8 +24,8 @@ class Verification:
 
     @property
     def ok(self) -> bool:
-        """Whether no check failed."""
-        return all(check.status != "failed" for check in self.checks)
+        """Whether no check failed, and none left a point unchecked."""
+        return all(check.status in ("ok", "skipped") for check in self.checks)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -40,7 +42,8 @@ class Verification:
 
     @property
     def _title(self) -> str:
-        return f"Verification of {self.family}: {'passed' if self.ok else 'FAILED'}"
+        has_failed = any(check.status == "failed" for check in self.checks)
+        return f"Verification of {self.family}: {'passed' if self.ok else 'FAILED' if has_failed else 'INCOMPLETE'}"
 
 
 def verify(family: Family | str, kernel: Kernel | None = None) -> Verification:
@@ -52,11 +55,13 @@ def verify(family: Family | str, kernel: Kernel | None = None) -> Verification:
     if kernel is None and "c" not in backends:
         checks.append(Check("f, g and h (c)", "skipped", "No C compiler was found."))
     checks += check_identities(family, kernels[-1])
+    if kernel is None and len(family.links) <= _MOST_SLOTS_FOR_THIRDS:
+        checks.append(_accuracy(family, kernels[-1], order=3))
     return Verification(family.name, tuple(checks))
 
 
-def _accuracy(family: Family, kernel: Kernel) -> Check:
-    result = check_accuracy(family, kernel, thorough=True)
+def _accuracy(family: Family, kernel: Kernel, order: int = 2) -> Check:
+    result = check_accuracy(family, kernel, True, order)
     if result.ok:
         finding = (
             f"At {result.points} points, the worst error is {result.worst:.2g} of its tolerance: {result.finding}."
@@ -64,5 +69,8 @@ def _accuracy(family: Family, kernel: Kernel) -> Check:
     else:
         finding = f"The kernel {result.finding}."
     if result.points and result.skipped:
-        finding += f" {result.skipped} more points were outside the domain, or beyond a double or the oracle."
-    return Check(f"f, g and h ({kernel.backend})", "ok" if result.ok else "failed", finding)
+        finding += f" {result.skipped} more points were outside the domain, or had a log-density beyond a double."
+    if result.unreached:
+        finding += f" {len(result.unreached)} points are UNCHECKED, for the oracle failed there: {result.unreached[0]}."
+    status = "failed" if not result.ok else "partial" if result.unreached else "ok"
+    return Check(f"f, g and h ({kernel.backend})" if order == 2 else "third derivatives", status, finding)

@@ -87,7 +87,9 @@ def test_cmake_and_cpp(shared_folder, tmp_path):
 
 
 def test_the_self_test_notices_a_wrong_kernel(shared_folder, tmp_path):
-    (tmp_path / "wrong.c").write_text((shared_folder / "bernoulli.c").read_text().replace("log1p(", "log(1 + "))
+    (tmp_path / "wrong.c").write_text(
+        (shared_folder / "bernoulli.c").read_text().replace(" log1p(", " log(1 + ").replace("(log1p(", "(log(1 + ")
+    )
     run("cc", f"-I{shared_folder}", "wrong.c", shared_folder / "bernoulli_selftest.c", "-lm", cwd=tmp_path)
     done = subprocess.run([tmp_path / "a.out"], capture_output=True, text=True)
     assert done.returncode == 1 and "FAILED" in done.stdout

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 from glmgen.compiler import candidates, ir  # noqa: F401  (It imports every primitive.)
-from glmgen.compiler.oracle import _erfc_by_fraction
+from glmgen.compiler.oracle.evaluation import erfc_by_fraction
 from glmgen.compiler.primitives.base import PRIMITIVES, Call, Near, Step
 from glmgen.compiler.primitives.gamma import log_gamma, log_gamma_cdf, log_gamma_ratio
 
@@ -92,6 +92,6 @@ def test_the_oracles_erfc_keeps_every_bit(bits):
     context = mpmath.MPContext()
     for share in (0.5, 0.75, 1):
         context.prec = bits
-        value = _erfc_by_fraction(context, x := context.sqrt(bits) * share)
+        value = erfc_by_fraction(context, x := context.sqrt(bits) * share)
         context.prec += 100
         assert abs(value / context.erfc(x) - 1) < context.ldexp(1, -bits)

@@ -76,8 +76,8 @@ def test_with_no_compiler_numpy_is_used_with_one_notice(monkeypatch):
 def test_a_warm_cache_repeats_no_symbolic_work(monkeypatch):
     gg.fit_matrix("geometric", [None], [1, 3])
     code = (
-        "import glmgen as gg; from glmgen.compiler import candidates, oracle\n"
-        "candidates.Candidate.__init__ = oracle.Reference.__init__ = None\n"
+        "import glmgen as gg; from glmgen.compiler import candidates; from glmgen.compiler.oracle import reference\n"
+        "candidates.Candidate.__init__ = reference.Reference.__init__ = None\n"
         "print(gg.fit_matrix('geometric', [None], [1, 3]).coef)"
     )
     assert run_python(code, monkeypatch).stdout == "[-0.69314718]\n"

@@ -2,13 +2,13 @@
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, factors
-from glmgen.compiler.derivatives import Differentiator
 from glmgen.compiler.interval import POSITIVE, REAL, Interval
 from glmgen.compiler.primitives.base import Call
 from glmgen.compiler.primitives.elementary import Log
 from glmgen.compiler.primitives.logistic import LogSumExp
 from glmgen.compiler.primitives.normal import LogNdtrBetween
+from glmgen.compiler.rewriting.algebra import Algebra, factors
+from glmgen.compiler.rewriting.derivatives import Differentiator
 
 CONVEX, CONCAVE = 1, -1
 

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, factors, terms
-from glmgen.compiler.cases import branches
 from glmgen.compiler.concavity.composition import CONCAVE, Composition
 from glmgen.compiler.concavity.signs import prove_nonpositive
-from glmgen.compiler.derivatives import Differentiator
-from glmgen.compiler.logspace import Rewriter
 from glmgen.compiler.primitives.elementary import Log, Log1p, Log1pRatio
 from glmgen.compiler.primitives.logistic import LogSumExp
 from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.ranges import Ranges
-from glmgen.compiler.readable import collected, with_softplus
-from glmgen.compiler.spelling import respell
+from glmgen.compiler.rewriting.algebra import Algebra, factors, terms
+from glmgen.compiler.rewriting.cases import branches
+from glmgen.compiler.rewriting.derivatives import Differentiator
+from glmgen.compiler.rewriting.logspace import Rewriter
+from glmgen.compiler.rewriting.ranges import Ranges
+from glmgen.compiler.rewriting.readable import collected, with_softplus
+from glmgen.compiler.rewriting.spelling import respell
 
 _MAX_SPLITS = 4
 _MAX_TERMS = 200

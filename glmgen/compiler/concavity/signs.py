@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, canonical_order, factors, terms
-from glmgen.compiler.factoring import polynomial_size
 from glmgen.compiler.interval import NONNEGATIVE, Interval
 from glmgen.compiler.primitives.base import Call
 from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
 from glmgen.compiler.primitives.logistic import Sigmoid, Softplus
-from glmgen.compiler.ranges import Ranges
+from glmgen.compiler.rewriting.algebra import Algebra, canonical_order, factors, terms
+from glmgen.compiler.rewriting.factoring import polynomial_size
+from glmgen.compiler.rewriting.ranges import Ranges
 
 _MAX_TERMS = 2_000
 _MAX_SUMMANDS = 40

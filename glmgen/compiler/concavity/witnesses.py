@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmgen.compiler.accuracy import data_rows
 from glmgen.compiler.candidates import Candidate
-from glmgen.compiler.oracle import Reference
+from glmgen.compiler.oracle.probes import data_rows
+from glmgen.compiler.oracle.reference import Reference
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.trials import run
 
 _SPREADS = (1.0, 3.0, 10.0, 40.0)

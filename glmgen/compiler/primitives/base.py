@@ -61,6 +61,7 @@ class Primitive:
     name: str
     meaning: str
     exact: Callable[[Any, Any], Any]  # (mpmath context, x)
+    precise: Callable[..., Node]  # The value, in any precision.
     numeric: Callable[[Node], Sequence[Node]]  # The value, then each derivative that is not in `derivatives`.
     ranges: Sequence[Interval] = (REAL, REAL, REAL)  # Of the value and its derivatives.
     derivatives: Callable[[sp.Expr], Sequence[sp.Expr]] | None = None

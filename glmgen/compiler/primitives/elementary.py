@@ -7,7 +7,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
 from glmgen.compiler.ir import Node, select
-from glmgen.compiler.primitives import coefficients
+from glmgen.compiler.primitives import coefficients, precise
 from glmgen.compiler.primitives.base import Primitive, sided
 
 _WITHIN_ONE = Interval(-1, 1, False, False)
@@ -16,6 +16,7 @@ Exp: Primitive = Primitive(
     "exp",
     meaning="eˣ",
     exact=lambda mp, x: mp.exp(x),
+    precise=ir.exp,
     numeric=lambda x: [ir.exp(x)],
     ranges=(POSITIVE, POSITIVE, POSITIVE),
     derivatives=lambda x: (Exp(x), Exp(x)),
@@ -27,6 +28,7 @@ Log = Primitive(
     "log",
     meaning="log|x|",
     exact=lambda mp, x: mp.log(abs(x)),
+    precise=lambda x: ir.log(abs(x)),
     numeric=lambda x: [ir.log(abs(x))],
     derivatives=lambda x: (1 / x, -1 / x**2),
     finite=False,
@@ -36,6 +38,7 @@ Log1p = Primitive(
     "log1p",
     meaning="log(1 + x)",
     exact=lambda mp, x: mp.log1p(x),
+    precise=ir.log1p,
     numeric=lambda x: [ir.log1p(x)],
     ranges=(REAL, POSITIVE, NEGATIVE),
     derivatives=lambda x: (1 / (1 + x), -1 / (1 + x) ** 2),
@@ -61,6 +64,7 @@ Log1pRatio = Primitive(
     "log1p_ratio",
     meaning="log(1 + x) / x",
     exact=lambda mp, x: mp.log1p(x) / x if x else mp.one,
+    precise=precise.log1p_ratio,
     numeric=_log1p_ratio,
     ranges=(POSITIVE, NEGATIVE, POSITIVE),
     finite=False,
@@ -89,6 +93,7 @@ LogExprel = Primitive(
     "log_exprel",
     meaning="log((eˣ - 1) / x)",
     exact=lambda mp, x: mp.log(mp.expm1(x) / x) if x else mp.zero,
+    precise=precise.log_exprel,
     numeric=_log_exprel_tails,
     ranges=(REAL, OPEN_UNIT, Interval(0, 1)),
     head=lambda x: sided(x, 0, x),
@@ -109,6 +114,7 @@ Asinh = Primitive(
     "asinh",
     meaning="log(x + √(1 + x²))",
     exact=lambda mp, x: mp.asinh(x),
+    precise=precise.asinh,
     numeric=_asinh,
     ranges=(REAL, POSITIVE, REAL),
     derivatives=lambda x: (1 / sp.sqrt(1 + x**2), -x / sp.sqrt(1 + x**2) ** 3),
@@ -125,6 +131,7 @@ Squareplus: Primitive = Primitive(
     "squareplus",
     meaning="x + √(1 + x²)",
     exact=lambda mp, x: mp.exp(mp.asinh(x)),
+    precise=lambda x: ir.exp(precise.asinh(x)),
     numeric=_squareplus,
     ranges=(POSITIVE, POSITIVE, POSITIVE),
     derivatives=lambda x: (Squareplus(x) / sp.sqrt(1 + x**2), 1 / sp.sqrt(1 + x**2) ** 3),
@@ -146,6 +153,7 @@ Atan = Primitive(
     "atan",
     meaning="the inverse tangent of x",
     exact=lambda mp, x: mp.atan(x),
+    precise=precise.atan,
     numeric=_atan,
     ranges=(Interval(-2, 2), POSITIVE, REAL),
     derivatives=lambda x: (1 / (1 + x**2), -2 * x / (1 + x**2) ** 2),
@@ -169,6 +177,7 @@ Sin: Primitive = Primitive(
     "sin",
     meaning="the sine of x",
     exact=lambda mp, x: mp.sin(x),
+    precise=precise.sin,
     numeric=lambda x: _sine(x, 0),
     ranges=(_WITHIN_ONE,) * 3,
     derivatives=lambda x: (Cos(x), -Sin(x)),
@@ -178,6 +187,7 @@ Cos: Primitive = Primitive(
     "cos",
     meaning="the cosine of x",
     exact=lambda mp, x: mp.cos(x),
+    precise=precise.cos,
     numeric=lambda x: _sine(x, 0.5),
     ranges=(_WITHIN_ONE,) * 3,
     derivatives=lambda x: (-Sin(x), -Cos(x)),

@@ -1,7 +1,7 @@
 """Log-gamma, as Stirling's terms and a remainder, and the Bessel function I₀, which has the same shape."""
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate, count, takewhile
 from operator import mul
 
@@ -10,7 +10,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE
 from glmgen.compiler.ir import Node, Polynomial, select, vanishing_product
-from glmgen.compiler.primitives import coefficients
+from glmgen.compiler.primitives import coefficients, precise
 from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.normal import HALF_LOG_2PI
@@ -44,6 +44,7 @@ StirlingRemainder = Primitive(
     "stirling",
     meaning="log Γ(z) - (z - ½) log z + z - ½ log 2π at z = eˣ",
     exact=lambda mp, x: mp.loggamma(mp.exp(x)) - (mp.exp(x) - 0.5) * x + mp.exp(x) - mp.log(2 * mp.pi) / 2,
+    precise=precise.stirling,
     numeric=_stirling_tails,
     ranges=(POSITIVE, NEGATIVE, POSITIVE),
     head=lambda x: sided(x, -x / 2 - HALF_LOG_2PI, 0),
@@ -101,6 +102,7 @@ def log_gamma_cdf(k: int) -> Primitive:
         f"log_gamma_cdf{k}",
         meaning=f"log(γ({k}, z) / Γ({k})) at z = {k + 1}eˣ",
         exact=lambda mp, x: mp.log(mp.gammainc(k, 0, (k + 1) * mp.exp(x), regularized=True)),
+        precise=partial(precise.log_gamma_cdf, k),
         numeric=tails,
         ranges=(NEGATIVE, POSITIVE, NEGATIVE),
         head=lambda x: sided(x, k * x + constant, 0),
@@ -128,6 +130,7 @@ LogBesselI0 = Primitive(
     "log_i0",
     meaning="log I₀(8eˣ)",
     exact=lambda mp, x: mp.log(mp.besseli(0, 8 * mp.exp(x))),
+    precise=precise.log_i0,
     numeric=_log_bessel_tails,
     ranges=(POSITIVE, POSITIVE, POSITIVE),
     head=lambda x: sided(x, 0, 8 * Exp(x) - x / 2 - 3 * Log(2) / 2 - HALF_LOG_2PI),

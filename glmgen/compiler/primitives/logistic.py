@@ -7,6 +7,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
+from glmgen.compiler.primitives import precise
 from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log, atan_deficit, log1p_deficit, log_exprel_near_zero
 
@@ -47,6 +48,7 @@ Softplus = Primitive(
     "softplus",
     meaning="log(1 + eˣ)",
     exact=lambda mp, x: mp.log1p(mp.exp(x)),
+    precise=precise.softplus,
     numeric=_softplus_tails,
     ranges=(POSITIVE, OPEN_UNIT, OPEN_UNIT, REAL),
     head=lambda x: sided(x, 0, x),
@@ -70,6 +72,7 @@ LogSoftplus = Primitive(
     "log_softplus",
     meaning="log log(1 + eˣ)",
     exact=lambda mp, x: mp.log(mp.log1p(mp.exp(x))),
+    precise=precise.log_softplus,
     numeric=_log_softplus_tails,
     ranges=(REAL, OPEN_UNIT, _ABOVE_MINUS_ONE),
     head=lambda x: sided(x, x, 0),
@@ -93,6 +96,7 @@ Log1mExpExp = Primitive(
     "log1mexpexp",
     meaning="log(1 - exp(-eˣ))",
     exact=lambda mp, x: mp.log(-mp.expm1(-mp.exp(x))) if x < 0 else mp.log1p(-mp.exp(-mp.exp(x))),
+    precise=precise.log1mexpexp,
     numeric=_log1mexpexp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
     head=lambda x: sided(x, x, 0),
@@ -118,6 +122,7 @@ LogAtanExp = Primitive(
     "log_atan_exp",
     meaning="log(2/π · atan eˣ)",
     exact=lambda mp, x: mp.log(2 * mp.atan(mp.exp(x)) / mp.pi),
+    precise=precise.log_atan_exp,
     numeric=_log_atan_exp_tails,
     ranges=(NEGATIVE, OPEN_UNIT, _ABOVE_MINUS_ONE),
     head=lambda x: sided(x, x + Log(2) - Log(sp.pi), 0),

@@ -7,7 +7,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
-from glmgen.compiler.primitives import coefficients
+from glmgen.compiler.primitives import coefficients, precise
 from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.logistic import Log1mExpExp
@@ -36,6 +36,7 @@ LogNdtr = Primitive(
     "log_ndtr",
     meaning="log Φ(x)",
     exact=lambda mp, x: mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x)),
+    precise=precise.log_ndtr,
     numeric=_log_ndtr_tails,
     ranges=(NEGATIVE, POSITIVE, Interval(-1, 0)),
     head=lambda x: sided(x, -(x**2) / 2, 0),

@@ -19,6 +19,7 @@ def _refine(
         primitive.name + suffix,
         primitive.meaning,
         primitive.exact,
+        primitive.precise,
         tails,
         primitive.ranges,
         head=head,

@@ -6,16 +6,16 @@ from operator import mul
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
-from glmgen.compiler.cases import branches
 from glmgen.compiler.primitives.base import Holds
 from glmgen.compiler.primitives.elementary import Asinh, Atan, Log, Log1p, LogExprel, Sin
 from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_form
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtr
-from glmgen.compiler.signed import Signed
-from glmgen.compiler.spelling import Cdf, NormalCdf, SecantCdf
-from glmgen.compiler.sums import Sums, is_transcendental
+from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
+from glmgen.compiler.rewriting.cases import branches
+from glmgen.compiler.rewriting.signed import Signed
+from glmgen.compiler.rewriting.spelling import Cdf, NormalCdf, SecantCdf
+from glmgen.compiler.rewriting.sums import Sums, is_transcendental
 
 _DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin}
 _LOG_CDF = {NormalCdf: LogNdtr, SecantCdf: LogAtanExp}
@@ -33,7 +33,7 @@ class Rewriter:
         self.requirements: dict[tuple[sp.Expr, tuple[sp.Expr, ...]], None] = {}
         self.value = cache(self._value)
         self.log_abs = cache(self._log_abs)
-        self._sums = Sums(self)
+        self._sums, self._opened = Sums(self), set[sp.Expr]()
 
     def log(self, e: sp.Expr, unless_zero: sp.Expr = sp.S.One) -> sp.Expr:
         """Give log e, and require e ≥ 0."""
@@ -117,6 +117,8 @@ class Rewriter:
             return e
         if isinstance(e, sp.Piecewise):
             return self._by_cases(list(branches(e, self.ranges)), lambda branch, case: branch.value(case))
+        if (e.is_Add or e.is_Mul) and (smooth := self._without_poles(e)) is not None:
+            return smooth
         if self._needs_log_space(e) and (stable := self._through_log(e)) is not None:
             return stable
         if e.is_Add:
@@ -132,6 +134,33 @@ class Rewriter:
         if isinstance(e, sp.Abs | sp.floor | sp.ceiling):
             return e.func(self.value(e.args[0]), evaluate=False)
         return self.algebra.exp(self.log_abs(e).log)
+
+    def _without_poles(self, e: sp.Expr) -> sp.Expr | None:
+        """Remove a singularity such as that of (exp(a x) - 1) / a: in logs the divisor cancels the difference's."""
+        divided, others = sp.sift(terms(e), lambda term: any(map(self._is_pole, factors(term))), binary=True)
+        quotient = sp.Add(*divided)
+        if not any(
+            part.is_Add and is_transcendental(part)
+            for part in (quotient, *(base_and_power(f)[0] for f in factors(quotient)))
+        ):
+            return None
+        if quotient in self._opened:  # Its log asks for its value, where no rule applies.
+            return None
+        self._opened.add(quotient)
+        signed = self.log_abs(quotient)
+        self._opened.remove(quotient)
+        size = self.algebra.exp(signed.log - sp.Add(*map(Log, signed.unknown)))
+        value = self.algebra.product(*signed.sign_factors, size)
+        if any(
+            self._is_pole(part) or (Log.matches(part) and self.may_vanish(part))
+            for part in sp.preorder_traversal(value)
+        ):
+            return None
+        return value + self.value(sp.Add(*others))
+
+    def _is_pole(self, e: sp.Basic) -> bool:
+        is_divisor = e.is_Pow and e.exp.is_Integer and e.exp < 0
+        return bool(is_divisor and self.ranges.varies(e.base) and not self.ranges(e.base).nonzero)
 
     def _needs_log_space(self, e: sp.Expr) -> bool:
         """Pick out the differences that could cancel, and the ratios of sums that could overflow."""

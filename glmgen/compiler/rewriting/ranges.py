@@ -14,7 +14,7 @@ from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
 from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.spelling import Cdf
+from glmgen.compiler.rewriting.spelling import Cdf
 from glmgen.compiler.support import Support
 
 _INF = math.inf

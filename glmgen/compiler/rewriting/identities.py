@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import sympy as sp
 
-from glmgen.compiler.algebra import factors, terms
 from glmgen.compiler.primitives.base import Step
 from glmgen.compiler.primitives.elementary import Asinh
 from glmgen.compiler.primitives.gamma import log_gamma_cdf
 from glmgen.compiler.primitives.logistic import LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtrBetween
-from glmgen.compiler.rewriting import Rewriting
-from glmgen.compiler.signed import Signed
-from glmgen.compiler.spelling import Cdf, NormalCdf
+from glmgen.compiler.rewriting.algebra import factors, terms
+from glmgen.compiler.rewriting.rules import Rewriting
+from glmgen.compiler.rewriting.signed import Signed
+from glmgen.compiler.rewriting.spelling import Cdf, NormalCdf
 
 
 def cdf_difference(rewriter: Rewriting, total: sp.Add) -> Signed | None:

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra
-from glmgen.compiler.ranges import Ranges
-from glmgen.compiler.signed import Signed
+from glmgen.compiler.rewriting.algebra import Algebra
+from glmgen.compiler.rewriting.ranges import Ranges
+from glmgen.compiler.rewriting.signed import Signed
 
 
 class Rewriting(Protocol):

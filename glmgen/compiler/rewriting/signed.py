@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glmgen.compiler.algebra import canonical_order, terms
 from glmgen.compiler.primitives.elementary import Log
+from glmgen.compiler.rewriting.algebra import canonical_order, terms
 
 _LARGEST_TO_FACTOR = 10**12
 

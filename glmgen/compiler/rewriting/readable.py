@@ -7,11 +7,11 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from glmgen.compiler.algebra import Algebra, leads_with_minus
 from glmgen.compiler.primitives.base import Call, Holds, Step
 from glmgen.compiler.primitives.gamma import LogGamma
 from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softmax, Softplus
 from glmgen.compiler.primitives.normal import LogNdtrBetween
+from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus
 
 _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
 # Each has a name and a meaning.

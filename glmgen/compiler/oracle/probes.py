@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.compiler.oracle import Reference, holds
+from glmgen.compiler.ir.review import standard
+from glmgen.compiler.oracle.reference import Reference, holds
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.support import Support
 
@@ -22,27 +23,39 @@ _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
 
+Point = tuple[tuple[float, ...], tuple[float, ...]]  # The slots, and the data.
+
 
 def tolerance(scale: np.ndarray, slots: int) -> np.ndarray:
     """The error allowed in a value of some scale: *tight* for one slot, *sound* for more."""
-    return 1e-12 * scale + 1e-60 if slots == 1 else 1e-9 * (scale + 1)
+    share, floor = standard(slots)
+    return share * (scale + floor)
 
 
 @dataclass(frozen=True)
 class Probes:
-    """Points with their true values. `skipped` counts those where the density is undefined or beyond a double."""
+    """Points with their true values.
 
-    references: tuple[Reference, ...]
-    skipped: int
+    Attributes:
+        skipped: How many more were outside the domain, or had a log-density beyond a double.
+        unreached: The points at which the oracle itself failed.
+    """
+
+    references: tuple[Reference, ...] = ()
+    skipped: int = 0
+    unreached: tuple[Reference, ...] = ()
 
     @staticmethod
-    def at(problem: Problem, points: Iterable[tuple[tuple[float, ...], tuple[float, ...]]]) -> "Probes":
-        references = [Reference(problem, u, row) for u, row in dict.fromkeys(points)]
+    def at(problem: Problem, points: Iterable[Point], order: int = 2) -> "Probes":
+        references = [Reference(problem, u, row, order) for u, row in dict.fromkeys(points)]
         defined = tuple(reference for reference in references if reference.value is not None)
-        return Probes(defined, len(references) - len(defined))
+        unreached = tuple(reference for reference in references if reference.is_unreached)
+        return Probes(defined, len(references) - len(defined) - len(unreached), unreached)
 
     def __add__(self, other: "Probes") -> "Probes":
-        return Probes(self.references + other.references, self.skipped + other.skipped)
+        return Probes(
+            self.references + other.references, self.skipped + other.skipped, self.unreached + other.unreached
+        )
 
     @property
     def u(self) -> np.ndarray:
@@ -68,11 +81,11 @@ class Probes:
 
 
 @lru_cache(maxsize=16)
-def probes(problem: Problem, thorough: bool, /) -> Probes:
+def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
     """Choose points in the body, in the tails and at u = 0, the same on every run."""
     slots, rows, rng = len(problem.slots), data_rows(problem), random.Random(0)
-    count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2))
-    points: list[tuple[tuple[float, ...], tuple[float, ...]]]
+    count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2) // (1 if order == 2 else 4 * slots))
+    points: list[Point]
     if slots == 1:
         grid: Any = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]
         points = grid if len(grid) <= count // 2 else rng.sample(grid, count // 2)
@@ -84,7 +97,7 @@ def probes(problem: Problem, thorough: bool, /) -> Probes:
             far = rng.randrange(slots) if len(points) % 2 else None
             u = tuple(rng.choice(values if far in (j, None) else values[:5]) for j in range(slots))
             points.append((u, rng.choice(rows)))
-    return Probes.at(problem, points)
+    return Probes.at(problem, points, order)
 
 
 def scattered(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:

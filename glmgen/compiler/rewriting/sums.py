@@ -6,14 +6,14 @@ from operator import mul
 
 import sympy as sp
 
-from glmgen.compiler.algebra import terms
-from glmgen.compiler.factoring import exponent_of, factor_sum
-from glmgen.compiler.identities import cdf_difference, exp_less_taylor, root_plus_term
 from glmgen.compiler.primitives.elementary import Log, Log1p, LogExprel
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogSoftplus
-from glmgen.compiler.rewriting import Rewriting
-from glmgen.compiler.signed import Signed
-from glmgen.compiler.spelling import Cdf
+from glmgen.compiler.rewriting.algebra import factors, terms
+from glmgen.compiler.rewriting.factoring import exponent_of, factor_sum
+from glmgen.compiler.rewriting.identities import cdf_difference, exp_less_taylor, root_plus_term
+from glmgen.compiler.rewriting.rules import Rewriting
+from glmgen.compiler.rewriting.signed import Signed
+from glmgen.compiler.rewriting.spelling import Cdf
 
 # A difference of exponentials leads to the difference of their exponents. Real densities end within this many rounds.
 _MAX_NESTED_DIFFERENCES = 3
@@ -83,7 +83,8 @@ class Sums:
             return signed
         pairs = self._factor(total)
         by_rule = [self._irreducible(factor) for factor, _ in pairs]
-        if None in by_rule and sum(factor.is_Add for factor, _ in pairs) == 1:
+        lengths = [len(factor.args) for factor, _ in pairs if factor.is_Add]
+        if None in by_rule and len(lengths) == 1 and lengths[0] >= len(total.args):
             return self._plain(total)  # Factoring only expanded it: the user's own spelling is the better one.
         parts = ((signed or self._plain(factor)) ** k for signed, (factor, k) in zip(by_rule, pairs, strict=True))
         return reduce(mul, parts, Signed(sp.S.Zero))
@@ -169,7 +170,8 @@ class Sums:
         """Form the sum after all. If every term has an exponential, scale them so that the largest is near 1."""
         rewriter, algebra = self._rewriter, self._algebra
         scale = sp.S.Zero
-        if all(self._ranges.varies(term) and is_transcendental(term) for term in total.args):
+        has_logs = any(isinstance(factor, sp.log) for term in total.args for factor in factors(term))
+        if not has_logs and all(self._ranges.varies(term) and is_transcendental(term) for term in total.args):
             logs = [rewriter.log_abs(term).log for term in total.args]
             smooth = [sp.Add(*(t for t in terms(log) if not Log.matches(t.as_coeff_Mul()[1]))) for log in logs]
             scale = algebra.log_sum_exp(dict.fromkeys(smooth))

@@ -9,9 +9,9 @@ from itertools import product
 
 import sympy as sp
 
-from glmgen.compiler.algebra import canonical_order, factors, terms
-from glmgen.compiler.ranges import Ranges
-from glmgen.compiler.spelling import Cdf, SecantCdf
+from glmgen.compiler.rewriting.algebra import canonical_order, factors, terms
+from glmgen.compiler.rewriting.ranges import Ranges
+from glmgen.compiler.rewriting.spelling import Cdf, SecantCdf
 
 # Past these sizes factoring could be slow, and the sum is left as it was written.
 _MAX_GENERATORS = 36

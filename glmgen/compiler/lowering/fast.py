@@ -3,29 +3,22 @@
 import math
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Set
-from functools import cache, reduce
+from collections.abc import Callable, Iterable, Sequence, Set
+from functools import cache
+from itertools import pairwise
 
 import sympy as sp
-from sympy.logic.boolalg import ITE, BooleanAtom
 
 from glmgen.compiler import ir
-from glmgen.compiler.algebra import Algebra, base_and_power, canonical_order, factors, leads_with_minus, terms
 from glmgen.compiler.ir import Node
-from glmgen.compiler.primitives.base import Call, Holds, Near, Step
+from glmgen.compiler.lowering.conditions import lower_condition
+from glmgen.compiler.primitives.base import Call, Holds, Near, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax, shifted_exponentials
 from glmgen.compiler.primitives.normal import LogNdtrShare, log_ndtr_share
+from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 
-_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
-    sp.Lt: operator.lt,
-    sp.Le: operator.le,
-    sp.Gt: operator.gt,
-    sp.Ge: operator.ge,
-    sp.Eq: Node.equals,
-    sp.Ne: lambda a, b: ~a.equals(b),
-}
 _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
     sp.Abs: abs,
     sp.floor: ir.floor,
@@ -42,30 +35,16 @@ class Lowering:
     """
 
     def __init__(
-        self, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr], open_ended: Set[sp.Symbol] = frozenset()
+        self, graph: ir.Graph, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr], open_ended: Set[sp.Symbol]
     ) -> None:
-        self.graph, self._open_ended = ir.Graph(), open_ended
+        self.graph, self._open_ended = graph, open_ended
         self._algebra, self._ranges, self._prepare = algebra, algebra.ranges, prepare
         self.node = cache(self._node)
-        self._numeric = cache(lambda primitive, x: primitive.numeric(x))
+        self._numeric = cache(self._jet)
         self._is_finite = cache(self._always_finite)
 
     def condition(self, condition: sp.Basic) -> Node:
-        if isinstance(condition, BooleanAtom):
-            return self.graph.constant(bool(condition))
-        if type(condition) in _COMPARISONS:
-            is_plain = all(x.is_Atom for x in condition.args)
-            sides = (
-                self.graph.input(x.name) if is_plain and x.is_Symbol else self.node(self._prepare(x))
-                for x in condition.args
-            )
-            return _COMPARISONS[type(condition)](*sides)
-        parts = [self.condition(part) for part in sorted(condition.args, key=canonical_order)]
-        if isinstance(condition, ITE):
-            return self.condition(condition.to_nnf())
-        if isinstance(condition, sp.Not):
-            return ~parts[0]
-        return reduce(operator.and_ if isinstance(condition, sp.And) else operator.or_, parts)
+        return lower_condition(condition, self.graph, lambda side: self.node(self._prepare(side)))
 
     def _node(self, e: sp.Expr) -> Node:
         if e.is_Symbol:
@@ -97,6 +76,11 @@ class Lowering:
             z = e.args[0]
             return log_gamma(self.node(z), self.node(z - 1) if z.as_coeff_Add()[0] == 1 else None)
         return _DATA_FUNCTIONS[type(e)](self.node(e.args[0]))
+
+    def _jet(self, primitive: Primitive, x: Node) -> Sequence[Node]:
+        nodes = primitive.numeric(x)
+        self.graph.slopes |= {node: (x, slope) for node, slope in pairwise(nodes)}
+        return nodes
 
     def _power(self, base: sp.Expr, k: sp.Rational) -> Node:
         x = self.node(base)

@@ -7,11 +7,11 @@ from itertools import combinations, permutations
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, terms
 from glmgen.compiler.primitives.base import Call, Step
 from glmgen.compiler.primitives.elementary import Log1p
 from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
 from glmgen.compiler.primitives.normal import LogNdtrBetween, LogNdtrShare
+from glmgen.compiler.rewriting.algebra import Algebra, terms
 
 
 class Differentiator:

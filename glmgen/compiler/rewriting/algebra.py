@@ -10,7 +10,7 @@ import sympy as sp
 from glmgen.compiler.primitives.base import Holds, Step
 from glmgen.compiler.primitives.elementary import Asinh, Exp, Log, Log1p, Log1pRatio, Squareplus
 from glmgen.compiler.primitives.logistic import LogSumExp
-from glmgen.compiler.ranges import Ranges
+from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.errors import DeclarationError
 
 terms = sp.Add.make_args
@@ -20,6 +20,10 @@ canonical_order = cmp_to_key(sp.Basic.compare)
 _MAX_TERMS_IN_A_PRODUCT = 400
 _MAX_MONOMIALS = 60_000
 _MAX_POWER_TO_EXTRACT = 4
+
+
+class TooMuchWork(DeclarationError):
+    pass
 
 
 def base_and_power(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -38,6 +42,12 @@ class Algebra:
         self.ranges = ranges
         self._expand_squares = expand_squares
         self._monomials: dict[tuple[sp.Expr, ...], sp.Expr] = {}
+        self.most_work: float = _MAX_MONOMIALS
+
+    @property
+    def work(self) -> int:
+        """The distinct products so far. A count, unlike a clock, gives the same program on every machine."""
+        return len(self._monomials)
 
     def given(self, condition: sp.Basic) -> "Algebra":
         return Algebra(self.ranges.given(condition), self._expand_squares)
@@ -130,10 +140,8 @@ class Algebra:
 
     def _monomial(self, parts: tuple[sp.Expr, ...]) -> sp.Expr:
         if parts not in self._monomials:
-            if len(self._monomials) > _MAX_MONOMIALS:
-                raise DeclarationError(
-                    f"the density's derivatives have more than {_MAX_MONOMIALS:,} terms, which is the limit"
-                )
+            if self.work > self.most_work:
+                raise TooMuchWork(f"the density has more than {self.most_work:,} terms, which is the limit")
             self._monomials[parts] = self._merge(parts)
         return self._monomials[parts]
 

@@ -4,7 +4,7 @@ A Graph makes each distinct operation once, which removes common subexpressions 
 """
 
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -32,10 +32,15 @@ CONDITIONS = frozenset({"less", "less_equal", "equal", "and", "or", "not"})
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Fixed coefficients, lowest power first. Calling it on a node evaluates it."""
+    """Fixed coefficients, lowest power first. Calling it on a node evaluates it.
+
+    Attributes:
+        slack: How far it may be from the function that it stands for, beyond a few roundings of its value.
+    """
 
     name: str
     coefficients: tuple[float, ...]
+    slack: float = 0.0
 
     @property
     def length(self) -> int:
@@ -89,10 +94,17 @@ Operand = Node | float
 
 
 class Graph:
-    """Builds nodes, with the few simplifications that never change a rounded result."""
+    """Builds nodes, with the few simplifications that never change a rounded result.
 
-    def __init__(self) -> None:
+    Attributes:
+        keeps_sides: It is to be differentiated, so |-x| is not made |x|: at 0 their slopes take different sides.
+        slopes: For a primitive's node, its argument and its derivative, which outrank those of its operations.
+    """
+
+    def __init__(self, keeps_sides: bool = False) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
+        self.keeps_sides = keeps_sides
+        self.slopes: dict[Node, tuple[Node, Node]] = {}
 
     def input(self, name: str) -> Node:
         return self.make("input", detail=name)
@@ -122,7 +134,7 @@ class Graph:
             return fixed[0] if bool(fixed[0].detail) == (op == "or") else b if a is fixed[0] else a
         if op in ("neg", "not") and a.op == op:
             return a.args[0]
-        if op == "abs" and a.op in ("neg", "abs"):
+        if op == "abs" and (a.op == "abs" or (a.op == "neg" and not self.keeps_sides)):
             return abs(a.args[0])
         if (op, a.detail) in (("add", 0), ("mul", 1)):
             return b
@@ -168,13 +180,13 @@ def vanishing_product(factor: Node, other: Node) -> Node:
     return select(factor.equals(0), 0, factor * other)
 
 
-def schedule(outputs: Iterable[Node]) -> list[Node]:
+def schedule(outputs: Iterable[Node], done: Container[Node] = ()) -> list[Node]:
     """List what the outputs need, and nothing else, each node after its arguments."""
     needed: dict[int, Node] = {}
     pending = list(outputs)
     while pending:
         node = pending.pop()
-        if node.index not in needed:
+        if node.index not in needed and node not in done:
             needed[node.index] = node
             pending.extend(node.args)
     return [needed[index] for index in sorted(needed)]
@@ -195,31 +207,3 @@ def interpret(outputs: Sequence[Node], inputs: Mapping[str, np.ndarray]) -> np.n
 
 def _apply(op: str, values: list[Any], detail: Any) -> Any:
     return np.polyval(detail.coefficients[::-1], values[0]) if op == "polynomial" else OPERATIONS[op](*values)
-
-
-@dataclass(frozen=True)
-class Program:
-    """A base function, which every back end prints. The log-density is `constant + f`."""
-
-    slots: tuple[str, ...]
-    data: tuple[str, ...]
-    valid: Node
-    constant: Node
-    f: Node
-    g: tuple[Node, ...]
-    h: tuple[Node, ...]  # The lower triangle, by rows.
-    wide: bool = False  # Whether to repeat, in long double, rows where an intermediate value overflows.
-
-    def outputs(self, order: int) -> dict[str, Node]:
-        """Name the results of one order."""
-        named = {"f": self.f}
-        if order >= 1:
-            named |= {f"g{j}": node for j, node in enumerate(self.g)}
-        if order >= 2:
-            named |= {f"h{j}_{k}": node for (j, k), node in zip(triangle(len(self.slots)), self.h, strict=True)}
-        return named
-
-
-def triangle(size: int) -> list[tuple[int, int]]:
-    """List the indices of a lower triangle, by rows."""
-    return [(j, k) for j in range(size) for k in range(j + 1)]

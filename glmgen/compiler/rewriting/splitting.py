@@ -8,13 +8,13 @@ from functools import cache, reduce
 
 import sympy as sp
 
-from glmgen.compiler.algebra import Algebra, factors, leads_with_minus, terms
 from glmgen.compiler.primitives.base import Call, Holds, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.logistic import LogSumExp, Softplus
 from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.primitives.refined import CENTRED, SECOND_ORDER
-from glmgen.compiler.strategy import Strategy
+from glmgen.compiler.rewriting.algebra import Algebra, factors, leads_with_minus, terms
+from glmgen.compiler.rewriting.strategy import Strategy
 
 
 class Splitter:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from glmgen.compiler.interval import CLOSED_UNIT
-from glmgen.compiler.ranges import Ranges
+from glmgen.compiler.rewriting.ranges import Ranges
 
 # A sum with more switches than this keeps them inside, or the cases would multiply.
 _MAX_SWITCHES = 4

@@ -1,0 +1,43 @@
+"""A tape as a bundle holds it."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from glmgen.runtime.tapes import encoded, error_floor, interpreter_context
+from glmgen.templating import render
+
+# Its registers are on the stack, at 224 bytes each. A bundle does without a tape that is larger.
+_MOST_REGISTERS, _MOST_INSTRUCTIONS = 1_000, 50_000
+
+
+@dataclass(frozen=True)
+class BundledTape:
+    code: list[int]
+    constants: list[str]
+    operations: frozenset[str]
+    registers: int
+    outputs: int
+    slots: int
+    floor: float
+
+
+def bundled(record: Mapping[str, Any], slots: int) -> BundledTape | None:
+    if record["registers"] > _MOST_REGISTERS or len(record["code"]) > _MOST_INSTRUCTIONS:
+        return None
+    constants = [
+        repr(x) if math.isfinite(x) else repr(x).upper().replace("INF", "INFINITY") for x in record["constants"]
+    ]
+    names = [name for name, *_ in record["code"]]
+    sizes = (record["registers"], names.count("output") - 1, slots)
+    return BundledTape(encoded(record), constants or ["0"], frozenset(names), *sizes, error_floor(slots))
+
+
+def interpreter(tapes: Sequence[BundledTape], prefix: str) -> str:
+    """The C that runs these tapes, with the bundle's prefix on every name, as on all its others."""
+    source = render("c/tape.c.j2", **interpreter_context({name for tape in tapes for name in tape.operations}))
+    names = [*re.findall(r"^static [^(\[=]*?(\w+)[(\[]", source, re.MULTILINE), "ball", "tape", "LIMBS", "MOST_TERMS"]
+    code_or_comment = rf"/\*.*?\*/|\b({'|'.join(names)}|DO_\w+)\b"
+    return re.sub(code_or_comment, lambda found: prefix * bool(found[1]) + found[0], source, flags=re.DOTALL)

@@ -1,0 +1,26 @@
+"""The intermediate representation: straight-line arithmetic on rows, its derivatives, and bounds on its error."""
+
+from glmgen.compiler.ir.graph import (
+    CONDITIONS,
+    Graph,
+    Node,
+    Polynomial,
+    exp,
+    floor,
+    interpret,
+    log,
+    log1p,
+    maximum,
+    minimum,
+    schedule,
+    select,
+    sqrt,
+    total,
+    vanishing_product,
+)
+from glmgen.compiler.ir.program import Program, indices, triangle
+
+__all__ = [
+    *("CONDITIONS", "Graph", "Node", "Polynomial", "Program", "indices", "interpret", "schedule", "triangle"),
+    *("exp", "floor", "log", "log1p", "maximum", "minimum", "select", "sqrt", "total", "vanishing_product"),
+]

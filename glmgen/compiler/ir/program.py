@@ -1,0 +1,70 @@
+"""A base function in the IR."""
+
+import math
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+from glmgen.compiler.ir.graph import Graph, Node, select
+
+
+@dataclass(frozen=True)
+class Program:
+    """What every back end prints. The log-density is `constant + f`.
+
+    Attributes:
+        valid: Whether a row's data are inside their supports.
+        requirements: Pairs of a flag, and a number that must not be negative unless the flag is 0.
+        h: The lower triangle, by rows.
+        wide: Whether to repeat, in long double, rows where an intermediate value overflows.
+        guards: For each order, whether a row is sure to meet the standard. If not it is NaN, and is done again.
+        second_guard: A dearer test that passes more rows, for those that fail the first.
+        constant_limit: How many times the log-density the constant may be, before their rounding needs a second look.
+    """
+
+    slots: tuple[str, ...]
+    data: tuple[str, ...]
+    whole_data: frozenset[str]
+    valid: Node
+    requirements: tuple[tuple[Node, Node], ...]
+    constant: Node
+    f: Node
+    g: tuple[Node, ...]
+    h: tuple[Node, ...]
+    wide: bool = False
+    guards: tuple[Node, ...] = ()
+    second_guard: Node | None = None
+    constant_limit: float = math.inf
+
+    @property
+    def domain(self) -> Node:
+        """Whether a row's predictors keep the parameters in range. If not, f, g and h are NaN."""
+        return all_met(self.f.graph, self.requirements)
+
+    def outputs(self, order: int, guard: Node | None = None) -> dict[str, Node]:
+        """Name the results of one order."""
+        names = ["f", *(f"g{j}" for j in range(len(self.g))), *(f"h{j}_{k}" for j, k in triangle(len(self.g)))]
+        nodes = [self.f, *self.g, *self.h][: len(indices(len(self.slots), order))]
+        if guard := guard or (self.guards[order] if self.guards else None):
+            doubt = select(guard, 0, math.nan).named("doubt")
+            nodes = [node + doubt for node in nodes]
+        return dict(zip(names, nodes, strict=False))
+
+
+def all_met(graph: Graph, requirements: Iterable[tuple[Node, Node]]) -> Node:
+    tests = (flag.equals(0) | (number >= 0) for flag, number in requirements)
+    return reduce(operator.and_, tests, graph.constant(True)).named("in_domain")
+
+
+def triangle(size: int) -> list[tuple[int, int]]:
+    """List the indices of a lower triangle, by rows."""
+    return [(j, k) for j in range(size) for k in range(j + 1)]
+
+
+def indices(slots: int, order: int) -> list[tuple[int, ...]]:
+    """For f and each distinct derivative up to an order, the slots that it is taken in, in falling order."""
+    levels: list[list[tuple[int, ...]]] = [[()]]
+    for _ in range(order):
+        levels.append([(*index, k) for index in levels[-1] for k in range(index[-1] + 1 if index else slots)])
+    return [index for level in levels for index in level]

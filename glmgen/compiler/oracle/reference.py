@@ -1,0 +1,141 @@
+"""High-precision values of the density as it was declared, with derivatives by finite differences."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from glmgen.compiler.ir import indices
+from glmgen.compiler.oracle.evaluation import Evaluation, Imprecise, OutOfReach, Undefined
+from glmgen.compiler.problem import Problem
+
+_MAX_BITS = 6_000
+_STEP_BITS = 72
+_FLOOR_BITS = 215  # 2⁻²¹⁵ is far below 1e-60, the smallest error that the standard counts.
+
+
+def holds(problem: Problem, data: Sequence[float]) -> bool:
+    """Say whether a row of data meets `where`."""
+    try:
+        return Evaluation(problem, 128).meets_where(data)
+    except (Undefined, Imprecise, OutOfReach, ZeroDivisionError):
+        return False
+
+
+class Reference:
+    """The true f and its distinct derivatives at one point, in the order of `indices`.
+
+    Attributes:
+        value: None where there are none to check.
+        is_unreached: Whether that is the oracle's failure, where otherwise the point is outside the domain or f is
+            beyond a double.
+    """
+
+    def __init__(self, problem: Problem, u: Sequence[float], data: Sequence[float], order: int = 2) -> None:
+        self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
+        # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
+        self._step_bits = _STEP_BITS + (min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0)
+        self._bits = first_bits = (order + 1) * self._step_bits + (_FLOOR_BITS if len(u) == 1 else 50)
+        self._nudge, self.is_unreached = 0, False
+        self.exact = self._find()
+        ties = {problem.data[j]: problem.data[self.data.index(x)] for j, x in enumerate(self.data)}
+        if self.is_unreached and len(set(ties.values())) < len(ties):  # Huge terms in equal data may cancel exactly.
+            tied = replace(problem, expression=problem.expression.xreplace(ties))
+            self.problem, self._bits, self.is_unreached = tied, first_bits, False
+            self.exact = self._find()
+        self.value = None if self.exact is None else np.array([float(v) for v in self.exact])
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """|v| + Σ (|u| + 1)|∂v/∂u| + |y ∂v/∂y|: how far rounding the inputs can move each value, in its units."""
+        assert self.exact is not None
+        evaluation = Evaluation(self.problem, self._bits)
+        step, total = evaluation.mp.ldexp(1, -self._step_bits), [abs(v) for v in self.exact]
+        moves = [(j, step * (abs(x) + 1)) for j, x in enumerate(self.u)]
+        if not self.problem.supports[0].discrete and 0 < abs(self.data[0]) < math.inf:
+            moves.append((len(self.u), step * self.data[0]))
+        for position, distance in moves:
+            try:
+                moved = self._derivatives(evaluation, {position: distance})
+            except (Undefined, Imprecise, OutOfReach):
+                continue
+            total = [t + abs(m - v) / step for t, m, v in zip(total, moved, self.exact, strict=True)]
+        return np.array([float(t) for t in total])
+
+    def _find(self) -> list[Any] | None:
+        needed = self._bits
+        self._bits += 64
+        while self._bits <= _MAX_BITS:
+            evaluation = Evaluation(self.problem, self._bits)
+            try:
+                value, error = self._at(evaluation, {})
+                if abs(value) > 1e300 and error < evaluation.mp.mag(value) + self._bits - 40:
+                    return None
+                if self._bits < needed + error:
+                    self._bits = 64 * math.ceil((needed + error) / 64 + 0.5)
+                    continue
+                values = self._derivatives(evaluation, {})
+                return None if self._nudge and self._is_pole(evaluation, values) else values
+            except OutOfReach:
+                break
+            except (Undefined, Imprecise) as failure:
+                if not self._nudge and self._may_be_singular():
+                    self._nudge = 1
+                    self._bits, needed = self._bits + 2 * self._step_bits, needed + self._step_bits
+                elif isinstance(failure, Undefined):
+                    return None
+                else:
+                    self._bits = _MAX_BITS if _MAX_BITS > self._bits > _MAX_BITS / 2 else 2 * self._bits
+        self.is_unreached = True
+        return None
+
+    def _is_pole(self, evaluation: Evaluation, values: Sequence[Any]) -> bool:
+        """Beside a removable singularity, the slopes foretell the value a little way off."""
+        moves = {j: 2.0**-60 * (j + 1) for j in range(len(self.u))}
+        change, foretold = self._at(evaluation, moves)[0] - values[0], sum(values[1 + j] * d for j, d in moves.items())
+        return bool(abs(change - foretold) > 0.1 * abs(foretold) + 2.0**-80 * (1 + abs(values[0])))
+
+    def _may_be_singular(self) -> bool:
+        """Whether a slot is 0, or as large as a datum or another slot."""
+        return any(abs(x) in map(abs, (0, *self.data, *self.u[:j])) for j, x in enumerate(self.u))
+
+    def _at(self, evaluation: Evaluation, shifts: dict[int, Any]) -> tuple[Any, float]:
+        mp, count = evaluation.mp, len(self.u)
+        point = [mp.mpf(x) + shifts.get(i, 0) for i, x in enumerate((*self.u, *self.data))]
+        # The nudge steps off a removable singularity, such as log1p(ξ)/ξ at 0, by far less than any rounding.
+        for j in range(count * self._nudge):
+            point[j] += mp.ldexp(3.7 + j / math.pi, -self._step_bits)
+        return evaluation.log_density(point[:count], point[count:])
+
+    def _derivatives(self, evaluation: Evaluation, base: dict[int, Any]) -> list[Any]:
+        step, known = evaluation.mp.ldexp(1, -self._step_bits), {}
+
+        def at(*moves: tuple[int, int]) -> Any:
+            if (key := frozenset(move for move in moves if move[1])) not in known:
+                known[key] = self._at(evaluation, base | {j: base.get(j, 0) + k * step for j, k in key})[0]
+            return known[key]
+
+        def difference(index: tuple[int, ...]) -> Any:
+            if len(set(index)) == len(index) == 2:  # This stencil shares all but two points with the others.
+                j, k = index
+                along = at((j, 1), (k, 1)) + at((j, -1), (k, -1)) - 2 * at()
+                return (along - difference((j, j)) - difference((k, k))) / 2
+            stencils = ([((j, k), weight) for k, weight in _STENCILS[n]] for j, n in Counter(index).items())
+            return sum(
+                math.prod(w for _, w in parts) * at(*(move for move, _ in parts)) for parts in product(*stencils)
+            )
+
+        return [difference(index) / step ** len(index) for index in indices(len(self.u), self._order)]
+
+
+# Central differences of each order, as (steps, weight).
+_STENCILS = {
+    1: ((1, 0.5), (-1, -0.5)),
+    2: ((1, 1), (0, -2), (-1, 1)),
+    3: ((2, 0.5), (1, -1), (-1, 1), (-2, -0.5)),
+}

@@ -1,0 +1,50 @@
+"""Make the parts of a kernel's Reserve, each when it is first needed, and keep them on disk."""
+
+from collections.abc import Callable
+from functools import cache
+from threading import RLock
+from typing import Any
+
+from glmgen.codegen.backends import numpy_values_source
+from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.ir import Node
+from glmgen.compiler.ir.review import Review, review_nodes
+from glmgen.compiler.pipeline import choose, for_third_derivatives
+from glmgen.compiler.problem import Problem
+from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.kernels.stored import stored
+from glmgen.runtime.kernel import load_module
+from glmgen.runtime.reserve import Columns, Reserve
+from glmgen.runtime.tapes import Tape
+
+# A pass may ask from several threads at once, and a Graph is not safe among them.
+_making = RLock()
+
+
+def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
+    names = [symbol.name for symbol in (*problem.slots, *problem.data)]
+
+    def kept(name: str, make: Callable[[], Any]) -> Any:
+        with _making:
+            return stored((name, problem.fingerprint), make)
+
+    def function(name: str, nodes: Callable[[], list[Node]]) -> Columns:
+        return load_module(kept(name, lambda: numpy_values_source(names, nodes())))["values"]
+
+    def review(order: int) -> Columns:
+        def nodes() -> list[Node]:
+            return review_nodes(for_third_derivatives(problem) if order == 3 else choose(problem).program, order)
+
+        return function(f"review {order}", nodes)
+
+    def tape(order: int) -> Tape:
+        record = kept(f"tape {order}", lambda: Candidate(problem, Strategy()).tape(order))
+        return Tape(record, len(problem.slots), backend)
+
+    return Reserve(
+        is_guarded,
+        lambda: problem.linked,
+        cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
+        cache(review),
+        cache(tape),
+    )

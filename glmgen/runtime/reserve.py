@@ -1,0 +1,88 @@
+"""What a kernel does with the rows that it left unfinished: a sharper bound, a wider range, and then more bits."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmgen.runtime.tapes import Array, Tape
+
+Columns = Callable[..., list[Array]]
+_FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
+# A search that strays this far along a linked predictor is not followed in high precision.
+_ASTRAY = 700
+
+
+@dataclass(frozen=True)
+class Need:
+    """How much a caller cares for the unfinished rows.
+
+    Attributes:
+        summed: The rows that go into one sum, which is lost as soon as one of them is. True stands for all.
+        least: A log-density that is surely below this may be given as -inf.
+        is_rough: Whether a value will do that is in doubt.
+    """
+
+    summed: NDArray[np.bool_] | bool = False
+    least: float = -np.inf
+    is_rough: bool = False
+
+    @property
+    def is_search(self) -> bool:
+        return self.summed is not False or self.is_rough
+
+
+@dataclass(frozen=True)
+class Reserve:
+    """Its parts are made when they are first needed. `review` and `tape` take the order, which is 2 or 3."""
+
+    is_guarded: bool
+    linked: Callable[[], list[int]]
+    domain: Callable[[], Columns]
+    review: Callable[[int], Columns]
+    tape: Callable[[int], Tape]
+
+    def finish(self, inputs: Sequence[Array], outputs: Sequence[Array], order: int, is_whole: bool, need: Need) -> None:
+        """Fill in the rows of `outputs` that are not finite. With `is_whole`, f includes its constant."""
+        with np.errstate(all="ignore"):
+            is_open = ~np.logical_and.reduce(np.isfinite(outputs))
+            rows = np.flatnonzero(is_open if need.summed is False else is_open & need.summed)
+            for batch in _batches(rows):
+                columns = [column[batch] for column in inputs]
+                found = np.full((len(outputs), len(batch)), np.nan)
+                if (inside := (self.domain()(*columns)[0] != 0) & ~np.isnan(columns).any(axis=0)).any():
+                    found[:, inside] = self._rows([c[inside] for c in columns], len(outputs), order, is_whole, need)
+                for output, values in zip(outputs, found, strict=True):
+                    output[batch] = values
+                if need.summed is not False and not np.isfinite(found).all():
+                    return
+
+    def _rows(self, columns: list[Array], count: int, order: int, is_whole: bool, need: Need) -> Array:
+        constant, most, whole_is_sure, *rest = self.review(max(order, 2))(*columns)
+        values, is_sure = np.array(rest[:count]), np.array(rest[len(rest) // 2 :][:count]) != 0
+        if is_whole:
+            values[0], is_sure[0] = values[0] + constant, whole_is_sure != 0
+        is_negligible = (most < need.least) | ((values[0] == -np.inf) & (need.least > -np.inf))
+        values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
+        is_done = (
+            is_negligible
+            | (np.isfinite(values).all(axis=0) & need.is_rough)
+            | (is_sure & ~np.isnan(values)).all(axis=0)
+        )
+        kept = np.where(is_sure | np.isinf(values), values, np.nan)
+        if need.is_search:
+            is_lost = (np.abs(columns)[self.linked()] > _ASTRAY).any(axis=0) | (values[0] == -np.inf) & need.is_rough
+            values[:, is_lost & ~is_done], is_done = kept[:, is_lost & ~is_done], is_done | is_lost
+        if not is_done.all():
+            precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
+            precise[0] -= 0 if is_whole else constant[~is_done]
+            values[:, ~is_done] = np.where(np.isnan(precise), kept[:, ~is_done], precise)
+        return values
+
+
+def _batches(rows: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+    start, size = 0, _FIRST_BATCH
+    while start < len(rows):
+        yield rows[start : start + size]
+        start, size = start + size, min(32 * size, _LARGEST_BATCH)
