@@ -37,7 +37,11 @@ def cases(family: Family) -> list[Case]:
     for point in _references(family):
         value = np.asarray(point.value)
         allowed = np.where(abs(value) < 1e300, tolerance(point.scale, len(point.u)), np.inf)
-        found.append(Case(point.u, point.data, value, np.array([float(f"{x:.3g}") for x in allowed])))
+        found.append(
+            Case(
+                point.u, point.data, np.where(np.isnan(value), 0, value), np.array([float(f"{x:.3g}") for x in allowed])
+            )
+        )
     return found
 
 

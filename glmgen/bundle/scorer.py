@@ -10,7 +10,7 @@ import sympy as sp
 from glmgen.bundle.precision import BundledTape, bundled
 from glmgen.codegen.backends import scalar_c
 from glmgen.codegen.listing import Listing, listing, polynomials
-from glmgen.compiler import ir
+from glmgen.compiler import ir, pipeline
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.distributions.distribution import distribution
@@ -74,7 +74,7 @@ def _outputs(family: Family) -> tuple[dict[str, ir.Node], BundledTape | None]:
 
     def lowered(*more: sp.Expr) -> tuple[list[ir.Node], BundledTape | None]:
         expressions = [checked_in_slots(family, e) for e in (*family.parameters, *more)]
-        record = Candidate(problem, Strategy()).tape(expressions=expressions[: slots + (len(more) == 1)])
+        record = pipeline.tape(problem, expressions=expressions[: slots + (len(more) == 1)])
         return Candidate(problem, Strategy()).values(expressions, gradients=False), bundled(record, slots)
 
     # Such a mean is declared as Piecewise((mean, a > b)).

@@ -14,9 +14,7 @@ from glmgen.bundle import samples, text
 from glmgen.bundle.precision import bundled, interpreter
 from glmgen.bundle.scorer import scorer
 from glmgen.codegen.backends import numpy_source, scalar_c, template_context
-from glmgen.compiler.candidates import Candidate
-from glmgen.compiler.pipeline import derive
-from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.compiler.pipeline import derive, tape
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
 from glmgen.fitting.fit import Fit
 from glmgen.kernels.concavity import concavity
@@ -77,8 +75,8 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))
     context: dict[str, Any] = template_context(program, scalar_c(prefix), "")
     scoring = fit and scorer(fit, prefix, example.known)
-    tape = bundled(Candidate(problem_of(family), Strategy()).tape(), len(program.slots))
-    tapes = [each for each in (tape, scoring.tape if scoring else None) if each]
+    precise = bundled(tape(problem_of(family)), len(program.slots))
+    tapes = [each for each in (precise, scoring.tape if scoring else None) if each]
     context |= {
         "name": name,
         "family": family,
@@ -87,7 +85,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "concavity": shape,
         "seal": f"Written by glmgen {__version__}; glmgen checksum {_BLANK}",
         "text": text,
-        "tape": tape,
+        "tape": precise,
         "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
         "tables": list(dict.fromkeys(context["tables"] + (scoring.tables if scoring else []))),
         "scorer": scoring,

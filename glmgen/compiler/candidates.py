@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import permutations
 from operator import mul
-from typing import Any
 
 import sympy as sp
 
 from glmgen.compiler import ir
 from glmgen.compiler.ir.calculus import Calculus
 from glmgen.compiler.ir.program import all_met
-from glmgen.compiler.ir.tape import record_tape
 from glmgen.compiler.lowering.fast import Lowering
 from glmgen.compiler.lowering.precise import PreciseLowering
 from glmgen.compiler.primitives.base import Step
@@ -96,15 +94,24 @@ class Candidate:
         domain = all_met(self._lowering.graph, self._requirements(self._fast))
         return [ir.select(domain, node, math.nan) for node in nodes]
 
-    def tape(self, order: int = 2, expressions: Sequence[sp.Expr] = ()) -> dict[str, Any]:
+    def precise(self, order: int, expressions: Sequence[sp.Expr] = ()) -> list[ir.Node]:
         """For any precision: whether a row is in the domain, then f and its derivatives, or else the expressions."""
-        problem, value = self.problem, self.rewriter.value
+        value, names = self.rewriter.value, [u.name for u in self.problem.slots]
         lowering = PreciseLowering(self._algebra, lambda e: value(respell(e)), self._open_ended)
-        lower = lowering.node
-        names = [symbol.name for symbol in (*problem.slots, *problem.data)]
-        nodes = [lower(value(respell(e))) for e in expressions]
-        nodes = nodes or Calculus().extended([lower(self.log_density)], names[: len(problem.slots)], order)
-        return record_tape(names, [all_met(lowering.graph, self._requirements(lower)), *nodes])
+        nodes = [lowering.node(value(respell(e))) for e in expressions]
+        nodes = nodes or Calculus().extended([lowering.node(self.log_density)], names, order)
+        return [all_met(lowering.graph, self._requirements(lowering.node)), *nodes]
+
+    def cases(self, piecewise: sp.Piecewise) -> ir.Node:
+        """Lower cases of slots as plain choices, which stay short however many there are."""
+        node = self._lowering.graph.constant(math.nan)
+        for pair in piecewise.args[::-1]:
+            parts = sorted(
+                sp.Add.make_args(pair.expr), key=lambda term: [self.problem.slots.index(u) for u in term.free_symbols]
+            )
+            value = ir.total(self._lowering.node(self._stable(term)) for term in parts)
+            node = ir.select(self._lowering.condition(pair.cond), value, node)
+        return node
 
     @property
     def work(self) -> int:

@@ -1,16 +1,23 @@
 """From a problem to its Program: the oracle chooses among equal forms."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.guarding import guarded
-from glmgen.compiler.ir import Program
+from glmgen.compiler.ir import Node, Program
+from glmgen.compiler.ir.calculus import Calculus
+from glmgen.compiler.ir.composing import composed, transplanted
+from glmgen.compiler.ir.tape import record_tape
 from glmgen.compiler.oracle.probes import Probes, probes
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.algebra import TooMuchWork
+from glmgen.compiler.rewriting.merging import merged
 from glmgen.compiler.rewriting.strategy import Strategy, strategies
 from glmgen.compiler.trials import run, suspects, with_overflow_cure
 
@@ -38,6 +45,9 @@ def derive(problem: Problem) -> Program:
 @lru_cache(maxsize=64)
 def choose(problem: Problem) -> Choice:
     """Take the first form that meets the standard at every probe, or else the nearest of those there was work for."""
+    if merger := merged(problem):
+        choice = choose(merger.inner)
+        return Choice(_in_own_slots(problem, choice.program), choice.strategy, Probes())
     programs: dict[Strategy, Program] = {}
     weak_points = Probes()
 
@@ -68,4 +78,36 @@ def choose(problem: Problem) -> Choice:
 
 
 def for_third_derivatives(problem: Problem) -> Program:
+    if merger := merged(problem):
+        return _in_own_slots(problem, for_third_derivatives(merger.inner), keeps_sides=True)
     return Candidate(problem, choose(problem).strategy, keeps_sides=True).program()
+
+
+def tape(problem: Problem, order: int = 2, expressions: Sequence[sp.Expr] = ()) -> dict[str, Any]:
+    """For any precision: whether a row is in the domain, then f and its derivatives, or else the expressions."""
+    names, candidate = [symbol.name for symbol in (*problem.slots, *problem.data)], Candidate(problem, Strategy())
+    if expressions or not (merger := merged(problem)):
+        return record_tape(names, candidate.precise(order, expressions))
+    inner, slots = candidate.precise(0, merger.slots)[1:], names[: len(problem.slots)]
+    given = dict(zip(slots, inner, strict=False))
+    inside, *results = transplanted(Candidate(merger.inner, Strategy()).precise(2), inner[0].graph, given)
+    results = Calculus().extended(composed(results, inner, slots), slots, order)
+    return record_tape(names, [inside, *results])
+
+
+def _in_own_slots(problem: Problem, program: Program, keeps_sides: bool = False) -> Program:
+    """From the program of a problem's merged cases."""
+    merger, slots = merged(problem), tuple(u.name for u in problem.slots)
+    assert merger is not None
+    inner = list(map(Candidate(problem, Strategy(), keeps_sides).cases, merger.slots))
+
+    def copied(*nodes: Node) -> list[Node]:
+        return transplanted(nodes, inner[0].graph, dict(zip(program.slots, inner, strict=True)))
+
+    (f, *slopes), (valid, constant) = (
+        composed(copied(program.f, *program.g, *program.h), inner, slots),
+        copied(program.valid, program.constant),
+    )
+    requirements = tuple((flag, number) for pair in program.requirements for flag, number in [copied(*pair)])
+    g, h = tuple(slopes[: len(slots)]), tuple(slopes[len(slots) :])
+    return replace(program, slots=slots, valid=valid, requirements=requirements, constant=constant, f=f, g=g, h=h)

@@ -43,14 +43,14 @@ def with_overflow_cure(problem: Problem, program: Program) -> Program:
 def suspects(problem: Problem, program: Program) -> Probes:
     """Search thousands of points for rounding that the inputs do not explain, and ask the oracle about the worst."""
     slots = len(problem.slots)
-    u, data = scattered(problem, _TRIAL_ROWS // max(1, slots**2 // 8))
+    u, data = scattered(problem, max(8, _TRIAL_ROWS // max(1, slots**2 // 8)))
     precise_u, step = u.astype(np.longdouble), 2.0**-36
     with np.errstate(all="ignore"):
         precise = run(program, precise_u, data)
         error, scale = abs(run(program, u, data) - precise), abs(precise)
         doubtful = (error > _SHARE_TO_SUSPECT * tolerance(scale, slots)).any(axis=1)
         u, precise_u, data, precise, error, scale = (a[doubtful] for a in (u, precise_u, data, precise, error, scale))
-        for moved in np.eye(slots) if len(u) else ():
+        for moved in np.eye(slots)[:8] if len(u) else ():
             scale += abs(run(program, precise_u + moved * step * (abs(u) + 1), data) - precise) / step
         # Noise in the long double values inflates this scale, so an error as large as a millionth is suspect anyway.
         allowed = np.minimum(tolerance(scale, slots), tolerance(1e6 * abs(precise), slots))

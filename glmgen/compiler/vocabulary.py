@@ -9,8 +9,8 @@ from sympy.logic.boolalg import ITE, BooleanAtom
 
 from glmgen.errors import DeclarationError
 
-MAX_SLOTS = 32
-MAX_NODES = 10_000
+MAX_SLOTS = 100
+MAX_NODES = 40_000
 MAX_DEPTH = 50
 MAX_EXPONENT = 1_000
 

@@ -17,6 +17,7 @@ from glmgen.runtime.reserve import Need
 
 # A Kernel, or a function of the same signature.
 Base = Callable[..., Any]
+_HUGE = 1e10
 
 
 def accurate_sum(values: Iterable[float]) -> float:
@@ -26,6 +27,11 @@ def accurate_sum(values: Iterable[float]) -> float:
         return math.fsum(values)
     except (OverflowError, ValueError):
         return sum(values)
+
+
+def is_huge(constant: float, n_rows: int, weights: Array | None) -> bool:
+    """Whether f's data-only constant is so large, as for counts in the billions, that its rounding would hide f."""
+    return abs(constant) > _HUGE and _HUGE * (n_rows if weights is None else weights.sum()) < abs(constant) < math.inf
 
 
 def slot_pairs(slots: int) -> list[tuple[int, int]]:
@@ -81,7 +87,7 @@ class ChunkedPass:
         self._size, self._chunks = self._slices[-1].stop, Stacked(designs).chunks()
 
     def evaluate(self, beta: Array, order: int) -> Evaluation:
-        values, slots = [self._constant], len(self._designs)
+        values, slots = [0.0 if self._is_huge else self._constant], len(self._designs)
         gradient, hessian = self._zeros(order)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for rows in self._chunks:
@@ -121,6 +127,10 @@ class ChunkedPass:
         return np.concatenate([design.squares(column) for design, column in zip(self._designs, weighted, strict=True)])
 
     @cached_property
+    def _is_huge(self) -> bool:
+        return is_huge(self._constant, len(self._y), self._weights)
+
+    @cached_property
     def _constant(self) -> float:
         if not isinstance(self._base, Kernel):
             return 0.0
@@ -143,8 +153,9 @@ class ChunkedPass:
     def _columns(self, rows: slice, u: list[Array], mode: int) -> list[Array]:
         y, known = self._y[rows], {name: column[rows] for name, column in self._known.items()}
         if isinstance(self._base, Kernel):
-            counted = True if self._weights is None or not self._base.is_guarded else self._weights[rows] > 0
-            return self._base.columns(mode, [*u, y, *known.values()], Need(summed=counted))
+            counted = True if self._weights is None else self._weights[rows] > 0
+            run = self._base.whole_columns if mode != CONSTANT_MODE and self._is_huge else self._base.columns
+            return run(mode, [*u, y, *known.values()], Need(summed=counted))
         f, *derivatives = call_base(self._base, np.stack(u, axis=1), y, known, mode)
         g = list(derivatives[0].T) if mode >= 1 else []
         h = [derivatives[1][:, j, k] for j, k in slot_pairs(len(u))] if mode == 2 else []

@@ -97,7 +97,7 @@ class FusedPass:
 
     def evaluate(self, beta: Array, order: int) -> Evaluation:
         value, gradient, hessian = self._sum(order, order, self._data, beta)
-        return value + self._constant, gradient, hessian
+        return value + self.constant, gradient, hessian
 
     def predictors(self, beta: Array) -> Array:
         u, no_data = np.empty((self._slots, self._n_rows)), _table([])
@@ -114,7 +114,7 @@ class FusedPass:
         return self._sum(Task.MULTIPLY, 1, _table(h), vector)[1]
 
     @cached_property
-    def _constant(self) -> float:
+    def constant(self) -> float:
         return self._sum(Task.CONSTANT, 0, self._data, None)[0]
 
     def _sum(self, task: int, order: int, data: Any, beta: Array | None) -> Evaluation:

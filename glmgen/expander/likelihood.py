@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from glmgen.data.arrays import Array, Mask, Selection, repeated
 from glmgen.data.rows import Rows, weighted
-from glmgen.expander.chunked import Base, ChunkedPass, call_base, slot_pairs
+from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge, slot_pairs
 from glmgen.expander.design import Design, column_slices
 from glmgen.expander.fused import FusedPass
 from glmgen.expander.memory import require_room_for_hessian
@@ -104,11 +104,14 @@ class Expansion(Likelihood):
         self.size = self.slices[-1].stop
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
-        found = self._pass.evaluate(beta := self._coefficients(beta, order), order)
-        if isinstance(self._pass, FusedPass) and self.kernel.is_guarded and not _is_finite(found):
-            # The kernel may have left rows to be done in more precision, which only this pass asks for.
-            return ChunkedPass(self.base, self.designs, self.data, self.block_diagonal).evaluate(beta, order)
-        return found
+        beta, fast = self._coefficients(beta, order), self._pass
+        if not isinstance(fast, FusedPass):
+            return fast.evaluate(beta, order)
+        if not is_huge(fast.constant, self.n_rows, self.data.weights):
+            found = fast.evaluate(beta, order)
+            if not self.kernel.is_guarded or _is_finite(found):
+                return found
+        return self._careful_pass.evaluate(beta, order)
 
     @property
     def in_memory(self) -> "Expansion":
@@ -196,6 +199,11 @@ class Expansion(Likelihood):
             lambda vector: self._pass.multiply(columns, self._coefficients(vector)),
             lambda: self._pass.diagonal([h[:, j, j] for j in range(len(self.designs))]),
         )
+
+    @cached_property
+    def _careful_pass(self) -> ChunkedPass:
+        """It has the kernel finish in more precision the rows that a fused pass leaves undone."""
+        return ChunkedPass(self.base, self.designs, self.data, self.block_diagonal)
 
     @cached_property
     def _pass(self) -> ChunkedPass | FusedPass:

@@ -6,12 +6,10 @@ from threading import RLock
 from typing import Any
 
 from glmgen.codegen.backends import numpy_values_source
-from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import Node
 from glmgen.compiler.ir.review import Review, review_nodes
-from glmgen.compiler.pipeline import choose, for_third_derivatives
+from glmgen.compiler.pipeline import choose, for_third_derivatives, tape
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
@@ -37,8 +35,8 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
         return function(f"review {order}", nodes)
 
-    def tape(order: int) -> Tape:
-        record = kept(f"tape {order}", lambda: Candidate(problem, Strategy()).tape(order))
+    def precise(order: int) -> Tape:
+        record = kept(f"tape {order}", lambda: tape(problem, order))
         return Tape(record, len(problem.slots), backend)
 
     return Reserve(
@@ -46,5 +44,5 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         lambda: problem.linked,
         cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
         cache(review),
-        cache(tape),
+        cache(precise),
     )

@@ -8,7 +8,9 @@ from glmgen.codegen.backends import SOURCES
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import schedule
 from glmgen.compiler.oracle.probes import scattered
+from glmgen.compiler.pipeline import choose
 from glmgen.compiler.rewriting.algebra import TooMuchWork
+from glmgen.compiler.rewriting.merging import merged
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.trials import run, with_overflow_cure
 from glmgen.kernels.compiling import backend_here, choose_backend, compile_quietly, load_kernel
@@ -39,7 +41,8 @@ def declared_scoring_kernel(family: Family, backend: str) -> Kernel | None:
 def _source(family: Family, backend: str) -> str | None:
     problem = problem_of(family)
     candidate = Candidate(problem, Strategy())
-    if all(node.detail != problem.data[0].name for node in schedule(candidate.program().h)):
+    first = choose(problem).program if merged(problem) else candidate.program()
+    if all(node.detail != problem.data[0].name for node in schedule(first.h)):
         return _SAME_KERNEL
     parts = statistics(family) or {}
     coefficients = [c for statistic, c in parts.items() if statistic == 1 or c.has(*family.parameters)]

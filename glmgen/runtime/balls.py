@@ -21,7 +21,7 @@ class Outcome(Enum):
 
 
 class _Ball(NamedTuple):
-    """`error` is the binary log of a bound. It is infinite if every digit has cancelled, and NaN if there is no value."""
+    """`error` is the binary log of a bound. It is infinite if every digit has cancelled, and NaN for no value."""
 
     value: Any
     error: float

@@ -153,6 +153,15 @@ class Kernel:
             self._reserve.finish(inputs, outputs, mode, False, need or Need())
         return outputs
 
+    def whole_columns(self, order: int, inputs: Sequence[Array], need: Need) -> list[Array]:
+        """As `columns`, but with the whole of f, to the standard. It is slow, and for where the constant is huge."""
+        outputs = self.columns(order, inputs, Need(summed=need.summed, is_rough=True))
+        if self._reserve is None:
+            return [outputs[0] + self.columns(CONSTANT_MODE, inputs)[0], *outputs[1:]]
+        outputs[0][np.isfinite(outputs[0])] = np.nan
+        self._reserve.finish(inputs, outputs, order, True, need)
+        return outputs
+
     def _read_data(self, n: int, y: ArrayLike, known: Mapping[Any, ArrayLike]) -> list[Array]:
         known = {str(key): values for key, values in known.items()}
         if set(known) != set(self.known_names):

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.oracle.probes import data_rows
 from glmgen.compiler.oracle.reference import Reference
+from glmgen.compiler.pipeline import choose
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.trials import run
 
 _SPREADS = (1.0, 3.0, 10.0, 40.0)
@@ -36,7 +35,7 @@ class Refuter:
         data = rows[rng.integers(len(rows), size=count)]
         if not problem.supports[0].discrete:  # A location's interesting points lie near the response.
             u[::5, 0] = (data[::5, 0] + u[::5, 0]).round(1)
-        values = run(Candidate(problem, Strategy()).program(), u, data)
+        values = run(choose(problem).program, u, data)
         finite = np.isfinite(values).all(axis=1)
         self._u, self._data, self._h = u[finite] + 0.0, data[finite], _hessians(values[finite], slots)
 

@@ -21,6 +21,23 @@ from glmgen.compiler.ir.graph import (
 from glmgen.compiler.ir.program import Program, indices, triangle
 
 __all__ = [
-    *("CONDITIONS", "Graph", "Node", "Polynomial", "Program", "indices", "interpret", "schedule", "triangle"),
-    *("exp", "floor", "log", "log1p", "maximum", "minimum", "select", "sqrt", "total", "vanishing_product"),
+    "CONDITIONS",
+    "Graph",
+    "Node",
+    "Polynomial",
+    "Program",
+    "exp",
+    "floor",
+    "indices",
+    "interpret",
+    "log",
+    "log1p",
+    "maximum",
+    "minimum",
+    "schedule",
+    "select",
+    "sqrt",
+    "total",
+    "triangle",
+    "vanishing_product",
 ]

@@ -25,7 +25,7 @@ class Form(IntEnum):
 
 
 class Error(NamedTuple):
-    """It is at most `relative` times the value's size, plus `absolute`. `sign` is 1 or -1 where the value's is known."""
+    """It is at most `relative` times the value's size, plus `absolute`. `sign` is the value's, or 0 if unknown."""
 
     relative: float
     absolute: Node | None = None

@@ -34,7 +34,7 @@ class Review:
         return [*nodes[:given], *(select(program.domain, node, float("nan")) for node in nodes[given:])]
 
     def guard(self, order: int, f_share: float = 1.0) -> Node:
-        """The cheapest test of all the results of an order: against their own sizes. f gets a share of its tolerance."""
+        """The cheapest test of an order's results: against their own sizes. f gets a share of its tolerance."""
         nodes, tests = self.results(order), []
         for node, error in zip(nodes, self._quick_bounds.of(nodes), strict=True):
             share = self._share * (f_share if node is nodes[0] else 1) - error.relative

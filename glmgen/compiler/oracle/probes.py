@@ -22,6 +22,8 @@ _MANY_SLOTS_MORE = (0.05, -1.2, 6, -6, 13, -13)
 _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
+# So with many slots, each point checks the derivatives in a few of them.
+_MOST_FOR_ALL, _MOVED_AT_ONCE = 8, 3
 
 Point = tuple[tuple[float, ...], tuple[float, ...]]  # The slots, and the data.
 
@@ -47,7 +49,9 @@ class Probes:
 
     @staticmethod
     def at(problem: Problem, points: Iterable[Point], order: int = 2) -> "Probes":
-        references = [Reference(problem, u, row, order) for u, row in dict.fromkeys(points)]
+        slots, rng = range(len(problem.slots)), random.Random(0)
+        subsets = iter(lambda: rng.sample(slots, _MOVED_AT_ONCE) if len(slots) > _MOST_FOR_ALL else slots, None)
+        references = [Reference(problem, u, row, order, next(subsets)) for u, row in dict.fromkeys(points)]
         defined = tuple(reference for reference in references if reference.value is not None)
         unreached = tuple(reference for reference in references if reference.is_unreached)
         return Probes(defined, len(references) - len(defined) - len(unreached), unreached)
@@ -72,7 +76,7 @@ class Probes:
             for row, (reference, values) in enumerate(zip(self.references, computed, strict=True)):
                 assert reference.value is not None
                 error = np.nan_to_num(abs(values - reference.value), nan=np.inf, posinf=np.inf)
-                error[abs(reference.value) > 1e300] = 0
+                error[~(abs(reference.value) <= 1e300)] = 0
                 share = np.nan_to_num(error / tolerance(abs(reference.value), len(reference.u)), posinf=np.inf)
                 if exact_above < share.max() < np.inf:  # The scale costs more than the value, so it waits until needed.
                     share = np.nan_to_num(error / tolerance(reference.scale, len(reference.u)))
@@ -84,7 +88,8 @@ class Probes:
 def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
     """Choose points in the body, in the tails and at u = 0, the same on every run."""
     slots, rows, rng = len(problem.slots), data_rows(problem), random.Random(0)
-    count = max(6, _EVALUATIONS[thorough] // (1 + slots + slots**2) // (1 if order == 2 else 4 * slots))
+    moved = slots if slots <= _MOST_FOR_ALL else _MOVED_AT_ONCE
+    count = max(6, _EVALUATIONS[thorough] // (1 + slots + moved**2) // (1 if order == 2 else 4 * slots))
     points: list[Point]
     if slots == 1:
         grid: Any = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]

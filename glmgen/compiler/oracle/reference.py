@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -36,7 +36,16 @@ class Reference:
             beyond a double.
     """
 
-    def __init__(self, problem: Problem, u: Sequence[float], data: Sequence[float], order: int = 2) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        u: Sequence[float],
+        data: Sequence[float],
+        order: int = 2,
+        moved: Container[int] | None = None,
+    ) -> None:
+        """With `moved`, derivatives in any other slot are NaN, which saves nearly all the work where slots are many."""
+        self._moved = [j for j in range(len(u)) if moved is None or j in moved]
         self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
         # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
         self._step_bits = _STEP_BITS + (min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0)
@@ -56,7 +65,7 @@ class Reference:
         assert self.exact is not None
         evaluation = Evaluation(self.problem, self._bits)
         step, total = evaluation.mp.ldexp(1, -self._step_bits), [abs(v) for v in self.exact]
-        moves = [(j, step * (abs(x) + 1)) for j, x in enumerate(self.u)]
+        moves = [(j, step * (abs(x) + 1)) for j, x in enumerate(self.u) if j in self._moved]
         if not self.problem.supports[0].discrete and 0 < abs(self.data[0]) < math.inf:
             moves.append((len(self.u), step * self.data[0]))
         for position, distance in moves:
@@ -64,7 +73,10 @@ class Reference:
                 moved = self._derivatives(evaluation, {position: distance})
             except (Undefined, Imprecise, OutOfReach):
                 continue
-            total = [t + abs(m - v) / step for t, m, v in zip(total, moved, self.exact, strict=True)]
+            total = [
+                t + abs(m - v) / step if v is not math.nan else t
+                for t, m, v in zip(total, moved, self.exact, strict=True)
+            ]
         return np.array([float(t) for t in total])
 
     def _find(self) -> list[Any] | None:
@@ -96,7 +108,7 @@ class Reference:
 
     def _is_pole(self, evaluation: Evaluation, values: Sequence[Any]) -> bool:
         """Beside a removable singularity, the slopes foretell the value a little way off."""
-        moves = {j: 2.0**-60 * (j + 1) for j in range(len(self.u))}
+        moves = {j: 2.0**-60 * (j + 1) for j in self._moved}
         change, foretold = self._at(evaluation, moves)[0] - values[0], sum(values[1 + j] * d for j, d in moves.items())
         return bool(abs(change - foretold) > 0.1 * abs(foretold) + 2.0**-80 * (1 + abs(values[0])))
 
@@ -130,7 +142,8 @@ class Reference:
                 math.prod(w for _, w in parts) * at(*(move for move, _ in parts)) for parts in product(*stencils)
             )
 
-        return [difference(index) / step ** len(index) for index in indices(len(self.u), self._order)]
+        wanted, moved = indices(len(self.u), self._order), set(self._moved)
+        return [difference(index) / step ** len(index) if moved.issuperset(index) else math.nan for index in wanted]
 
 
 # Central differences of each order, as (steps, weight).

@@ -1,0 +1,31 @@
+"""The chain rule between two sets of slots."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from glmgen.compiler.ir.calculus import Calculus
+from glmgen.compiler.ir.graph import Graph, Node, schedule, total
+from glmgen.compiler.ir.program import triangle
+
+
+def transplanted(nodes: Sequence[Node], graph: Graph, inputs: Mapping[str, Node]) -> list[Node]:
+    """Copy nodes to a graph, with some of their inputs replaced."""
+    copies: dict[Node, Node] = {}
+    for node in schedule(nodes):
+        given = inputs.get(node.detail) if node.op == "input" else None
+        copies[node] = given or graph.make(node.op, *map(copies.__getitem__, node.args), detail=node.detail)
+    return [copies[node] for node in nodes]
+
+
+def composed(results: Sequence[Node], inner: Sequence[Node], slots: Sequence[str]) -> list[Node]:
+    """From f, g and h in the `inner` slots, to those in the slots of which they are functions."""
+    (f, *g), calculus, count = results[: 1 + len(inner)], Calculus(), len(inner)
+    h = dict(zip(triangle(count), results[1 + count :], strict=True))
+
+    def dot(factors: Iterable[Node], slopes: Iterable[Node]) -> Node:
+        pairs = [(a, b) for a, b in zip(factors, slopes, strict=True) if b.op != "constant" or b.detail]
+        return total([f.graph.constant(0), *(a * b for a, b in pairs)])
+
+    first = [calculus.slopes(inner, name) for name in slots]
+    pulled = [[dot((h[max(i, m), min(i, m)] for m in range(count)), row) for i in range(count)] for row in first]
+    second = [dot(pulled[j], first[k]) + dot(g, calculus.slopes(first[j], slots[k])) for j, k in triangle(len(slots))]
+    return [f, *(dot(g, row) for row in first), *second]
