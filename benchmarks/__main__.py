@@ -6,13 +6,16 @@ from importlib import import_module
 from benchmarks.timing import describe_machine
 
 SECTIONS = ("fits", "passes", "base_functions", "designs", "memory", "compilation", "partitions")
+ON_REQUEST = ("guarantee",)  # It takes about an hour.
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="section", help=f"{', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "sections", nargs="*", metavar="section", help=f"{', '.join(SECTIONS)} (default: these), or {ON_REQUEST[0]}"
+    )
     sections = parser.parse_args().sections or SECTIONS
-    if unknown := [section for section in sections if section not in SECTIONS]:
+    if unknown := [section for section in sections if section not in SECTIONS + ON_REQUEST]:
         parser.error(f"there is no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
     print(describe_machine())
     for section in sections:

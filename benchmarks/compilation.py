@@ -13,6 +13,9 @@ FAMILIES = {
     "probit": lambda: gg.families.bernoulli(p="probit"),
     "negative binomial": lambda: gg.families.negative_binomial(),
     "zero-inflated negative binomial": lambda: gg.zero_inflated(gg.families.negative_binomial()),
+    "probit ordinal, 11 classes": lambda: gg.families.ordinal(11, "probit"),
+    "probit ordinal, 30 classes": lambda: gg.families.ordinal(30, "probit"),
+    "multinomial, 100 classes": lambda: gg.families.categorical(100),
 }
 PASS = "the fused pass, which all families share"
 

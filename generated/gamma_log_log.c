@@ -78,6 +78,8 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+/* With thousands of results, copies of these in place would take a compiler minutes. */
+#define COMMON INLINE
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -115,7 +117,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 
 INLINE real power_of_two(real k) { return (real)((bits)(k + (ROUNDER + 1023.0)) << 52); }
 
-INLINE real vexp(real x)
+COMMON real vexp(real x)
 {
     /* Past these bounds the result is already 0 or infinite. */
     x = pick(x < -750.0, -750.0, pick(x > 750.0, 750.0, x));
@@ -157,7 +159,7 @@ INLINE real vlog1p(real x)
 }
 
 /* A short last group repeats its first row, so that every row takes the same instructions. */
-INLINE real load(const double *from, size_t left)
+COMMON real load(const double *from, size_t left)
 {
     real x;
     if (__builtin_expect(left >= LANES, 1)) {
@@ -170,7 +172,7 @@ INLINE real load(const double *from, size_t left)
     return x;
 }
 
-INLINE void store(double *to, size_t left, real x)
+COMMON void store(double *to, size_t left, real x)
 {
     if (__builtin_expect(left >= LANES, 1)) {
         memcpy(to, &x, sizeof x);
@@ -190,7 +192,7 @@ INLINE int any(mask condition)
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 
-/* Rows that the first test left in doubt get a running bound on their error. 254 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
+/* Rows that the first test left in doubt get a running bound on their error. 266 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
 __attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
 {
     for (size_t i = 0; i < n; i += LANES) {
@@ -205,113 +207,119 @@ __attribute__((noinline)) static void second_look(size_t n, int count, const dou
         const real t2 = 2.0 - step_1;
         const real t3 = t2 * (0.5 * u1);
         const real t4 = vexp(t1);
-        const real t5 = vlog(vabs(y));
-        const real t6 = -1.0 + u0;
-        const real t7 = t4 * (t6 - t5);
-        const real t8 = y * vexp(-(u1 + u0));
-        const real t9 = 0.9189385332046727 * step_1;
-        const real t10 = t4 - 0.5;
-        const real t11 = POLYNOMIAL(t10, digamma_near);
-        const real digamma_1 = t11 - 1.0;
-        const real trigamma_1 = POLYNOMIAL(t10, trigamma_near);
-        const real t12 = t4 * (u1 + digamma_1);
-        const real t13 = 1.0 / (0.5 + t4);
-        const real t14 = 3.0 * t13;
-        const real t15 = t14 - 1.0;
-        const real t16 = POLYNOMIAL(t15, log_gamma_far);
-        const real t17 = t4 * (t4 - 1.0);
-        const real t18 = POLYNOMIAL(t10, log_gamma_near);
-        const real t19 = t17 * t18;
-        const real t20 = t4 * (1.0 + u1);
-        const real stirling_tail_1 = pick(c1, t13 * t16, t19 + t20);
-        const real t21 = POLYNOMIAL(t15, digamma_far);
-        const real stirling_tail_d1_1 = pick(c1, t13 * t21, t12);
-        const real t22 = POLYNOMIAL(t15, trigamma_far);
-        const real t23 = t4 * trigamma_1;
-        const real t24 = t4 * (t23 - 1.0);
-        const real stirling_tail_d2_1 = pick(c1, t13 * t22, t12 + t24);
-        const real t25 = t7 + t8;
-        const real t26 = t9 + t25;
-        const real t27 = t3 + t26;
-        const real t28 = stirling_tail_1 + t27;
-        const real t29 = t8 - t4;
-        const real t30 = t5 - u0;
-        const real t31 = t4 * (1.0 + t30);
-        const real t32 = t31 - t8;
-        const real t33 = 0.5 * t2 + t32;
-        const real t34 = t33 - stirling_tail_d1_1;
-        const real t35 = stirling_tail_d2_1 + t25;
-        const real t36 = vabs(t5);
-        const real t37 = 2.220446049250313e-16 * t36;
-        const real t38 = t4 * (1.1102230246251565e-16 * vabs(t6) + t37);
-        const real t39 = 2.220446049250313e-16 * t4;
-        const real t40 = vabs(t11);
-        const real t41 = t39 * t40 + 5.551115123125783e-16 * t40 + 1.1102230246251565e-16 * vabs(digamma_1);
-        const real t42 = t4 * t41;
-        const real t43 = 5.551115123125783e-16 * t14;
-        const real t44 = vabs(t18);
-        const real t45 = t39 * t44;
-        const real t46 = t4 * t39 * (t44 + t45) + t45 * vabs(t17) + 1.1102230246251565e-15 * vabs(t19);
-        const real t47 = pick(c1, t13 * (t43 * vabs(t16)), t46 + 4.440892098500626e-16 * vabs(t20));
-        const real t48 = vabs(t8);
-        const real t49 = 8.304468224196171e-14 * t48;
-        const real t50 = t38 + 4.440892098500626e-16 * vabs(t7) + t49 + 1.1102230246251565e-16 * vabs(t25);
-        const real t51 = 1.1102230246251565e-16 * t9 + t50 + 1.1102230246251565e-16 * vabs(t26);
-        const real t52 = 1.1102230246251565e-15 * vabs(stirling_tail_1);
-        const real t53 = 1.1102230246251565e-16 * vabs(t3) + t51 + 1.1102230246251565e-16 * vabs(t27);
-        const real t54 = t4 * (t37 + 1.1102230246251565e-16 * vabs(t30));
-        const real t55 = t49 + (t54 + 4.440892098500626e-16 * vabs(t31));
-        const real t56 = t55 + 1.1102230246251565e-16 * vabs(t32) + 1.1102230246251565e-16 * vabs(t33);
-        const real t57 = 1.1102230246251565e-15 * vabs(stirling_tail_d1_1);
-        const real t58 = t56 + (pick(c1, t13 * (t43 * vabs(t21)), t42) + t57);
-        const real t59 = 1.0 + vabs(u0);
-        const real t60 = vabs(t29);
-        const real t61 = t39 + t49 + 1.1102230246251565e-16 * t60;
-        const real t62 = t60 - t61;
-        const real t63 = pick((0.0 < t62) & (t62 < INFINITY), t62, 0.0);
-        const real t64 = t59 * t63;
-        const real t65 = 1.0 + vabs(u1);
-        const real t66 = vabs(t34);
-        const real t67 = t58 + 1.1102230246251565e-16 * t66;
+        const real t5 = vabs(y);
+        const real t6 = vlog(t5);
+        const real t7 = -1.0 + u0;
+        const real t8 = t4 * (t7 - t6);
+        const real t9 = u1 + u0;
+        const real t10 = -t9;
+        const real t11 = vexp(t10);
+        const real t12 = y * t11;
+        const real t13 = 0.9189385332046727 * step_1;
+        const real t14 = t4 - 0.5;
+        const real t15 = POLYNOMIAL(t14, digamma_near);
+        const real digamma_1 = t15 - 1.0;
+        const real trigamma_1 = POLYNOMIAL(t14, trigamma_near);
+        const real t16 = t4 * (u1 + digamma_1);
+        const real t17 = 1.0 / (0.5 + t4);
+        const real t18 = 3.0 * t17;
+        const real t19 = t18 - 1.0;
+        const real t20 = POLYNOMIAL(t19, log_gamma_far);
+        const real t21 = t4 * (t4 - 1.0);
+        const real t22 = POLYNOMIAL(t14, log_gamma_near);
+        const real t23 = t21 * t22;
+        const real t24 = t4 * (1.0 + u1);
+        const real stirling_tail_1 = pick(c1, t17 * t20, t23 + t24);
+        const real t25 = POLYNOMIAL(t19, digamma_far);
+        const real stirling_tail_d1_1 = pick(c1, t17 * t25, t16);
+        const real t26 = POLYNOMIAL(t19, trigamma_far);
+        const real t27 = t4 * trigamma_1;
+        const real t28 = t4 * (t27 - 1.0);
+        const real stirling_tail_d2_1 = pick(c1, t17 * t26, t16 + t28);
+        const real t29 = t8 + t12;
+        const real t30 = t13 + t29;
+        const real t31 = t3 + t30;
+        const real t32 = stirling_tail_1 + t31;
+        const real t33 = t12 - t4;
+        const real t34 = t6 - u0;
+        const real t35 = t4 * (1.0 + t34);
+        const real t36 = t35 - t12;
+        const real t37 = 0.5 * t2 + t36;
+        const real t38 = t37 - stirling_tail_d1_1;
+        const real t39 = stirling_tail_d2_1 + t29;
+        const real t40 = vabs(t6);
+        const real t41 = 2.220446049250313e-16 * t40;
+        const real t42 = t4 * (1.1102230246251565e-16 * vabs(t7) + t41);
+        const real t43 = 1.1102230246251565e-16 * vabs(t9);
+        const real t44 = pick((t43 - t9 < -745.0) | (t10 == -INFINITY), 0.0, INFINITY);
+        const real t45 = 2.220446049250313e-16 * t4;
+        const real t46 = vabs(t15);
+        const real t47 = t45 * t46 + 5.551115123125783e-16 * t46 + 1.1102230246251565e-16 * vabs(digamma_1);
+        const real t48 = t4 * t47;
+        const real t49 = 5.551115123125783e-16 * t18;
+        const real t50 = vabs(t22);
+        const real t51 = t45 * t50;
+        const real t52 = t4 * t45 * (t50 + t51) + t51 * vabs(t21) + 1.1102230246251565e-15 * vabs(t23);
+        const real t53 = pick(c1, t17 * (t49 * vabs(t20)), t52 + 4.440892098500626e-16 * vabs(t24));
+        const real t54 = vabs(t12);
+        const real t55 = t5 * pick(t43 < 0.01, t11 * t43, t44) + 3.3306690738754696e-16 * t54;
+        const real t56 = t42 + 4.440892098500626e-16 * vabs(t8) + t55 + 1.1102230246251565e-16 * vabs(t29);
+        const real t57 = 1.1102230246251565e-16 * t13 + t56 + 1.1102230246251565e-16 * vabs(t30);
+        const real t58 = 1.1102230246251565e-15 * vabs(stirling_tail_1);
+        const real t59 = 1.1102230246251565e-16 * vabs(t3) + t57 + 1.1102230246251565e-16 * vabs(t31);
+        const real t60 = t4 * (t41 + 1.1102230246251565e-16 * vabs(t34));
+        const real t61 = t55 + (t60 + 4.440892098500626e-16 * vabs(t35));
+        const real t62 = t61 + 1.1102230246251565e-16 * vabs(t36) + 1.1102230246251565e-16 * vabs(t37);
+        const real t63 = 1.1102230246251565e-15 * vabs(stirling_tail_d1_1);
+        const real t64 = t62 + (pick(c1, t17 * (t49 * vabs(t25)), t48) + t63);
+        const real t65 = 1.0 + vabs(u0);
+        const real t66 = vabs(t33);
+        const real t67 = t45 + t55 + 1.1102230246251565e-16 * t66;
         const real t68 = t66 - t67;
         const real t69 = pick((0.0 < t68) & (t68 < INFINITY), t68, 0.0);
         const real t70 = t65 * t69;
-        const real t71 = vabs(t28);
-        const real t72 = t47 + t52 + t53 + 1.1102230246251565e-16 * t71;
-        const real t73 = t48 - t49;
-        const real t74 = pick((0.0 < t73) & (t73 < INFINITY), t73, 0.0);
-        const real t75 = 1.0 + t60;
-        const real t76 = t4 * (t39 * vabs(trigamma_1)) + 8.881784197001252e-16 * vabs(t23);
-        const real t77 = t42 + 4.440892098500626e-16 * vabs(t12) + (t4 * t76 + 4.440892098500626e-16 * vabs(t24));
-        const real t78 = 1.1102230246251565e-15 * vabs(stirling_tail_d2_1);
-        const real t79 = t50 + (pick(c1, t13 * (t43 * vabs(t22)), t77) + t78);
-        const real t80 = vabs(t35);
-        const real t81 = t79 + 1.1102230246251565e-16 * t80;
-        const real t82 = t80 - t81;
-        const real t83 = pick((0.0 < t82) & (t82 < INFINITY), t82, 0.0);
-        const real t84 = vabs(-t5 - t28);
-        const real t85 = 1.0 + t84;
-        const mask c2 = t61 <= 1e-09 * (t63 * t65 + (t59 * t74 + t75));
-        const mask c3 = t67 <= 1e-09 * (t65 * t83 + (t64 + (1.0 + t66)));
-        const mask c4 = t37 + t72 + 1.1102230246251565e-16 * t84 <= 1e-09 * (t70 + (t64 + t85));
-        const mask c5 = (t72 <= 1e-09 * (t70 + (t64 + (1.0 + t71)))) & c2;
-        const mask c6 = ((c5 & c3) & (t49 <= 1e-09 * (1.0 + t48))) & (t61 <= 1e-09 * t75);
-        const mask c7 = (c6 & (t81 <= 1e-09 * (1.0 + t80))) & (c4 | (100000.0 * t85 < t36));
+        const real t71 = 1.0 + vabs(u1);
+        const real t72 = vabs(t38);
+        const real t73 = t64 + 1.1102230246251565e-16 * t72;
+        const real t74 = t72 - t73;
+        const real t75 = pick((0.0 < t74) & (t74 < INFINITY), t74, 0.0);
+        const real t76 = t71 * t75;
+        const real t77 = vabs(t32);
+        const real t78 = t53 + t58 + t59 + 1.1102230246251565e-16 * t77;
+        const real t79 = t54 - t55;
+        const real t80 = pick((0.0 < t79) & (t79 < INFINITY), t79, 0.0);
+        const real t81 = 1.0 + t66;
+        const real t82 = t4 * (t45 * vabs(trigamma_1)) + 8.881784197001252e-16 * vabs(t27);
+        const real t83 = t48 + 4.440892098500626e-16 * vabs(t16) + (t4 * t82 + 4.440892098500626e-16 * vabs(t28));
+        const real t84 = 1.1102230246251565e-15 * vabs(stirling_tail_d2_1);
+        const real t85 = t56 + (pick(c1, t17 * (t49 * vabs(t26)), t83) + t84);
+        const real t86 = vabs(t39);
+        const real t87 = t85 + 1.1102230246251565e-16 * t86;
+        const real t88 = t86 - t87;
+        const real t89 = pick((0.0 < t88) & (t88 < INFINITY), t88, 0.0);
+        const real t90 = vabs(-t6 - t32);
+        const real t91 = 1.0 + t90;
+        const mask c2 = t67 <= 1e-09 * (t69 * t71 + (t65 * t80 + t81));
+        const mask c3 = t73 <= 1e-09 * (t71 * t89 + (t70 + (1.0 + t72)));
+        const mask c4 = t41 + t78 + 1.1102230246251565e-16 * t90 <= 1e-09 * (t76 + (t70 + t91));
+        const mask c5 = (t78 <= 1e-09 * (t76 + (t70 + (1.0 + t77)))) & c2;
+        const mask c6 = ((c5 & c3) & (t55 <= 1e-09 * (1.0 + t54))) & (t67 <= 1e-09 * t81);
+        const mask c7 = (c6 & (t87 <= 1e-09 * (1.0 + t86))) & (c4 | (100000.0 * t91 < t40));
         const real doubt_1 = pick(c7, 0.0, NAN);
         const real results[OUTPUTS] = {
-            spread(doubt_1 - t28),
-            spread(t29 + doubt_1),
-            spread(doubt_1 - t34),
-            spread(doubt_1 - t8),
-            spread(doubt_1 - t29),
-            spread(doubt_1 - t35),
+            spread(doubt_1 - t32),
+            spread(t33 + doubt_1),
+            spread(doubt_1 - t38),
+            spread(doubt_1 - t12),
+            spread(doubt_1 - t33),
+            spread(doubt_1 - t39),
         };
         for (int j = 0; j < count; j++)
             store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));
     }
 }
 
-/* 39 operations, among them 1 div, 2 exp, 1 log, 2 polynomial. */
+/* 41 operations, among them 1 div, 2 exp, 1 log, 2 polynomial. */
 static void order0(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -329,7 +337,7 @@ static void order0(size_t n, const double *const *in, double *const *out)
         const real stirling_tail_1 = pick(c1, t4, t5 + t2 * (1.0 + u1));
         const real t6 = t2 * (-1.0 + u0 - vlog(vabs(y))) + y * vexp(-(u1 + u0));
         const real t7 = (2.0 - step_1) * (0.5 * u1) + (0.9189385332046727 * step_1 + t6);
-        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
         const real f = spread(doubt_1 - (stirling_tail_1 + t7));
         store(out[0] + i, n - i, f);
         overflow += 0.0 * (f);
@@ -337,7 +345,7 @@ static void order0(size_t n, const double *const *in, double *const *out)
     if (any(overflow != 0.0)) second_look(n, 1, in, out);
 }
 
-/* 56 operations, among them 1 div, 2 exp, 1 log, 4 polynomial. */
+/* 58 operations, among them 1 div, 2 exp, 1 log, 4 polynomial. */
 static void order1(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -361,7 +369,7 @@ static void order1(size_t n, const double *const *in, double *const *out)
         const real stirling_tail_d1_1 = pick(c1, t7 * POLYNOMIAL(t8, digamma_far), t3 * (u1 + digamma_1));
         const real t10 = 0.9189385332046727 * step_1 + (t3 * (-1.0 + u0 - t4) + t5);
         const real t11 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
         const real t12 = doubt_1 - (stirling_tail_1 + (t2 * (0.5 * u1) + t10));
         const real f = spread(t12);
         const real g0 = spread(t5 - t3 + doubt_1);
@@ -374,7 +382,7 @@ static void order1(size_t n, const double *const *in, double *const *out)
     if (any(overflow != 0.0)) second_look(n, 3, in, out);
 }
 
-/* 68 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
+/* 70 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
 static void order2(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
@@ -403,7 +411,7 @@ static void order2(size_t n, const double *const *in, double *const *out)
         const real t12 = t2 * (0.5 * u1) + (0.9189385332046727 * step_1 + t11);
         const real t13 = t5 - t3;
         const real t14 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real doubt_1 = pick(t1 <= 8.0, 0.0, NAN);
+        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
         const real f = spread(doubt_1 - (stirling_tail_1 + t12));
         const real g0 = spread(t13 + doubt_1);
         const real g1 = spread(doubt_1 - t14);

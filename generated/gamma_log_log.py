@@ -76,7 +76,7 @@ def _run(function, columns, wide=False):
 
 
 def _order0(u0, u1, y):
-    """39 operations, among them 1 div, 2 exp, 1 log, 2 polynomial."""
+    """41 operations, among them 1 div, 2 exp, 1 log, 2 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -86,14 +86,14 @@ def _order0(u0, u1, y):
     stirling_tail_1 = np.where(c1, t3 * _horner(3.0 * t3 - 1.0, _log_gamma_far), t4 + t2 * (1.0 + u1))
     t5 = t2 * (-1.0 + u0 - np.log(np.abs(y))) + y * np.exp(-(u1 + u0))
     t6 = (2.0 - step_1) * (0.5 * u1) + (0.9189385332046727 * step_1 + t5)
-    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
+    doubt_1 = np.where((t1 <= 12.0) & (y <= 1000000000.0), 0.0, np.nan)
     return [
         doubt_1 - (stirling_tail_1 + t6),  # f
     ]
 
 
 def _order1(u0, u1, y):
-    """56 operations, among them 1 div, 2 exp, 1 log, 4 polynomial."""
+    """58 operations, among them 1 div, 2 exp, 1 log, 4 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -110,7 +110,7 @@ def _order1(u0, u1, y):
     stirling_tail_d1_1 = np.where(c1, t7 * _horner(t8, _digamma_far), t3 * (u1 + digamma_1))
     t10 = 0.9189385332046727 * step_1 + (t3 * (-1.0 + u0 - t4) + t5)
     t11 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1
-    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
+    doubt_1 = np.where((t1 <= 12.0) & (y <= 1000000000.0), 0.0, np.nan)
     t12 = doubt_1 - (stirling_tail_1 + (t2 * (0.5 * u1) + t10))
     return [
         t12,  # f
@@ -120,7 +120,7 @@ def _order1(u0, u1, y):
 
 
 def _order2(u0, u1, y):
-    """68 operations, among them 1 div, 2 exp, 1 log, 6 polynomial."""
+    """70 operations, among them 1 div, 2 exp, 1 log, 6 polynomial."""
     t1 = -u1
     c1 = 0.0 < t1
     step_1 = np.where(c1, 1.0, 0.0)
@@ -142,7 +142,7 @@ def _order2(u0, u1, y):
     t12 = t2 * (0.5 * u1) + (0.9189385332046727 * step_1 + t11)
     t13 = t5 - t3
     t14 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1
-    doubt_1 = np.where(t1 <= 8.0, 0.0, np.nan)
+    doubt_1 = np.where((t1 <= 12.0) & (y <= 1000000000.0), 0.0, np.nan)
     return [
         doubt_1 - (stirling_tail_1 + t12),  # f
         t13 + doubt_1,  # g0

@@ -30,6 +30,8 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+/* With thousands of results, copies of these in place would take a compiler minutes. */
+#define COMMON INLINE
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -67,7 +69,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 
 INLINE real power_of_two(real k) { return (real)((bits)(k + (ROUNDER + 1023.0)) << 52); }
 
-INLINE real vexp(real x)
+COMMON real vexp(real x)
 {
     /* Past these bounds the result is already 0 or infinite. */
     x = pick(x < -750.0, -750.0, pick(x > 750.0, 750.0, x));
@@ -109,7 +111,7 @@ INLINE real vlog1p(real x)
 }
 
 /* A short last group repeats its first row, so that every row takes the same instructions. */
-INLINE real load(const double *from, size_t left)
+COMMON real load(const double *from, size_t left)
 {
     real x;
     if (__builtin_expect(left >= LANES, 1)) {
@@ -122,7 +124,7 @@ INLINE real load(const double *from, size_t left)
     return x;
 }
 
-INLINE void store(double *to, size_t left, real x)
+COMMON void store(double *to, size_t left, real x)
 {
     if (__builtin_expect(left >= LANES, 1)) {
         memcpy(to, &x, sizeof x);
@@ -142,7 +144,7 @@ INLINE int any(mask condition)
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 
-/* Rows that the first test left in doubt get a running bound on their error. 152 operations, among them 1 div, 4 exp, 1 log. */
+/* Rows that the first test left in doubt get a running bound on their error. 178 operations, among them 1 div, 4 exp, 1 log. */
 __attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
 {
     for (size_t i = 0; i < n; i += LANES) {
@@ -158,62 +160,74 @@ __attribute__((noinline)) static void second_look(size_t n, int count, const dou
         const real t5 = t1 * (t3 * t3) * t4;
         const real t6 = 0.5 * t5;
         const real t7 = 0.5 * u1 + t6;
-        const real t8 = vexp(-(u1 + u0));
-        const real t9 = vexp(-(u1 + 2.0 * u0));
-        const real t10 = y * t9;
-        const real t11 = t10 - t8;
-        const real t12 = -0.5 * t5;
-        const real t13 = 0.5 + t12;
-        const real t14 = y * (2.0 * t9);
-        const real t15 = t14 - t8;
-        const real t16 = 1.5 * vlog(vabs(y));
-        const real t17 = 0.9189385332046727 + t16;
-        const real t18 = 3.3306690738754696e-16 * vabs(t2);
-        const real t19 = vabs(t3);
-        const real t20 = t4 * ((t18 * (t18 + t19) + t18 * t19) * vabs(t1));
-        const real t21 = 0.5 * t20;
-        const real t22 = 8.293365993949919e-14 * t8;
-        const real t23 = vabs(t12);
-        const real t24 = t21 + 8.881784197001252e-16 * t23;
-        const real t25 = 1.0 + vabs(u0);
-        const real t26 = vabs(t11);
-        const real t27 = 8.304468224196171e-14 * vabs(t10) + t22 + 1.1102230246251565e-16 * t26;
-        const real t28 = t26 - t27;
-        const real t29 = pick((0.0 < t28) & (t28 < INFINITY), t28, 0.0);
-        const real t30 = t25 * t29;
-        const real t31 = 1.0 + vabs(u1);
-        const real t32 = vabs(t13);
-        const real t33 = t24 + 1.1102230246251565e-16 * t32;
-        const real t34 = t32 - t33;
-        const real t35 = pick((0.0 < t34) & (t34 < INFINITY), t34, 0.0);
-        const real t36 = t31 * t35;
-        const real t37 = vabs(t7);
-        const real t38 = t21 + 8.881784197001252e-16 * vabs(t6) + 1.1102230246251565e-16 * t37;
-        const real t39 = vabs(t15);
-        const real t40 = t22 + 8.304468224196171e-14 * vabs(t14) + 1.1102230246251565e-16 * t39;
-        const real t41 = t39 - t40;
-        const real t42 = pick((0.0 < t41) & (t41 < INFINITY), t41, 0.0);
-        const real t43 = 1.0 + t26;
-        const real t44 = t23 - t24;
-        const real t45 = pick((0.0 < t44) & (t44 < INFINITY), t44, 0.0);
-        const real t46 = vabs(t17);
-        const real t47 = vabs(-t7 - t17);
-        const real t48 = 1.0 + t47;
-        const real t49 = 1.0202267177790965e-16 + 3.3306690738754696e-16 * vabs(t16);
-        const real t50 = t38 + (t49 + 1.1102230246251565e-16 * t46) + 1.1102230246251565e-16 * t47;
-        const mask c1 = t27 <= 1e-09 * (t29 * t31 + (t25 * t42 + t43));
-        const mask c2 = t33 <= 1e-09 * (t31 * t45 + (t30 + (1.0 + t32)));
-        const mask c3 = (t50 <= 1e-09 * (t36 + (t30 + t48))) | (100000.0 * t48 < t46);
-        const mask c4 = (t38 <= 1e-09 * (t36 + (t30 + (1.0 + t37)))) & c1;
-        const mask c5 = ((c4 & c2) & (t40 <= 1e-09 * (1.0 + t39))) & (t27 <= 1e-09 * t43);
-        const real doubt_1 = pick((c5 & (t24 <= 1e-09 * (1.0 + t23))) & c3, 0.0, NAN);
+        const real t8 = u1 + u0;
+        const real t9 = -t8;
+        const real t10 = vexp(t9);
+        const real t11 = u1 + 2.0 * u0;
+        const real t12 = -t11;
+        const real t13 = vexp(t12);
+        const real t14 = y * t13;
+        const real t15 = t14 - t10;
+        const real t16 = -0.5 * t5;
+        const real t17 = 0.5 + t16;
+        const real t18 = y * (2.0 * t13);
+        const real t19 = t18 - t10;
+        const real t20 = vabs(y);
+        const real t21 = 1.5 * vlog(t20);
+        const real t22 = 0.9189385332046727 + t21;
+        const real t23 = 3.3306690738754696e-16 * vabs(t2);
+        const real t24 = vabs(t3);
+        const real t25 = t4 * ((t23 * (t23 + t24) + t23 * t24) * vabs(t1));
+        const real t26 = 0.5 * t25;
+        const real t27 = 1.1102230246251565e-16 * vabs(t8);
+        const real t28 = pick((t27 - t8 < -745.0) | (t9 == -INFINITY), 0.0, INFINITY);
+        const real t29 = 1.1102230246251565e-16 * vabs(t11);
+        const real t30 = pick((t29 - t11 < -745.0) | (t12 == -INFINITY), 0.0, INFINITY);
+        const real t31 = pick(t29 < 0.01, t13 * t29, t30);
+        const real t32 = t20 * t31 + 3.3306690738754696e-16 * vabs(t14);
+        const real t33 = pick(t27 < 0.01, t10 * t27, t28) + 2.220446049250313e-16 * t10;
+        const real t34 = vabs(t16);
+        const real t35 = t26 + 8.881784197001252e-16 * t34;
+        const real t36 = 1.0 + vabs(u0);
+        const real t37 = vabs(t15);
+        const real t38 = t32 + t33 + 1.1102230246251565e-16 * t37;
+        const real t39 = t37 - t38;
+        const real t40 = pick((0.0 < t39) & (t39 < INFINITY), t39, 0.0);
+        const real t41 = t36 * t40;
+        const real t42 = 1.0 + vabs(u1);
+        const real t43 = vabs(t17);
+        const real t44 = t35 + 1.1102230246251565e-16 * t43;
+        const real t45 = t43 - t44;
+        const real t46 = pick((0.0 < t45) & (t45 < INFINITY), t45, 0.0);
+        const real t47 = t42 * t46;
+        const real t48 = vabs(t7);
+        const real t49 = t26 + 8.881784197001252e-16 * vabs(t6) + 1.1102230246251565e-16 * t48;
+        const real t50 = t20 * (2.0 * t31) + 3.3306690738754696e-16 * vabs(t18);
+        const real t51 = vabs(t19);
+        const real t52 = t33 + t50 + 1.1102230246251565e-16 * t51;
+        const real t53 = t51 - t52;
+        const real t54 = pick((0.0 < t53) & (t53 < INFINITY), t53, 0.0);
+        const real t55 = 1.0 + t37;
+        const real t56 = t34 - t35;
+        const real t57 = pick((0.0 < t56) & (t56 < INFINITY), t56, 0.0);
+        const real t58 = vabs(t22);
+        const real t59 = vabs(-t7 - t22);
+        const real t60 = 1.0 + t59;
+        const real t61 = 1.0202267177790965e-16 + 3.3306690738754696e-16 * vabs(t21);
+        const real t62 = t49 + (t61 + 1.1102230246251565e-16 * t58) + 1.1102230246251565e-16 * t59;
+        const mask c1 = t38 <= 1e-09 * (t40 * t42 + (t36 * t54 + t55));
+        const mask c2 = t44 <= 1e-09 * (t42 * t57 + (t41 + (1.0 + t43)));
+        const mask c3 = (t62 <= 1e-09 * (t47 + (t41 + t60))) | (100000.0 * t60 < t58);
+        const mask c4 = (t49 <= 1e-09 * (t47 + (t41 + (1.0 + t48)))) & c1;
+        const mask c5 = ((c4 & c2) & (t52 <= 1e-09 * (1.0 + t51))) & (t38 <= 1e-09 * t55);
+        const real doubt_1 = pick((c5 & (t35 <= 1e-09 * (1.0 + t34))) & c3, 0.0, NAN);
         const real results[OUTPUTS] = {
             spread(doubt_1 - t7),
-            spread(t11 + doubt_1),
-            spread(doubt_1 - t13),
+            spread(t15 + doubt_1),
+            spread(doubt_1 - t17),
+            spread(doubt_1 - t19),
             spread(doubt_1 - t15),
-            spread(doubt_1 - t11),
-            spread(t12 + doubt_1),
+            spread(t16 + doubt_1),
         };
         for (int j = 0; j < count; j++)
             store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));

@@ -1,4 +1,4 @@
-"""Densities and links as a handbook prints them. None is in the catalogue, and the compiler has no rule for any."""
+"""Densities and links as a handbook prints them. Some are in the catalogue too, and some have led to a rule."""
 
 import sympy as sp
 from sympy import (  # fmt: skip
@@ -164,6 +164,17 @@ MANY_SLOTS = {
 }
 # fmt: on
 HANDBOOK = ONE_SLOT | MANY_SLOTS
+
+_PROVED_CONCAVE = """
+    link_loglog link_tanh link_erf link_exp_ratio link_gudermannian link_aranda_ordaz link_aranda_ordaz_root
+    link_scobit link_log link_pooled_tests bernoulli_sum poisson_softplus poisson_identity poisson_truncated_expm1
+    geometric_mean geometric_cloglog negative_binomial_known_size poisson_lindley lindley rayleigh half_cauchy
+    pareto exponential_censored exponential_truncated logistic_location secant_location gumbel_location
+    normal_truncated_location rasch_three_scores three_classes
+"""
+_UNDECIDED = "link_power_probit poisson_sqrt binomial_truncated yule_simon"
+VERDICTS = dict.fromkeys(HANDBOOK, "not concave") | dict.fromkeys(_PROVED_CONCAVE.split(), "concave")
+VERDICTS |= dict.fromkeys(_UNDECIDED.split(), "unknown")
 
 
 def declare(name):

@@ -35,9 +35,10 @@ def assert_accurate(family):
             np.testing.assert_allclose(got[0], want, rtol=1e-10, atol=1e-12)
 
 
-def assert_verdict_holds(family):
+def assert_verdict_holds(family, expected=None):
     """No proof is contradicted at thousands of points, and each witness is a real one."""
     found, kernel = gg.concavity(family), gg.compile(family)
+    assert expected in (None, found.verdict)
     u, data = scattered(problem_of(family), 3000)
     h = kernel(u.clip(-6, 6), data[:, 0], dict(zip(family.known_names, data.T[1:], strict=True)))[2]
     h = h[np.isfinite(h).all(axis=(1, 2))]

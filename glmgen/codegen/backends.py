@@ -13,6 +13,7 @@ from glmgen.version import __version__
 
 _FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
 _BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}
+_MOST_RESULTS_INLINE = 50
 _C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
 
 NUMPY = Dialect(
@@ -67,6 +68,7 @@ def c_source(program: Program, formula: str) -> str:
     return render(
         "c/kernel.c.j2",
         **template_context(program, VECTOR_C, formula),
+        is_large=len(outputs) > _MOST_RESULTS_INLINE,
         math_tables=[coefficients.exp_remainder, coefficients.log_remainder],
         wide=listing(outputs, scalar_c(wide=True)) if program.wide else None,
         wide_needs_horner=bool(polynomials(outputs.values())),

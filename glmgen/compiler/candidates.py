@@ -26,7 +26,7 @@ from glmgen.errors import DeclarationError
 
 # The products that the derivatives may take in SymPy. Past that they are taken in the IR, where
 # no terms cancel symbolically, and the guard has more to do.
-_MOST_WORK = 4_000
+_MOST_WORK, _MOST_SLOTS = 4_000, 32
 
 
 class Candidate:
@@ -119,6 +119,8 @@ class Candidate:
 
     def _differentiated(self, f: sp.Expr, coefficients: Sequence[sp.Expr]) -> list[sp.Expr]:
         slots, self._algebra.most_work = self.problem.slots, self._algebra.work + _MOST_WORK
+        if len(slots) > _MOST_SLOTS:
+            raise TooMuchWork
         g, pairs = (
             [self._derivative.first(f, u) for u in slots],
             [(slots[j], slots[k]) for j, k in ir.triangle(len(slots))],

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
-from glmgen.errors import DataError, GlmgenWarning, warn
+from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised, Penalty
 from glmgen.fitting.specification import Specification
 from glmgen.inference.covariance import default_covariance, is_affordable
 from glmgen.inference.estimate import Estimate, Kind, Training, Witness
 from glmgen.inputs.checks import check_rows
 from glmgen.inputs.recipe import Inputs
-from glmgen.kernels.compiling import compile
+from glmgen.kernels.accuracy import effect_on_rows
+from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
@@ -52,7 +53,7 @@ def maximum_likelihood(specification: Specification) -> Estimate:
 
 def compiled(family: Family, inputs: Inputs, backend: str) -> Likelihood:
     check_rows(family, inputs.likelihood, inputs.recipe.response)
-    return inputs.likelihood.replace(base=compile(family, backend))
+    return inputs.likelihood.replace(base=compile_quietly(family, choose_backend(backend))[0])
 
 
 def _warn_of_one_class(family: Family, model: Likelihood) -> None:
@@ -116,9 +117,20 @@ def observations(model: Likelihood) -> float:
     return int(count) if count == int(count) else float(count)
 
 
+def _warn_if_weak(family: Family, rows: Training) -> None:
+    kernel, weakness = compile_quietly(family, rows.whole.in_memory.kernel.backend)
+    if weakness:
+        part = rows.model.in_memory
+        effect = effect_on_rows(
+            family, kernel, part.predictors(rows.beta), np.column_stack([part.y, *part.known.values()])
+        )
+        warn(AccuracyWarning(f"the kernel of {family.name!r} {weakness}. {effect}."))
+
+
 def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows: Training, loglik: float) -> Estimate:
     # Among a few classes, any drift rules some class out for some rows.
     is_separated = found.has_drifted and family.support.discrete and family.support.high < np.inf
+    _warn_if_weak(family, rows)
     coef = np.full(len(rows.keep), np.nan)
     coef[rows.keep] = rows.beta
     return Estimate(

@@ -12,6 +12,7 @@ from glmgen.model.family import Family, problem_of
 from glmgen.runtime.kernel import Kernel
 
 _SMALLEST_SHARE_TO_REFINE = 0.05
+_SAMPLED_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -75,3 +76,18 @@ def _place(family: Family, point: Reference) -> str:
 def _numbers(values: tuple[float, ...]) -> str:
     text = ", ".join(f"{value:g}" for value in values)
     return text if len(values) == 1 else f"({text})"
+
+
+def effect_on_rows(family: Family, kernel: Kernel, u: np.ndarray, data: np.ndarray) -> str:
+    """Say whether a weak kernel is weak in these rows, of which the extremes and an even sample are checked."""
+    table = np.hstack([u, data])
+    rows = table[
+        np.unique(np.r_[table.argmin(0), table.argmax(0), np.linspace(0, len(table) - 1, _SAMPLED_ROWS, dtype=int)])
+    ]
+    points = Probes.at(
+        problem_of(family), [(tuple(row[: kernel.slots]), tuple(row[kernel.slots :])) for row in rows.tolist()]
+    )
+    check = check_points(family, kernel, points, 2, 1)
+    if not check.ok:
+        return f"This fit IS affected: in its own rows the kernel {check.finding}"
+    return f"This fit is not affected at any of the {check.points} rows that were checked, its extremes among them"

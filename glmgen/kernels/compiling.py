@@ -19,6 +19,7 @@ from glmgen.kernels.stored import stored
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, in_slots, problem_of
 from glmgen.pickling import recorded
+from glmgen.progress import Ticking
 from glmgen.runtime.kernel import Array, Kernel, load_module
 from glmgen.runtime.reserve import Reserve
 from glmgen.runtime.toolchain import can_compile
@@ -45,8 +46,11 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
         return load_kernel(family, backend, source, "declared kernel", reserve_of(problem, backend, is_guarded))
 
     def first_compilation() -> tuple[str, bool, str]:
-        source, is_guarded = SOURCES[backend](program := derive(problem), problem.formula), bool(program.guards)
-        check = check_accuracy(family, loaded(source, is_guarded), thorough=False)
+        with Ticking(f"compiling {family.name!r}") as progress:
+            progress.stage = "derivatives and error bounds"
+            source, is_guarded = SOURCES[backend](program := derive(problem), problem.formula), bool(program.guards)
+            progress.stage = "building and checking"
+            check = check_accuracy(family, loaded(source, is_guarded), thorough=False)
         return source, is_guarded, "" if check.ok else check.finding
 
     *parts, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)

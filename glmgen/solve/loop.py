@@ -11,11 +11,11 @@ from glmgen.data.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.pickling import Reduction, recorded, recorded_fields
+from glmgen.progress import Progress
 from glmgen.solve.convergence import StoppingRule
 from glmgen.solve.directions import Direction, Proposal
 from glmgen.solve.line_search import EPSILON, Found, Point, evaluate, search
 from glmgen.solve.methods import choose_directions
-from glmgen.solve.progress import Progress
 from glmgen.solve.settings import Settings
 
 # After this many ever shorter steps that the domain's edge cut short, the point is on that edge.
@@ -24,6 +24,7 @@ _MOST_BLOCKED = 8
 _MOST_IDLE = 5
 # With a decrement below this, a direction of upward curvature is worth more than the gradient.
 _NEARLY_STATIONARY = 1e-6
+_PROGRESS = "iteration {}, objective {:.10g}, about {:.2g} to gain"
 
 
 class NotFiniteError(DataError):
@@ -153,7 +154,7 @@ def _follow(
     while True:
         proposal = direction.propose(state.point)
         proposal, is_near = _judged(state, direction, proposal) if judges else (proposal, state.rule.is_near(proposal))
-        progress.show(len(state.trace), state.point.value, proposal.decrement)
+        progress.show(_PROGRESS, len(state.trace), state.point.value, proposal.decrement / 2)
         if is_near:
             return _Halt.NEAR, proposal
         if len(state.trace) >= state.limit:

@@ -83,9 +83,11 @@ def test_a_warm_cache_repeats_no_symbolic_work(monkeypatch):
     assert run_python(code, monkeypatch).stdout == "[-0.69314718]\n"
 
 
-def test_a_weak_kernel_warns_with_its_region():
+def test_what_is_beyond_reach_is_nan_and_a_fit_says_whether_it_is_affected():
     y, a = sp.symbols("y a")
-    cancelling = y * (sp.sin(a) - a + a**3 / 6)
-    family = gg.Family("weak", log_density=cancelling, response=y, support="count", links={a: "log"})
-    with pytest.warns(gg.AccuracyWarning, match=r"inaccurate at \d+ of \d+ points, within .* ≤ u\[0\]"):
-        gg.compile(family, "numpy")
+    deep = -((y - sp.log(a)) ** 2) + sp.sin(a + 1) / 10**6  # Far out, no double says where in its period a sine is.
+    family = gg.Family("weak", log_density=deep, response=y, support="real", links={a: "log"})
+    with pytest.warns(gg.AccuracyWarning, match=r"inaccurate at \d+ of \d+ points, within .* ≤ u\[0\].* is nan"):
+        gg.compile(family)
+    with pytest.warns(gg.AccuracyWarning, match="This fit is not affected"):
+        gg.fit_matrix(family, [None], [0.1, 0.5, 1.2])

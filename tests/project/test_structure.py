@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
     ["errors", "version", "wording", "old_pickles"],
-    ["atomic", "optional", "pickling", "templating"],
+    ["atomic", "optional", "pickling", "progress", "templating"],
     ["runtime", "compiler", "data"],
     ["expander", "codegen"],
     ["solve", "model", "penalties", "formula"],

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from samples import mixed, wdbc
 
 import glmgen as gg
+from glmgen import progress
 from glmgen.expander import subsets
 from glmgen.fitting.fit import estimate_of
-from glmgen.solve import progress
 from glmgen.solve.settings import LINEAR_SOLVERS, METHODS
 
 

@@ -3,10 +3,8 @@
 import sympy as sp
 
 from glmgen.compiler.interval import POSITIVE, REAL, Interval
-from glmgen.compiler.primitives.base import Call
+from glmgen.compiler.primitives.base import Call, JointCall
 from glmgen.compiler.primitives.elementary import Log
-from glmgen.compiler.primitives.logistic import LogSumExp
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.rewriting.algebra import Algebra, factors
 from glmgen.compiler.rewriting.derivatives import Differentiator
 
@@ -36,12 +34,9 @@ class Composition:
             return all(self.term_has(c, key, curvature) for key, c in self._algebra.grouped(e).items())
         if e.is_Mul:
             return self.term_has(sp.S.One, e, curvature)
-        if isinstance(e, LogSumExp):
-            return curvature == CONVEX and all(self.has(argument, CONVEX) for argument in e.args)
-        if isinstance(
-            e, LogNdtrBetween
-        ):  # By Prékopa's theorem. It falls with its lower end, and rises with its upper.
-            return curvature == CONCAVE and self.has(e.args[0], CONVEX) and self.has(e.args[1], CONCAVE)
+        if isinstance(e, JointCall):
+            trends = zip(e.args, e.rules.trend(*e.args), strict=False)
+            return e.rules.curvature == curvature and all(self.has(x, trend * curvature) for x, trend in trends)
         slope, bend = self._slope_and_bend(e)
         return _has_sign(bend, curvature) and self._scaled_has(slope, e.args[0], curvature)
 

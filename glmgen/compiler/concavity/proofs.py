@@ -8,9 +8,8 @@ import sympy as sp
 
 from glmgen.compiler.concavity.composition import CONCAVE, Composition
 from glmgen.compiler.concavity.signs import prove_nonpositive
+from glmgen.compiler.primitives.base import JointCall
 from glmgen.compiler.primitives.elementary import Log, Log1p, Log1pRatio
-from glmgen.compiler.primitives.logistic import LogSumExp
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.algebra import Algebra, factors, terms
 from glmgen.compiler.rewriting.cases import branches
@@ -177,11 +176,8 @@ class _Case:
         """Log-sum-exp curves strictly in the differences of its arguments, and a normal interval in its two ends."""
         if len(factors(key)) > 1 or not self._ranges(coefficient).nonzero:
             return []
-        indices = []
-        if isinstance(key, LogSumExp) and not any(map(self._may_be_infinite, key.args)):
-            indices = [argument - key.args[0] for argument in key.args[1:]]
-        elif isinstance(key, LogNdtrBetween):
-            indices = list(key.args[:2])
+        is_joint = isinstance(key, JointCall) and not (key.rules.is_covariance and self._may_be_infinite(key))
+        indices = key.rules.curved(*key.args) if is_joint else []
         return [self._gradient(x, slots) for x in indices] if all(map(rules.is_affine, indices)) else []
 
     def _may_be_infinite(self, e: sp.Expr) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 from glmgen.compiler.ir.graph import CONDITIONS, Node, Polynomial, schedule, select
 from glmgen.compiler.ir.program import indices
@@ -67,10 +68,8 @@ class Calculus:
 
 
 def _rule(node: Node, inner: list[Node | None], known: dict[Node, Node | None]) -> Node | None:
-    if node in node.graph.slopes:
-        argument, slope = node.graph.slopes[node]
-        if argument in known:
-            return (moved := known[argument]) and slope * moved
+    if (given := node.graph.slopes.get(node)) and all(argument in known for argument, _ in given):
+        return reduce(_sum, (slope * moved for argument, slope in given if (moved := known[argument])), None)
     a, b, da, db = node.args[0], node.args[-1], inner[0], inner[-1]
     match node.op:
         case "add":

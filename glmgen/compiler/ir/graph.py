@@ -98,13 +98,13 @@ class Graph:
 
     Attributes:
         keeps_sides: It is to be differentiated, so |-x| is not made |x|: at 0 their slopes take different sides.
-        slopes: For a primitive's node, its argument and its derivative, which outrank those of its operations.
+        slopes: For a primitive's node, each argument and the derivative in it. These outrank its operations' own.
     """
 
     def __init__(self, keeps_sides: bool = False) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self.keeps_sides = keeps_sides
-        self.slopes: dict[Node, tuple[Node, Node]] = {}
+        self.slopes: dict[Node, list[tuple[Node, Node]]] = {}
 
     def input(self, name: str) -> Node:
         return self.make("input", detail=name)

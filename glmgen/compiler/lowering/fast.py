@@ -12,11 +12,9 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.ir import Node
 from glmgen.compiler.lowering.conditions import lower_condition
-from glmgen.compiler.primitives.base import Call, Holds, Near, Primitive, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Near, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
-from glmgen.compiler.primitives.logistic import LogSumExp, Softmax, shifted_exponentials
-from glmgen.compiler.primitives.normal import LogNdtrShare, log_ndtr_share
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 
 _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
@@ -63,15 +61,8 @@ class Lowering:
             return self._numeric(e.primitive, self.node(e.args[0]))[e.order].named(name)
         if isinstance(e, Holds):
             return ir.select(self.condition(e.args[0]), 1, 0).named("case")
-        if isinstance(e, LogSumExp):
-            largest, shifted = shifted_exponentials([self.node(a) for a in e.args])
-            return (largest + ir.log(ir.total(shifted))).named("log_sum_exp")
-        if isinstance(e, LogNdtrShare):
-            return log_ndtr_share(*map(self.node, e.args[:2]))[int(e.args[2]), int(e.args[3])].named("normal_share")
-        if isinstance(e, Softmax):
-            term, total = e.args
-            _, shifted = shifted_exponentials([self.node(a) for a in total.args])
-            return (shifted[total.args.index(term)] * (1 / ir.total(shifted))).named("softmax")
+        if isinstance(e, JointCall) and e.rules.lower:
+            return e.rules.lower(e, self.node).named(e.primitive.name)
         if isinstance(e, LogGamma):
             z = e.args[0]
             return log_gamma(self.node(z), self.node(z - 1) if z.as_coeff_Add()[0] == 1 else None)
@@ -79,7 +70,7 @@ class Lowering:
 
     def _jet(self, primitive: Primitive, x: Node) -> Sequence[Node]:
         nodes = primitive.numeric(x)
-        self.graph.slopes |= {node: (x, slope) for node, slope in pairwise(nodes)}
+        self.graph.slopes |= {node: [(x, slope)] for node, slope in pairwise(nodes)}
         return nodes
 
     def _power(self, base: sp.Expr, k: sp.Rational) -> Node:
@@ -180,7 +171,7 @@ class Lowering:
             return bool(e.exp > 0 and (e.exp.is_Integer or self._ranges(e.base).nonnegative)) and self._is_finite(
                 e.base
             )
-        is_bounded = not isinstance(e, LogGamma | LogNdtrShare) and (not isinstance(e, Call) or e.primitive.finite)
+        is_bounded = not isinstance(e, LogGamma) and (not isinstance(e, Call | JointCall) or e.primitive.finite)
         return is_bounded and all(map(self._is_finite, e.args))
 
 

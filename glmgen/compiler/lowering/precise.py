@@ -11,11 +11,9 @@ from glmgen.compiler.ir import Node, select
 from glmgen.compiler.ir.tape import ExactGraph
 from glmgen.compiler.lowering.conditions import lower_condition
 from glmgen.compiler.primitives import precise
-from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Log
 from glmgen.compiler.primitives.gamma import LogGamma
-from glmgen.compiler.primitives.logistic import LogSumExp
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.rewriting.algebra import Algebra, factors
 
 _DIGITS = 500  # More than the highest precision holds.
@@ -25,8 +23,6 @@ _FUNCTIONS: dict[type, Callable[..., Node]] = {
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: x > 0,
     LogGamma: precise.log_gamma,
-    LogSumExp: precise.log_sum_exp,
-    LogNdtrBetween: precise.log_ndtr_between,
 }
 
 
@@ -54,7 +50,7 @@ class PreciseLowering:
         if isinstance(e, Holds):  # A threshold of 0.1 is the double that the data hold.
             return lower_condition(e.args[0], self.graph, lambda x: precise.call("round")(self.node(self._prepare(x))))
         arguments = list(map(self.node, e.args))
-        value = (e.primitive.precise if isinstance(e, Call) else _FUNCTIONS[type(e)])(*arguments)
+        value = (e.primitive.precise if isinstance(e, Call | JointCall) else _FUNCTIONS[type(e)])(*arguments)
         is_log_of_data = Log.matches(e) and not self._algebra.ranges.varies(e)
         return select(arguments[0].equals(0), -math.inf, value) if is_log_of_data else value
 

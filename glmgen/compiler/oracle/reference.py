@@ -9,12 +9,15 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glmgen.compiler.ir import indices
 from glmgen.compiler.oracle.evaluation import Evaluation, Imprecise, OutOfReach, Undefined
 from glmgen.compiler.problem import Problem
 
 _MAX_BITS = 6_000
+# At each higher precision, mpmath's gamma function takes seconds to prepare.
+_MAX_BITS_WITH_GAMMA = 2_000
 _STEP_BITS = 72
 _FLOOR_BITS = 215  # 2⁻²¹⁵ is far below 1e-60, the smallest error that the standard counts.
 
@@ -82,7 +85,9 @@ class Reference:
     def _find(self) -> list[Any] | None:
         needed = self._bits
         self._bits += 64
-        while self._bits <= _MAX_BITS:
+        has_gamma = self.problem.expression.has(sp.gamma, sp.beta, sp.binomial, sp.loggamma)
+        most = min(_MAX_BITS, _MAX_BITS_WITH_GAMMA + needed if has_gamma else math.inf)
+        while self._bits <= most:
             evaluation = Evaluation(self.problem, self._bits)
             try:
                 value, error = self._at(evaluation, {})
@@ -102,7 +107,7 @@ class Reference:
                 elif isinstance(failure, Undefined):
                     return None
                 else:
-                    self._bits = _MAX_BITS if _MAX_BITS > self._bits > _MAX_BITS / 2 else 2 * self._bits
+                    self._bits = int(most) if most > self._bits > most / 2 else 2 * self._bits
         self.is_unreached = True
         return None
 

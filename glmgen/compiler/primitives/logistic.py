@@ -1,6 +1,7 @@
 """Sums and complements in log space. Each takes the log of a positive quantity and gives the log of another."""
 
 import math
+from collections.abc import Callable
 
 import sympy as sp
 
@@ -8,19 +9,11 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
 from glmgen.compiler.primitives import precise
-from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
+from glmgen.compiler.primitives.base import Joint, JointCall, Primitive, sided
 from glmgen.compiler.primitives.elementary import Exp, Log, atan_deficit, log1p_deficit, log_exprel_near_zero
 
 _ZERO = sp.S.Zero
 _ABOVE_MINUS_ONE = Interval(-1, 0)
-
-
-class LogSumExp(Symbolic):
-    """log Σ exp(aᵢ): convex, and increasing in each argument."""
-
-
-class Softmax(Symbolic):
-    """exp(a) / Σ exp(aᵢ), for the arguments (a, LogSumExp(a₁, a₂, …))."""
 
 
 def shifted_exponentials(terms: list[Node]) -> tuple[Node, list[Node]]:
@@ -29,6 +22,46 @@ def shifted_exponentials(terms: list[Node]) -> tuple[Node, list[Node]]:
     for term in terms[1:]:
         largest = ir.maximum(largest, term)
     return largest, [ir.exp(term - largest) for term in terms]
+
+
+def _log_sum_exp(call: JointCall, lower: Callable[[sp.Expr], Node]) -> Node:
+    largest, shifted = shifted_exponentials(terms := list(map(lower, call.args)))
+    value, slopes = largest + ir.log(total := ir.total(shifted)), largest.graph.slopes
+    slopes[value] = [(term, part * (1 / total)) for term, part in zip(terms, shifted, strict=True)]
+    slopes |= {share: [(term, share), (value, -share)] for term, share in slopes[value]}
+    return value
+
+
+def _softmax(call: JointCall, lower: Callable[[sp.Expr], Node]) -> Node:
+    term, total = call.args
+    _, shifted = shifted_exponentials(list(map(lower, total.args)))
+    return shifted[total.args.index(term)] * (1 / ir.total(shifted))
+
+
+# Its arguments are a term, and the LogSumExp that holds it.
+Softmax = Primitive(
+    "softmax",
+    meaning="exp(a - b)",
+    exact=lambda mp, a, total: mp.exp(a - total),
+    precise=lambda a, total: ir.exp(a - total),
+    joint=Joint(_softmax, lambda *parts: OPEN_UNIT),
+)
+
+LogSumExp = Primitive(
+    "logsumexp",
+    meaning="log(eᵃ + eᵇ + …)",
+    exact=lambda mp, *terms: mp.log(mp.fsum(map(mp.exp, terms))),
+    precise=precise.log_sum_exp,
+    joint=Joint(
+        _log_sum_exp,
+        lambda *parts: Interval(max(part.low for part in parts), low_open=False),
+        partial=lambda call, position: Softmax(call.args[position], call),
+        is_covariance=True,
+        curvature=1,
+        trend=lambda *terms: [1] * len(terms),
+        curved=lambda first, *others: [term - first for term in others],
+    ),
+)
 
 
 def decay(x: Node) -> Node:

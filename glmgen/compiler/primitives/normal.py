@@ -1,6 +1,7 @@
 """The log of the normal distribution function, the inverse Mills ratio, and normal intervals."""
 
 import math
+from collections.abc import Callable
 
 import sympy as sp
 
@@ -8,7 +9,7 @@ from glmgen.compiler import ir
 from glmgen.compiler.interval import NEGATIVE, POSITIVE, Interval
 from glmgen.compiler.ir import Node, select, vanishing_product
 from glmgen.compiler.primitives import coefficients, precise
-from glmgen.compiler.primitives.base import Primitive, Symbolic, sided
+from glmgen.compiler.primitives.base import Joint, JointCall, Primitive, sided
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.logistic import Log1mExpExp
 
@@ -44,27 +45,6 @@ LogNdtr = Primitive(
 )
 
 
-class LogNdtrBetween(Symbolic):
-    """log(Φ(b) - Φ(a)) for the arguments (a, b, log(b - a)). It is jointly concave in a and b."""
-
-    def as_difference(self) -> sp.Expr:
-        """The plain form, for proofs and for display."""
-        return Log(Exp(LogNdtr(self.args[1])) - Exp(LogNdtr(self.args[0])))
-
-    def in_pieces(self) -> sp.Expr:
-        """Reflect the interval into the lower tail, where it is a share of Φ at its upper end."""
-        a, b, log_width = self.args
-        high = sided(a + b, b, -a)
-        return LogNdtr(high) + LogNdtrShare(high, log_width, 0, 0)
-
-
-class LogNdtrShare(Symbolic):
-    """log(1 - Φ(x - eᵛ) / Φ(x)) for x ≤ eᵛ/2. The arguments are x, v, and how often it is differentiated in each."""
-
-    def partial(self, *positions: int) -> sp.Expr:
-        return LogNdtrShare(*self.args[:2], positions.count(0), positions.count(1))
-
-
 _GAUSS_RULE = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 4 / 9), (0.5 + math.sqrt(0.15), 5 / 18))
 _NARROW = 0.03  # The three-point rule is exact to rounding on a width below this.
 
@@ -98,3 +78,40 @@ def log_ndtr_share(x: Node, log_width: Node) -> dict[tuple[int, int], Node]:
     }
     value = tails[0] + select(log_gap > 0, 0, log_gap)
     return {(0, 0): value} | {order: select(log_gap > 7, 0, node) for order, node in derivatives.items()}
+
+
+def _share(call: JointCall, lower: Callable[[sp.Expr], Node]) -> Node:
+    return log_ndtr_share(*map(lower, call.args))[call.taken.count(0), call.taken.count(1)]
+
+
+LogNdtrShare = Primitive(
+    "normal_share",
+    meaning="log(1 - Φ(a - eᵇ) / Φ(a)), for a ≤ eᵇ/2",
+    exact=lambda mp, x, v: mp.log1p(-mp.ncdf(x - mp.exp(v)) / mp.ncdf(x)),
+    precise=lambda x, v: precise.log1mexp(precise.log_ndtr(x) - precise.log_ndtr(x - ir.exp(v))),
+    finite=False,
+    joint=Joint(_share),
+)
+
+
+def _reflected(a: sp.Expr, b: sp.Expr, log_width: sp.Expr) -> sp.Expr:
+    """In the lower tail, the interval is a share of Φ at its upper end."""
+    high = sided(a + b, b, -a)
+    return LogNdtr(high) + LogNdtrShare(high, log_width)
+
+
+# It is concave by Prékopa's theorem.
+LogNdtrBetween = Primitive(
+    "log_ndtr_between",
+    meaning="log(Φ(b) - Φ(a)), where c is log(b - a)",
+    exact=lambda mp, a, b, log_width: mp.log(mp.ncdf(b) - mp.ncdf(a)),
+    precise=precise.log_ndtr_between,
+    joint=Joint(
+        extent=lambda *parts: -POSITIVE,
+        plain=lambda a, b, log_width: Log(Exp(LogNdtr(b)) - Exp(LogNdtr(a))),
+        pieces=_reflected,
+        curvature=-1,
+        trend=lambda a, b, log_width: (-1, 1),
+        curved=lambda a, b, log_width: (a, b),
+    ),
+)

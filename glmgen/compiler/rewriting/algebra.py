@@ -132,7 +132,7 @@ class Algebra:
     def absorb(self, e: sp.Expr) -> sp.Expr:
         """Shorten a sum by moving terms into a LogSumExp: log(eᵃ + eᵇ) - a is softplus(b - a)."""
         for key, coefficient in self.grouped(e).items():
-            for pair in (f for f in factors(key) if isinstance(f, LogSumExp) and len(f.args) == 2):
+            for pair in (f for f in factors(key) if LogSumExp.matches(f) and len(f.args) == 2):
                 changes = [a + self.log_sum_exp(b - a for b in pair.args) - pair for a in pair.args if a != 0]
                 options = [e + self.product(coefficient, key / pair, change) for change in changes]
                 e = min([e, *options], key=lambda option: len(terms(option)))

@@ -3,14 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 
 import sympy as sp
 
-from glmgen.compiler.primitives.base import Call, Step
+from glmgen.compiler.primitives.base import Call, JointCall, Step
 from glmgen.compiler.primitives.elementary import Log1p
-from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
-from glmgen.compiler.primitives.normal import LogNdtrBetween, LogNdtrShare
 from glmgen.compiler.rewriting.algebra import Algebra, terms
 
 
@@ -34,23 +32,21 @@ class Differentiator:
             return sp.S.Zero
         if e == u:
             return sp.S.One
-        if isinstance(e, LogNdtrBetween):
-            return self.first(e.as_difference(), u)
+        if isinstance(e, JointCall) and e.rules.plain:
+            return self.first(e.rules.plain(*e.args), u)
         if e.is_Add:
             return sp.Add(*(self._times(c, self.first(key, u)) for key, c in self._grouped(e).items()))
         if e.is_Mul:
             return sp.Add(*(self._times(self.first(f, u), *_without(e, f)) for f in e.args))
-        if isinstance(e, LogSumExp):
-            return sp.Add(*(self._times(Softmax(a, e), self.first(a, u)) for a in e.args))
-        if isinstance(e, LogNdtrShare):
-            return sp.Add(*(self._times(e.partial(i), self.first(e.args[i], u)) for i in (0, 1)))
+        if isinstance(e, JointCall):
+            return sp.Add(*(self._times(e.partial(i), self.first(a, u)) for i, a in enumerate(e.args)))
         return self._times(self._outer(e, 1), self.first(e.args[0], u))
 
     def _second(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
         if e.is_Symbol or not {u, v} <= self.slots_in(e):
             return sp.S.Zero
-        if isinstance(e, LogNdtrBetween):
-            return self.second(e.as_difference(), u, v)
+        if isinstance(e, JointCall) and e.rules.plain:
+            return self.second(e.rules.plain(*e.args), u, v)
         return sp.Add(*(self._times(*parts) for parts in self._second_terms(e, u, v)))
 
     def _second_terms(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> Iterator[tuple[sp.Expr, ...]]:
@@ -60,16 +56,15 @@ class Differentiator:
         elif e.is_Mul:
             yield from ((second(f, u, v), *_without(e, f)) for f in e.args)
             yield from ((first(f, u), first(g, v), *_without(e, f, g)) for f, g in permutations(e.args, 2))
-        elif isinstance(e, LogSumExp):
-            # The covariance of the slopes, as a sum over pairs: w(1 - w) is never formed by subtraction.
-            yield from ((Softmax(a, e), second(a, u, v)) for a in e.args)
-            for a, b in combinations(e.args, 2):
-                if {u, v} <= self.slots_in(a) | self.slots_in(b):
-                    slopes = (first(a, u) - first(b, u), first(a, v) - first(b, v))
-                    yield Softmax(a, e), Softmax(b, e), *slopes
-        elif isinstance(e, LogNdtrShare):
-            yield from ((e.partial(i), second(e.args[i], u, v)) for i in (0, 1))
-            yield from ((e.partial(i, j), first(e.args[i], u), first(e.args[j], v)) for i in (0, 1) for j in (0, 1))
+        elif isinstance(e, JointCall):
+            yield from ((e.partial(i), second(a, u, v)) for i, a in enumerate(e.args))
+            if e.rules.is_covariance:  # As a sum over pairs, in which w(1 - w) is never formed by subtraction.
+                for (i, a), (j, b) in combinations(enumerate(e.args), 2):
+                    if {u, v} <= self.slots_in(a) | self.slots_in(b):
+                        yield e.partial(i), e.partial(j), first(a, u) - first(b, u), first(a, v) - first(b, v)
+            else:
+                for (i, a), (j, b) in product(enumerate(e.args), repeat=2):
+                    yield e.partial(i, j), first(a, u), first(b, v)
         elif Log1p.matches(e) and not (x := e.args[0]).is_Add:
             # Over the common denominator, the terms that dominate for large x cancel symbolically.
             square = self._algebra.power(1 + x, sp.S(-2))

@@ -9,10 +9,8 @@ from operator import add, mul, or_
 import sympy as sp
 
 from glmgen.compiler.interval import CLOSED_UNIT, NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, End, Interval
-from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
-from glmgen.compiler.primitives.logistic import LogSumExp, Softmax
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.spelling import Cdf
 from glmgen.compiler.support import Support
@@ -43,9 +41,6 @@ _FUNCTIONS: dict[type, Callable[..., Interval]] = {
     sp.atan: lambda x: x.increasing(math.atan, {0: 0}) & Interval(-2, 2),
     sp.asinh: lambda x: x.increasing(math.asinh, {0: 0}),
     sp.sin: lambda x: Interval(-1, 1, False, False),
-    Softmax: lambda *x: OPEN_UNIT,
-    LogSumExp: lambda *x: Interval(max(part.low for part in x), low_open=False),
-    LogNdtrBetween: lambda *x: -POSITIVE,
 }
 
 
@@ -131,6 +126,8 @@ class Ranges:
             return OPEN_UNIT if isinstance(e, Cdf) else CLOSED_UNIT
         if type(e) in _FUNCTIONS:
             return _FUNCTIONS[type(e)](*map(self, e.args))
+        if isinstance(e, JointCall):
+            return e.rules.extent(*map(self, e.args))
         return e.primitive.ranges[e.order] if isinstance(e, Call) and not e.is_tail else REAL
 
     def _enclose_sum(self, e: sp.Add) -> Interval:

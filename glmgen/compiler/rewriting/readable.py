@@ -7,20 +7,16 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from glmgen.compiler.primitives.base import Call, Holds, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.gamma import LogGamma
-from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softmax, Softplus
-from glmgen.compiler.primitives.normal import LogNdtrBetween
+from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softplus
 from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus
 
 _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
 # Each has a name and a meaning.
 _OTHER_FUNCTIONS = {
     Sigmoid: ("sigmoid", "sigmoid(x) = 1 / (1 + e⁻ˣ)"),
-    LogSumExp: ("logsumexp", "logsumexp(a, b, …) = log(eᵃ + eᵇ + …)"),
-    Softmax: ("softmax", "softmax(a, s) = exp(a - s)"),
     LogGamma: ("loggamma", "loggamma(x) = log Γ(x)"),
-    LogNdtrBetween: ("log_ndtr_between", "log_ndtr_between(a, b, log(b - a)) = log(Φ(b) - Φ(a))"),
     Step: ("step", "step(x) = 1 if x > 0, otherwise 0"),
 }
 
@@ -33,7 +29,7 @@ def with_softplus(expression: sp.Expr, algebra: Algebra) -> sp.Expr:
         if e.is_Atom or isinstance(e, Holds):
             return e
         args = list(map(convert, e.args))
-        if isinstance(e, LogSumExp) and len(args) == 2:
+        if LogSumExp.matches(e) and len(args) == 2:
             a, b = reversed(args) if leads_with_minus(args[0] - args[1]) else args
             return b + Softplus(a - b)
         return algebra.product(*args) if e.is_Mul else e.func(*args)
@@ -52,6 +48,8 @@ def legend(expressions: Iterable[sp.Expr]) -> list[str]:
     for call in {call for e in expressions for call in e.atoms(sp.Function)}:
         if type(call) in _OTHER_FUNCTIONS:
             lines.add(_OTHER_FUNCTIONS[type(call)][1])
+        elif isinstance(call, JointCall):
+            lines.add(f"{call.primitive.name}(a, b{', …' * (len(call.args) > 2)}) = {call.primitive.meaning}")
         elif isinstance(call, Holds):
             lines.add("[condition] = 1 if it holds, otherwise 0")
         elif isinstance(call, Call) and call.primitive.name not in _FAMILIAR:

@@ -8,10 +8,9 @@ from functools import cache, reduce
 
 import sympy as sp
 
-from glmgen.compiler.primitives.base import Call, Holds, Primitive, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.logistic import LogSumExp, Softplus
-from glmgen.compiler.primitives.normal import LogNdtrBetween
 from glmgen.compiler.primitives.refined import CENTRED, SECOND_ORDER
 from glmgen.compiler.rewriting.algebra import Algebra, factors, leads_with_minus, terms
 from glmgen.compiler.rewriting.strategy import Strategy
@@ -34,10 +33,10 @@ class Splitter:
             return algebra.power(self.split(e.base), e.exp)
         if Exp.matches(e):
             return self._exp(e.args[0])
-        if isinstance(e, LogNdtrBetween):
-            return self.split(e.in_pieces())
+        if isinstance(e, JointCall) and e.rules.pieces:
+            return self.split(e.rules.pieces(*e.args))
         # With many slots, a chain of pairs would have a far larger Hessian than the softmax has.
-        if isinstance(e, LogSumExp) and (len(e.args) == 2 or len(algebra.ranges.slots) == 1 or self._strategy.chain):
+        if LogSumExp.matches(e) and (len(e.args) == 2 or len(algebra.ranges.slots) == 1 or self._strategy.chain):
             return self._pair(reduce(LogSumExp, e.args[:-1]), e.args[-1])
         if isinstance(e, Call) and e.primitive.head:
             return self._head_and_tail(e.primitive, e.args[0])
@@ -66,7 +65,7 @@ class Splitter:
         sigmoids, rest = [], []
         for term in terms(self._algebra.absorb(argument)):
             k, atom = term.as_coeff_Mul()
-            if k == -1 and isinstance(atom, LogSumExp) and len(atom.args) == 2 and 0 in atom.args:
+            if k == -1 and LogSumExp.matches(atom) and len(atom.args) == 2 and 0 in atom.args:
                 sigmoids.append(self._sigmoid(-self.split(sp.Add(*atom.args))))
             else:
                 rest.append(self.split(term))
