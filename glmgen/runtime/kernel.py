@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 
 # Modes 0, 1 and 2 of a block function are the orders, with f less its data-only constant.
 CONSTANT_MODE = 3
+_EVERY_ROW = Need()
 _STRICT = 4  # Added to the order, it makes f NaN where the rounding of a large constant may spoil it.
 # Rows for each task: enough to hide the hand-over to a thread in C, few enough to stay in cache in NumPy.
 _CHUNK_ROWS = {"c": 65_536, "numpy": 8_192}
@@ -128,11 +129,11 @@ class Kernel:
             for other in set(permutations(place)) - {place}:
                 results[len(place)].T[other] = output
 
-    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = None) -> list[Array]:
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
         """Run the block function, which checks no support: the slots, y and the known columns go in.
 
         Out come f less its data-only constant, each g, and the lower triangle of h by rows, as far as the order
-        `mode` goes. In CONSTANT_MODE the constant alone comes out.
+        `mode` goes. In CONSTANT_MODE the constant alone comes out. With no `need`, doubtful rows stay NaN.
         """
         n = len(inputs[-1])
         inputs = [np.ascontiguousarray(column, np.float64) for column in inputs]
@@ -144,18 +145,14 @@ class Kernel:
         else:
             outputs = list(np.empty((count, n)))
             self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
-        if (
-            self._reserve is not None
-            and self.is_guarded
-            and mode != CONSTANT_MODE
-            and not all(map(_is_finite, outputs))
-        ):
-            self._reserve.finish(inputs, outputs, mode, False, need or Need())
+        may_be_unfinished = self.is_guarded and mode != CONSTANT_MODE
+        if need and self._reserve and may_be_unfinished and not all(map(_is_finite, outputs)):
+            self._reserve.finish(inputs, outputs, mode, False, need)
         return outputs
 
     def whole_columns(self, order: int, inputs: Sequence[Array], need: Need) -> list[Array]:
         """As `columns`, but with the whole of f, to the standard. It is slow, and for where the constant is huge."""
-        outputs = self.columns(order, inputs, Need(summed=need.summed, is_rough=True))
+        outputs = self.columns(order, inputs, None)
         if self._reserve is None:
             return [outputs[0] + self.columns(CONSTANT_MODE, inputs)[0], *outputs[1:]]
         outputs[0][np.isfinite(outputs[0])] = np.nan

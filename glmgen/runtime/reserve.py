@@ -21,16 +21,10 @@ class Need:
     Attributes:
         summed: The rows that go into one sum, which is lost as soon as one of them is. True stands for all.
         least: A log-density that is surely below this may be given as -inf.
-        is_rough: Whether a value will do that is in doubt.
     """
 
     summed: NDArray[np.bool_] | bool = False
     least: float = -np.inf
-    is_rough: bool = False
-
-    @property
-    def is_search(self) -> bool:
-        return self.summed is not False or self.is_rough
 
 
 @dataclass(frozen=True)
@@ -65,14 +59,10 @@ class Reserve:
             values[0], is_sure[0] = values[0] + constant, whole_is_sure != 0
         is_negligible = (most < need.least) | ((values[0] == -np.inf) & (need.least > -np.inf))
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
-        is_done = (
-            is_negligible
-            | (np.isfinite(values).all(axis=0) & need.is_rough)
-            | (is_sure & ~np.isnan(values)).all(axis=0)
-        )
+        is_done = is_negligible | (is_sure & ~np.isnan(values)).all(axis=0)
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
-        if need.is_search:
-            is_lost = (np.abs(columns)[self.linked()] > _ASTRAY).any(axis=0) | (values[0] == -np.inf) & need.is_rough
+        if need.summed is not False:
+            is_lost = (np.abs(columns)[self.linked()] > _ASTRAY).any(axis=0)
             values[:, is_lost & ~is_done], is_done = kept[:, is_lost & ~is_done], is_done | is_lost
         if not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T

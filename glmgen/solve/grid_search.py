@@ -8,7 +8,6 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Likelihood
-from glmgen.runtime.reserve import Need
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
 _SWEEPS, _MOST_SEEDS = 4, 125
@@ -95,6 +94,6 @@ def _part_scores(trials: Array, part: Expansion) -> Array:
         some = trials[first : first + at_once]
         u = [(column[:, None] + offset).ravel() for column, offset in zip(some.T, offsets, strict=True)]
         data = [np.tile(column, len(some)) for column in (part.y, *part.known.values())]
-        f, *g = part.kernel.columns(1, [*u, *data], Need(is_rough=True))
+        f, *g = part.kernel.columns(1, [*u, *data], need=None)  # A trial that is in doubt is a poor start.
         sums.append(part.weighted((f + 0 * sum(g)).reshape(len(some), n).T).sum(axis=0))  # g must be finite too.
     return np.concatenate([*sums, [n, part.weights.sum()]])
