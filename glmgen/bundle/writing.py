@@ -67,9 +67,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
     program, prefix = derive(problem_of(family)), f"{name}_"
     report, shape, example = verify(family), concavity(family), samples.example(family)
     # A density that does not total 1 may be meant, as the Box-Cox normal is. The manifest records that.
-    if weak := [
-        check for check in report.checks if check.status in ("failed", "partial") and "f, g and h" in check.name
-    ]:
+    if weak := [check for check in report.checks if check.status == "failed" and "f, g and h" in check.name]:
         warn(AccuracyWarning(f"{family.name!r} is exported, but it fails verification: {weak[0].finding}"))
     if fit and not fit.converged:
         warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))

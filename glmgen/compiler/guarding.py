@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmgen.compiler.ir import Node, Program, interpret, schedule
-from glmgen.compiler.ir.review import Review, standard
+from glmgen.compiler.ir.review import MOST_SLOTS_FOR_THIRDS, Review, standard
 from glmgen.compiler.oracle.sampling import wild_rows
 from glmgen.compiler.problem import Problem
 
@@ -21,7 +21,6 @@ _CONSTANT_LIMITS = (1e5, 1e4, 1e3, 256, 64, 16, 4, 1)
 _ROWS, _MOST_WORK, _MOST_ROUNDS = 6_000, 30_000_000, 8
 # Rows are flagged at this share of the tolerance, which leaves the rest for those in between.
 _MARGIN = 0.5
-_MOST_SLOTS_FOR_THIRDS = 3
 # A longer bound is left to NumPy, for a C compiler would take seconds.
 _LONGEST_SECOND_GUARD = 6_000
 
@@ -63,7 +62,7 @@ class _Trial:
     def __init__(self, problem: Problem, program: Program) -> None:
         self._problem, self._program, self._random = problem, program, np.random.default_rng(0)
         review, slots = Review(program, _MARGIN), len(program.slots)
-        verdict = review.all_of(review.verdicts(2, 3 if slots <= _MOST_SLOTS_FOR_THIRDS else 2))
+        verdict = review.all_of(review.verdicts(2, 3 if slots <= MOST_SLOTS_FOR_THIRDS else 2))
         excess = abs(program.constant) / review.whole_scale()
         self._nodes = [verdict, review.whole_verdict(), excess, *review.results(2)]
         self._count = min(_ROWS, max(_MOST_WORK // len(schedule(self._nodes)), 200))

@@ -23,6 +23,8 @@ from glmgen.compiler.trials import run, suspects, with_overflow_cure
 
 # A form is good enough when it leaves this much of the tolerance for the points in between.
 _MARGIN = 0.5
+# With several slots, a form that cures the far tails can cancel on ordinary rows, so those are left to the guard.
+_ORDINARY = 9
 # No other strategy is tried after this many products. The guard covers what is left.
 _MOST_WORK = 6_000
 
@@ -51,12 +53,14 @@ def choose(problem: Problem) -> Choice:
     programs: dict[Strategy, Program] = {}
     weak_points = Probes()
 
+    reach = _ORDINARY if len(problem.slots) > 1 else np.inf
+
     def shortfall(program: Program) -> float:
         points = probes(problem, False) + weak_points
         if not points.references:
             return 0
         shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN).max(axis=1)
-        return np.log10(np.clip(shares / _MARGIN, 1, 1e30)).sum()
+        return np.log10(np.clip(shares / _MARGIN, 1, 1e30))[abs(points.u).max(axis=1) <= reach].sum()
 
     work = 0
     for strategy in strategies(len(problem.slots)):
@@ -73,7 +77,9 @@ def choose(problem: Problem) -> Choice:
             return Choice(program, strategy, weak_points)
         if (work := work + candidate.work) > _MOST_WORK:
             break
-    best = min(programs, key=lambda each: shortfall(programs[each]))
+    # A longer form slows every row, so it must halve what the guard has to do.
+    first = next(iter(programs))
+    best = min(programs, key=lambda each: shortfall(programs[each]) * (1 if each == first else 2))
     return Choice(programs[best], best, weak_points)
 
 

@@ -10,8 +10,8 @@ from glmgen.runtime.tapes import Array, Tape
 
 Columns = Callable[..., list[Array]]
 _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
-# A search that strays this far along a linked predictor is not followed in high precision.
-_ASTRAY = 700
+# A search that strays this far along a linked predictor is not followed.
+_ASTRAY = 750
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,10 @@ class Reserve:
             for batch in _batches(rows):
                 columns = [column[batch] for column in inputs]
                 found = np.full((len(outputs), len(batch)), np.nan)
-                if (inside := (self.domain()(*columns)[0] != 0) & ~np.isnan(columns).any(axis=0)).any():
+                inside = (self.domain()(*columns)[0] != 0) & ~np.isnan(columns).any(axis=0)
+                if need.summed is not False:
+                    inside &= (np.abs(columns)[self.linked()] <= _ASTRAY).all(axis=0)
+                if inside.any():
                     found[:, inside] = self._rows([c[inside] for c in columns], len(outputs), order, is_whole, need)
                 for output, values in zip(outputs, found, strict=True):
                     output[batch] = values
@@ -61,9 +64,6 @@ class Reserve:
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
         is_done = is_negligible | (is_sure & ~np.isnan(values)).all(axis=0)
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
-        if need.summed is not False:
-            is_lost = (np.abs(columns)[self.linked()] > _ASTRAY).any(axis=0)
-            values[:, is_lost & ~is_done], is_done = kept[:, is_lost & ~is_done], is_done | is_lost
         if not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
             precise[0] -= 0 if is_whole else constant[~is_done]

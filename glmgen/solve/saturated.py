@@ -36,5 +36,8 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
         is_far, better = trial[1] / state[1, rows] > 0.3, rows[is_better]
         u[better, 0] += step[is_better]
         state[:, better] = trial[:, is_better]
-        lengths[rows] = np.where(is_better, np.where(is_far, 2 * lengths[rows], 1.0), lengths[rows] / 4)
+        # A share of a step that was huge, for want of curvature, would be no step at all where there is some.
+        with np.errstate(all="ignore"):
+            doubled = np.fmax(2 * lengths[rows], np.fmin(np.abs(2 * step * trial[2] / trial[1]), 1.0))
+        lengths[rows] = np.where(is_better, np.where(is_far, doubled, 1.0), lengths[rows] / 4)
     return u, state[0], len(rows) == 0

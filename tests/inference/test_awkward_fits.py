@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sympy as sp
 from numpy.testing import assert_allclose
 from samples import mixed
 from scipy import stats
@@ -72,7 +73,20 @@ def test_deviance_residuals_follow_the_response_whichever_way_the_parameter_runs
     assert (np.sign(fit.residuals("deviance")) == np.sign(fit.residuals("response"))).all()
 
 
-def test_a_likelihood_that_rounding_has_roughened_is_not_profiled():
+def test_a_likelihood_that_rounding_has_roughened_is_not_profiled(monkeypatch):
+    monkeypatch.setattr("glmgen.expander.chunked._HUGE", np.inf)  # As for many rows that are each just short of it.
     counts = np.random.default_rng(0).poisson(1e13 * np.exp(DATA.z))
     with pytest.raises(gg.DataError, match="rounding"):
         gg.fit("poisson", "y ~ z", DATA.assign(y=counts)).conf_int(method="profile")
+
+
+def test_the_deviance_in_a_tail_with_no_curvature():
+    y, m, s, a = sp.symbols("y m s a")
+    density = a / 2 * sp.exp(a / 2 * (2 * m + a * s**2 - 2 * y)) * (1 + sp.erf((y - m - a * s**2) / (sp.sqrt(2) * s)))
+    family = gg.Family("tailed", density=density, response=y, support="real", links={m: "identity", s: "log", a: "log"})
+    random = np.random.default_rng(0)
+    values = 400 + 40 * random.normal(size=500) + random.exponential(100, 500)
+    fit = gg.fit_matrix(family, [None], values)
+    law = stats.exponnorm(np.exp(-fit.coef[1] - fit.coef[2]), fit.coef[0], np.exp(fit.coef[1]))
+    highest = law.logpdf(np.linspace(300, 600, 30_001)).max()
+    assert fit.deviance == pytest.approx(2 * (highest - law.logpdf(values)).sum(), rel=1e-6)

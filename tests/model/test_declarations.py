@@ -37,7 +37,7 @@ def nested(depth):
         ({"density": "p*(1-p)**y"}, "SymPy expression"),
         ({"density": y * nested(60)}, "nested"),
         ({"density": (p + y) ** 5000}, "exponent"),
-        ({"links": dict.fromkeys(sp.symbols("a:40"), "log")}, "limit is 32"),
+        ({"links": dict.fromkeys(sp.symbols("a:101"), "log")}, "limit is 100"),
     ],
 )
 def test_a_mistake_is_named(changes, named):

@@ -34,10 +34,8 @@ class Error(NamedTuple):
 
 
 class Bounds:
-    """With `is_lax`, an error of a thousand roundings does not matter, which saves work."""
-
-    def __init__(self, whole_inputs: Collection[str], is_lax: bool) -> None:
-        self._whole_inputs, self._is_lax = whole_inputs, is_lax
+    def __init__(self, whole_inputs: Collection[str]) -> None:
+        self._whole_inputs = whole_inputs
         self._errors: dict[Node, Error] = {}
 
     def of(self, nodes: Sequence[Node]) -> list[Error]:
@@ -107,9 +105,8 @@ class Bounds:
         match node.op:
             case "sqrt":
                 return Error(a.relative / 2 + _ROUNDING, a.absolute and a.absolute / (node + _LEAST_NORMAL), 1)
-            case "exp":  # Past the underflow or the overflow, the argument's relative error does no more harm.
-                own += self._is_lax * a.relative * -_UNDERFLOW
-                if not (shift := a.absolute if self._is_lax else self.whole(x)):
+            case "exp":
+                if not (shift := self.whole(x)):
                     return Error(own, None, 1)
                 beyond = select((x + shift < _UNDERFLOW) | x.equals(-math.inf), 0, math.inf)
                 return Error(own, select(shift < 0.01, shift * node, beyond), 1)

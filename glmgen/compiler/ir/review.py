@@ -12,6 +12,9 @@ from glmgen.compiler.ir.program import Program, indices
 # The error allowed in a value is share · (scale + floor): *tight* for one slot, and *sound* for more.
 _TIGHT, _SOUND = (1e-12, 1e-48), (1e-9, 1.0)
 
+# With more, third derivatives would cost too much to serve as the scale of the second.
+MOST_SLOTS_FOR_THIRDS = 4
+
 
 def standard(slots: int) -> tuple[float, float]:
     return _TIGHT if slots == 1 else _SOUND
@@ -20,8 +23,7 @@ def standard(slots: int) -> tuple[float, float]:
 class Review:
     def __init__(self, program: Program, margin: float = 1.0) -> None:
         self._program, self._calculus = program, Calculus()
-        self._bounds = Bounds(program.whole_data, is_lax=False)
-        self._quick_bounds = Bounds(program.whole_data, is_lax=len(program.slots) > 1)
+        self._bounds = Bounds(program.whole_data)
         self._graph, self._slots = program.f.graph, len(program.slots)
         share, self._floor = standard(self._slots)
         self._share = margin * share
@@ -36,7 +38,7 @@ class Review:
     def guard(self, order: int, f_share: float = 1.0) -> Node:
         """The cheapest test of an order's results: against their own sizes. f gets a share of its tolerance."""
         nodes, tests = self.results(order), []
-        for node, error in zip(nodes, self._quick_bounds.of(nodes), strict=True):
+        for node, error in zip(nodes, self._bounds.of(nodes), strict=True):
             share = self._share * (f_share if node is nodes[0] else 1) - error.relative
             if error.absolute or share <= 0:
                 tests.append((error.absolute or self._graph.constant(1)) <= share * (abs(node) + self._floor))
@@ -90,5 +92,5 @@ class Review:
 def review_nodes(program: Program, order: int) -> list[Node]:
     """What a Reserve reads: the constant, the most that f can be, the whole f's verdict, the results and theirs."""
     review = Review(program)
-    verdicts = review.verdicts(order, 3 if len(program.slots) == 1 else order)
+    verdicts = review.verdicts(order, 3 if len(program.slots) <= MOST_SLOTS_FOR_THIRDS else order)
     return [program.constant, review.most(), review.whole_verdict(), *review.results(order), *verdicts]

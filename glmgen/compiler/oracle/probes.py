@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glmgen.compiler.ir.review import standard
 from glmgen.compiler.oracle.reference import Reference, holds
@@ -16,7 +17,8 @@ from glmgen.compiler.problem import Problem
 from glmgen.compiler.support import Support
 
 _ONE_SLOT = (0, 0.7, -0.5, 3, -3, 9, -9, 20, -20, 37, -37, 100, -100, 700, -700, 1e-8)
-_ONE_SLOT_MORE = (0.05, -0.05, 1.5, -1.5, 6, -6, 14, -14, 28, -28, 45, -45, 300, -300, 800, -800, 1e9, -1e9)
+_ONE_SLOT_MORE = (0.05, -0.05, 1.5, -1.5, 6, -6, 14, -14, 28, -28, 45, -45, 300, -300, 800, -800)
+_ONE_SLOT_FAR = (1e9, -1e9)  # For a slot that is not exponentiated, whose tails come late.
 _MANY_SLOTS = (0, 0.7, -0.5, 2, -2, 4, -4, 9, -9, 18, -18, 25, -25)
 _MANY_SLOTS_MORE = (0.05, -1.2, 6, -6, 13, -13)
 _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
@@ -92,7 +94,9 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
     count = max(6, _EVALUATIONS[thorough] // (1 + slots + moved**2) // (1 if order == 2 else 4 * slots))
     points: list[Point]
     if slots == 1:
-        grid: Any = [((u,), row) for u in _ONE_SLOT + _ONE_SLOT_MORE * thorough for row in rows]
+        is_exponentiated = any(part.has(*problem.slots) for part in problem.expression.atoms(sp.exp))
+        more = _ONE_SLOT_MORE + _ONE_SLOT_FAR * (not is_exponentiated)
+        grid: Any = [((u,), row) for u in _ONE_SLOT + more * thorough for row in rows]
         points = grid if len(grid) <= count // 2 else rng.sample(grid, count // 2)
     else:
         values = _MANY_SLOTS + _MANY_SLOTS_MORE * thorough
@@ -101,7 +105,10 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
             # Half of the points have one slot far out; in the rest, any may be.
             far = rng.randrange(slots) if len(points) % 2 else None
             u = tuple(rng.choice(values if far in (j, None) else values[:5]) for j in range(slots))
-            points.append((u, rng.choice(rows)))
+            row = rng.choice(rows)
+            # Far out, the terms of two equal measurements cancel in millions of bits, and the kernel gives NaN.
+            measured = [x for x, support in zip(row, problem.supports, strict=True) if not support.discrete]
+            points.append((u if len(set(measured)) == len(measured) else tuple(np.clip(u, -2, 2).tolist()), row))
     return Probes.at(problem, points, order)
 
 

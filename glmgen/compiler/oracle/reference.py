@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Container, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -52,14 +51,9 @@ class Reference:
         self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
         # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
         self._step_bits = _STEP_BITS + (min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0)
-        self._bits = first_bits = (order + 1) * self._step_bits + (_FLOOR_BITS if len(u) == 1 else 50)
+        self._bits = (order + 1) * self._step_bits + (_FLOOR_BITS if len(u) == 1 else 50)
         self._nudge, self.is_unreached = 0, False
         self.exact = self._find()
-        ties = {problem.data[j]: problem.data[self.data.index(x)] for j, x in enumerate(self.data)}
-        if self.is_unreached and len(set(ties.values())) < len(ties):  # Huge terms in equal data may cancel exactly.
-            tied = replace(problem, expression=problem.expression.xreplace(ties))
-            self.problem, self._bits, self.is_unreached = tied, first_bits, False
-            self.exact = self._find()
         self.value = None if self.exact is None else np.array([float(v) for v in self.exact])
 
     @cached_property
