@@ -37,7 +37,7 @@ class Candidate:
         ranges = Ranges.of_problem(problem)
         self.rewriter = Rewriter(Algebra(ranges), strategy.complements)
         self._algebra = Algebra(ranges, strategy.expand_squares)
-        self._split = Splitter(self._algebra, strategy).split
+        self._split = Splitter(self._algebra).split
         self._derivative = Differentiator(self._algebra)
         data = zip(problem.data, problem.supports, strict=True)
         self._open_ended = {x for x, support in data if support.has_open_end}
@@ -47,10 +47,6 @@ class Candidate:
     def log_density(self) -> sp.Expr:
         """The log-density in whole primitives."""
         declared = respell(self.problem.expression)
-        y, support = self.problem.data[0], self.problem.supports[0]
-        if self._strategy.peel and support.discrete:
-            ends = [sp.Eq(y, sp.Rational(end)) for end in (support.low, support.high) if math.isfinite(end)]
-            declared = sp.Piecewise(*((declared, when) for when in (*ends, True)), evaluate=False)
         return self.rewriter.value(declared) if self.problem.is_log else self.rewriter.log(declared)
 
     def program(self, coefficients: Sequence[sp.Expr] = ()) -> ir.Program:

@@ -12,7 +12,7 @@ from glmgen.compiler.ir.tape import ExactGraph, record_tape
 from glmgen.compiler.lowering.fast import Lowering
 from glmgen.compiler.lowering.precise import PreciseLowering
 from glmgen.compiler.oracle.evaluation import erfc_by_fraction
-from glmgen.compiler.primitives.base import PRIMITIVES, Call, Near, Step
+from glmgen.compiler.primitives.base import PRIMITIVES, Call, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.gamma import log_gamma, log_gamma_cdf, log_gamma_ratio
 from glmgen.compiler.primitives.logistic import LogSumExp
@@ -22,7 +22,6 @@ from glmgen.compiler.rewriting.algebra import Algebra
 from glmgen.compiler.rewriting.derivatives import Differentiator
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.splitting import Splitter
-from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.model.family import problem_of
 from glmgen.runtime.tapes import Tape
 
@@ -38,9 +37,9 @@ mp.dps = 350
 
 def exact(expression, x, side):
     """An expression in primitives, in high precision. Its steps are those at `side`."""
-    if isinstance(expression, Near | Step):
+    if isinstance(expression, Step):
         at = exact(expression.args[0], side, side)
-        return int(abs(at) < 1 if isinstance(expression, Near) else at > 0)
+        return int(at > 0)
     if expression.is_Atom:
         return mp.mpf(x) if expression.is_Symbol else mp.mpf(expression._as_mpf_val(mp.prec))
     parts = [exact(argument, x, side) for argument in expression.args]
@@ -123,7 +122,7 @@ def test_primitives_of_several_arguments(primitive, arguments):
     """Their derivative rules, their doubles and their tapes."""
     slots, algebra = slot_symbols(2), Algebra(Ranges.of_problem(problem_of(gg.families.gaussian())))
     call, derivative = primitive(*arguments(*slots)), Differentiator(algebra)
-    f, lowering = Splitter(algebra, Strategy()).split(call), Lowering(ir.Graph(), algebra, sp.S, set())
+    f, lowering = Splitter(algebra).split(call), Lowering(ir.Graph(), algebra, sp.S, set())
     expressions = [
         f,
         *(derivative.first(f, u) for u in slots),

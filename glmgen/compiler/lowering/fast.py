@@ -12,7 +12,7 @@ import sympy as sp
 from glmgen.compiler import ir
 from glmgen.compiler.ir import Node
 from glmgen.compiler.lowering.conditions import lower_condition
-from glmgen.compiler.primitives.base import Call, Holds, JointCall, Near, Primitive, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
@@ -22,7 +22,6 @@ _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
     sp.floor: ir.floor,
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: ir.select(x > 0, 1, 0).named("step"),
-    Near: lambda x: ir.select(abs(x) < 1, 1, 0).named("near"),
 }
 
 

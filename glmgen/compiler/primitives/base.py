@@ -27,10 +27,6 @@ class Step(Symbolic):
     """1 where the argument is positive, otherwise 0. It only ever chooses between equal forms of a smooth function."""
 
 
-class Near(Step):
-    """1 where the argument is between -1 and 1, otherwise 0."""
-
-
 class Holds(Symbolic):
     """1 where a condition on the data holds, otherwise 0."""
 

@@ -11,14 +11,12 @@ import sympy as sp
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.logistic import LogSumExp, Softplus
-from glmgen.compiler.primitives.refined import CENTRED, SECOND_ORDER
-from glmgen.compiler.rewriting.algebra import Algebra, factors, leads_with_minus, terms
-from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus, terms
 
 
 class Splitter:
-    def __init__(self, algebra: Algebra, strategy: Strategy) -> None:
-        self._algebra, self._strategy = algebra, strategy
+    def __init__(self, algebra: Algebra) -> None:
+        self._algebra = algebra
         self.split = cache(self._split)
 
     def _split(self, e: sp.Expr) -> sp.Expr:
@@ -36,22 +34,15 @@ class Splitter:
         if isinstance(e, JointCall) and e.rules.pieces:
             return self.split(e.rules.pieces(*e.args))
         # With many slots, a chain of pairs would have a far larger Hessian than the softmax has.
-        if LogSumExp.matches(e) and (len(e.args) == 2 or len(algebra.ranges.slots) == 1 or self._strategy.chain):
+        if LogSumExp.matches(e) and (len(e.args) == 2 or len(algebra.ranges.slots) == 1):
             return self._pair(reduce(LogSumExp, e.args[:-1]), e.args[-1])
         if isinstance(e, Call) and e.primitive.head:
             return self._head_and_tail(e.primitive, e.args[0])
         return e.func(*map(self.split, e.args), evaluate=False)
 
     def _head_and_tail(self, primitive: Primitive, argument: sp.Expr) -> sp.Expr:
-        if self._strategy.centred and primitive in CENTRED and self._may_be_tiny(argument):
-            primitive = CENTRED[primitive]
-        elif self._strategy.second_order:
-            primitive = SECOND_ORDER.get(primitive, primitive)
         assert primitive.head
         return self.split(primitive.head(argument)) + primitive.tail[0](self.split(argument))
-
-    def _may_be_tiny(self, argument: sp.Expr) -> bool:
-        return all(any(map(Exp.matches, factors(term))) for term in terms(argument))
 
     def _pair(self, a: sp.Expr, b: sp.Expr) -> sp.Expr:
         if leads_with_minus(self.split(a - b)):
@@ -60,8 +51,6 @@ class Splitter:
 
     def _exp(self, argument: sp.Expr) -> sp.Expr:
         """exp(-softplus(x)) is a sigmoid. Splitting that too lets σ(x) + σ(-x) cancel against 1."""
-        if self._strategy.centred and self._may_be_tiny(argument):
-            return self._head_and_tail(Exp, argument)
         sigmoids, rest = [], []
         for term in terms(self._algebra.absorb(argument)):
             k, atom = term.as_coeff_Mul()
