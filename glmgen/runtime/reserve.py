@@ -62,7 +62,8 @@ class Reserve:
             values[0], is_sure[0] = values[0] + constant, whole_is_sure != 0
         is_negligible = (most < need.least) | ((values[0] == -np.inf) & (need.least > -np.inf))
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
-        is_done = is_negligible | (is_sure & ~np.isnan(values)).all(axis=0)
+        is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
+        is_done = is_negligible | is_sure.all(axis=0)
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
         if not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T

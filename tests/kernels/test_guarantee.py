@@ -36,6 +36,10 @@ def test_random_densities_have_no_finite_wrong_value(seed):
         assert found.checked > 4 and not found.wrong
 
 
+def test_a_sum_that_overflows_even_in_long_double():
+    assert hunt(176, 2, "c", 30) == (30, [], 0, 0)
+
+
 @both_backends
 def test_a_cancellation_that_no_rule_sees(backend):
     points = np.array([-3.0, -9, -20])
