@@ -144,7 +144,7 @@ INLINE int any(mask condition)
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 
-/* Rows that the first test left in doubt get a running bound on their error. 178 operations, among them 1 div, 4 exp, 1 log. */
+/* Rows that the first test left in doubt get a running bound on their error. 186 operations, among them 1 div, 4 exp, 1 log. */
 __attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
 {
     for (size_t i = 0; i < n; i += LANES) {
@@ -156,78 +156,80 @@ __attribute__((noinline)) static void second_look(size_t n, int count, const dou
         const real t1 = 1.0 / y;
         const real t2 = y * vexp(-u0);
         const real t3 = 1.0 - t2;
-        const real t4 = vexp(-u1);
-        const real t5 = t1 * (t3 * t3) * t4;
-        const real t6 = 0.5 * t5;
-        const real t7 = 0.5 * u1 + t6;
-        const real t8 = u1 + u0;
-        const real t9 = -t8;
-        const real t10 = vexp(t9);
-        const real t11 = u1 + 2.0 * u0;
-        const real t12 = -t11;
-        const real t13 = vexp(t12);
-        const real t14 = y * t13;
-        const real t15 = t14 - t10;
-        const real t16 = -0.5 * t5;
-        const real t17 = 0.5 + t16;
-        const real t18 = y * (2.0 * t13);
-        const real t19 = t18 - t10;
-        const real t20 = vabs(y);
-        const real t21 = 1.5 * vlog(t20);
-        const real t22 = 0.9189385332046727 + t21;
-        const real t23 = 3.3306690738754696e-16 * vabs(t2);
-        const real t24 = vabs(t3);
-        const real t25 = t4 * ((t23 * (t23 + t24) + t23 * t24) * vabs(t1));
-        const real t26 = 0.5 * t25;
-        const real t27 = 1.1102230246251565e-16 * vabs(t8);
-        const real t28 = pick((t27 - t8 < -745.0) | (t9 == -INFINITY), 0.0, INFINITY);
-        const real t29 = 1.1102230246251565e-16 * vabs(t11);
-        const real t30 = pick((t29 - t11 < -745.0) | (t12 == -INFINITY), 0.0, INFINITY);
-        const real t31 = pick(t29 < 0.01, t13 * t29, t30);
-        const real t32 = t20 * t31 + 3.3306690738754696e-16 * vabs(t14);
-        const real t33 = pick(t27 < 0.01, t10 * t27, t28) + 2.220446049250313e-16 * t10;
-        const real t34 = vabs(t16);
-        const real t35 = t26 + 8.881784197001252e-16 * t34;
-        const real t36 = 1.0 + vabs(u0);
-        const real t37 = vabs(t15);
-        const real t38 = t32 + t33 + 1.1102230246251565e-16 * t37;
-        const real t39 = t37 - t38;
-        const real t40 = pick((0.0 < t39) & (t39 < INFINITY), t39, 0.0);
-        const real t41 = t36 * t40;
-        const real t42 = 1.0 + vabs(u1);
-        const real t43 = vabs(t17);
-        const real t44 = t35 + 1.1102230246251565e-16 * t43;
-        const real t45 = t43 - t44;
-        const real t46 = pick((0.0 < t45) & (t45 < INFINITY), t45, 0.0);
-        const real t47 = t42 * t46;
-        const real t48 = vabs(t7);
-        const real t49 = t26 + 8.881784197001252e-16 * vabs(t6) + 1.1102230246251565e-16 * t48;
-        const real t50 = t20 * (2.0 * t31) + 3.3306690738754696e-16 * vabs(t18);
-        const real t51 = vabs(t19);
-        const real t52 = t33 + t50 + 1.1102230246251565e-16 * t51;
-        const real t53 = t51 - t52;
-        const real t54 = pick((0.0 < t53) & (t53 < INFINITY), t53, 0.0);
-        const real t55 = 1.0 + t37;
-        const real t56 = t34 - t35;
-        const real t57 = pick((0.0 < t56) & (t56 < INFINITY), t56, 0.0);
-        const real t58 = vabs(t22);
-        const real t59 = vabs(-t7 - t22);
-        const real t60 = 1.0 + t59;
-        const real t61 = 1.0202267177790965e-16 + 3.3306690738754696e-16 * vabs(t21);
-        const real t62 = t49 + (t61 + 1.1102230246251565e-16 * t58) + 1.1102230246251565e-16 * t59;
-        const mask c1 = t38 <= 1e-09 * (t40 * t42 + (t36 * t54 + t55));
-        const mask c2 = t44 <= 1e-09 * (t42 * t57 + (t41 + (1.0 + t43)));
-        const mask c3 = (t62 <= 1e-09 * (t47 + (t41 + t60))) | (100000.0 * t60 < t58);
-        const mask c4 = (t49 <= 1e-09 * (t47 + (t41 + (1.0 + t48)))) & c1;
-        const mask c5 = ((c4 & c2) & (t52 <= 1e-09 * (1.0 + t51))) & (t38 <= 1e-09 * t55);
-        const real doubt_1 = pick((c5 & (t35 <= 1e-09 * (1.0 + t34))) & c3, 0.0, NAN);
+        const real t4 = t3 * t3;
+        const real t5 = vexp(-u1);
+        const real t6 = t1 * t4 * t5;
+        const real t7 = 0.5 * t6;
+        const real t8 = 0.5 * u1 + t7;
+        const real t9 = u1 + u0;
+        const real t10 = -t9;
+        const real t11 = vexp(t10);
+        const real t12 = u1 + 2.0 * u0;
+        const real t13 = -t12;
+        const real t14 = vexp(t13);
+        const real t15 = y * t14;
+        const real t16 = t15 - t11;
+        const real t17 = -0.5 * t6;
+        const real t18 = 0.5 + t17;
+        const real t19 = y * (2.0 * t14);
+        const real t20 = t19 - t11;
+        const real t21 = vabs(y);
+        const real t22 = 1.5 * vlog(t21);
+        const real t23 = 0.9189385332046727 + t22;
+        const real t24 = 3.3306690738754696e-16 * vabs(t2);
+        const real t25 = vabs(t3);
+        const real t26 = 1e-200 + (t24 * (t24 + t25) + t24 * t25);
+        const real t27 = 1e-200 + (1e-200 * (t4 + t26) + t26 * vabs(t1));
+        const real t28 = 0.5 * (1e-200 + t5 * t27);
+        const real t29 = 1.1102230246251565e-16 * vabs(t9);
+        const real t30 = pick((t29 - t9 < -745.0) | (t10 == -INFINITY), 0.0, INFINITY);
+        const real t31 = 1.1102230246251565e-16 * vabs(t12);
+        const real t32 = pick((t31 - t12 < -745.0) | (t13 == -INFINITY), 0.0, INFINITY);
+        const real t33 = pick(t31 < 0.01, t14 * t31, t32);
+        const real t34 = 1e-200 + t21 * t33 + 3.3306690738754696e-16 * vabs(t15);
+        const real t35 = pick(t29 < 0.01, t11 * t29, t30) + 2.220446049250313e-16 * t11;
+        const real t36 = vabs(t17);
+        const real t37 = t28 + 8.881784197001252e-16 * t36;
+        const real t38 = 1.0 + vabs(u0);
+        const real t39 = vabs(t16);
+        const real t40 = t34 + t35 + 1.1102230246251565e-16 * t39;
+        const real t41 = t39 - t40;
+        const real t42 = pick((0.0 < t41) & (t41 < INFINITY), t41, 0.0);
+        const real t43 = t38 * t42;
+        const real t44 = 1.0 + vabs(u1);
+        const real t45 = vabs(t18);
+        const real t46 = t37 + 1.1102230246251565e-16 * t45;
+        const real t47 = t45 - t46;
+        const real t48 = pick((0.0 < t47) & (t47 < INFINITY), t47, 0.0);
+        const real t49 = t44 * t48;
+        const real t50 = vabs(t8);
+        const real t51 = t28 + 8.881784197001252e-16 * vabs(t7) + 1.1102230246251565e-16 * t50;
+        const real t52 = 1e-200 + t21 * (2.0 * t33) + 3.3306690738754696e-16 * vabs(t19);
+        const real t53 = vabs(t20);
+        const real t54 = t35 + t52 + 1.1102230246251565e-16 * t53;
+        const real t55 = t53 - t54;
+        const real t56 = pick((0.0 < t55) & (t55 < INFINITY), t55, 0.0);
+        const real t57 = 1.0 + t39;
+        const real t58 = t36 - t37;
+        const real t59 = pick((0.0 < t58) & (t58 < INFINITY), t58, 0.0);
+        const real t60 = vabs(t23);
+        const real t61 = vabs(-t8 - t23);
+        const real t62 = 1.0 + t61;
+        const real t63 = 1.0202267177790965e-16 + 3.3306690738754696e-16 * vabs(t22);
+        const real t64 = t51 + (t63 + 1.1102230246251565e-16 * t60) + 1.1102230246251565e-16 * t61;
+        const mask c1 = t40 <= 1e-09 * (t42 * t44 + (t38 * t56 + t57));
+        const mask c2 = t46 <= 1e-09 * (t44 * t59 + (t43 + (1.0 + t45)));
+        const mask c3 = (t64 <= 1e-09 * (t49 + (t43 + t62))) | (100000.0 * t62 < t60);
+        const mask c4 = (t51 <= 1e-09 * (t49 + (t43 + (1.0 + t50)))) & c1;
+        const mask c5 = ((c4 & c2) & (t54 <= 1e-09 * (1.0 + t53))) & (t40 <= 1e-09 * t57);
+        const real doubt_1 = pick((c5 & (t37 <= 1e-09 * (1.0 + t36))) & c3, 0.0, NAN);
         const real results[OUTPUTS] = {
-            spread(doubt_1 - t7),
-            spread(t15 + doubt_1),
-            spread(doubt_1 - t17),
-            spread(doubt_1 - t19),
-            spread(doubt_1 - t15),
+            spread(doubt_1 - t8),
             spread(t16 + doubt_1),
+            spread(doubt_1 - t18),
+            spread(doubt_1 - t20),
+            spread(doubt_1 - t16),
+            spread(t17 + doubt_1),
         };
         for (int j = 0; j < count; j++)
             store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));

@@ -13,6 +13,8 @@ from glmgen.compiler.ir.graph import CONDITIONS, Node, schedule, select
 
 _ROUNDING = 2.0**-53
 _LEAST_NORMAL, _UNDERFLOW = 2.0**-1022, -745.0
+# What underflows, or is divided by what overflows, is a false 0. This covers it, well clear of slow subnormals.
+_FLOOR = 1e-200
 
 
 class Form(IntEnum):
@@ -87,16 +89,25 @@ class Bounds:
                 is_exact |= bool(a.form and b.form) and Form.SMALL in (a.form, b.form)
                 form = min(a.form, b.form) if is_exact else Form.ANY
                 relative = a.relative + b.relative + _ROUNDING * (not is_exact)
-                return Error(relative, absolute, 1 if x is y else a.sign * b.sign, form)
+                return Error(
+                    relative,
+                    absolute and (absolute if is_exact else absolute + _FLOOR),
+                    1 if x is y else a.sign * b.sign,
+                    form,
+                )
             case "div":
                 top = _sum(a.absolute, b.absolute and b.absolute * abs(node))
-                return Error(a.relative + b.relative + _ROUNDING, top and top / self._least(y), a.sign * b.sign)
+                absolute = _sum(top and top / self._least(y), _FLOOR * (1 + abs(x) * 1e-100))
+                return Error(a.relative + b.relative + _ROUNDING, absolute, a.sign * b.sign)
         return self._function(node, x, a)
 
     def _choice(self, node: Node) -> Error:
         condition, *sides = node.args
         a, b = (self._errors[side] for side in sides)
         signs = {self._errors[s].sign for s in sides if not (s.op == "constant" and not abs(s.detail) > 0)}
+        if condition.op == "equal" and (doubt := self._errors[condition.args[0]].absolute):
+            # A product is taken for 0 where its factor is, which holds only if that 0 is exact.
+            a = a._replace(absolute=_sum(a.absolute, select(doubt.equals(0), 0, b.absolute or 0)))
         absolute = select(condition, a.absolute or 0, b.absolute or 0) if a.absolute or b.absolute else None
         return Error(max(a.relative, b.relative), absolute, signs.pop() if len(signs) == 1 else 0, min(a.form, b.form))
 
