@@ -23,8 +23,8 @@ from glmgen.solve.start import starts
 _MOST_STEPS, _MOST_RESTARTS = 200, 8
 # A log-likelihood this much higher than another is not the same maximum.
 _HIGHER, _ABOVE = 1e-5, 1e-2
-# A linked predictor that has moved this far is about to take its parameter out of the doubles.
-_OVERFLOW = 700
+# A profile that is level this far along a linked predictor stays so. Much further on, its parameter would overflow.
+_FAR = 60
 
 
 def profile_intervals(estimate: Estimate, covariance: Array, level: float) -> Array:
@@ -98,7 +98,7 @@ class _Profile:
         """Where the profile next reaches the target; or, with False, how far it can be followed."""
         stride, reach = (
             target,
-            max(min(1e3, _OVERFLOW * scale / abs(self._length)), 3 * abs(self._origin / self._length)),
+            max(min(1e3, _FAR * scale / abs(self._length)), 3 * abs(self._origin / self._length)),
         )
         for _ in range(_MOST_STEPS):
             stride = min(stride, max(scale, abs(self._origin + inner * self._length) / 2) / abs(self._length))
