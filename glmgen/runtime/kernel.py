@@ -80,7 +80,7 @@ class Kernel:
     def for_sums(
         self, u: ArrayLike, y: ArrayLike, known: Mapping[str, ArrayLike] | None = None, order: int = 2
     ) -> tuple[Any, ...]:
-        """The same, but f may have the rounding error of its data-only constant, which for huge counts is quicker."""
+        """The same, but f may have the rounding error of its data-only constant, and a drift gets no more bits."""
         return self._evaluate(u, y, known, order, is_strict=False)
 
     def _evaluate(self, u: ArrayLike, y: ArrayLike, known: Any, order: int, is_strict: bool) -> tuple[Any, ...]:
@@ -122,7 +122,7 @@ class Kernel:
         outputs = [results[len(place)].T[place] for place in places]
         constant = 0.0 if is_strict else self.columns(CONSTANT_MODE, inputs)[0]
         is_open = ~np.logical_and.reduce(np.isfinite(outputs))
-        self._reserve.finish(inputs, outputs, order, is_strict, Need())
+        self._reserve.finish(inputs, outputs, order, is_strict, Need(is_lenient=not is_strict))
         with np.errstate(invalid="ignore"):
             outputs[0] += np.where(is_open, constant, 0.0)
         for place, output in zip(places, outputs, strict=True):

@@ -12,6 +12,8 @@ Columns = Callable[..., list[Array]]
 _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 # A search that strays this far along a linked predictor is not followed.
 _ASTRAY = 750
+# Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
+_DRIFTING = 25
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,12 @@ class Need:
     Attributes:
         summed: The rows that go into one sum, which is lost as soon as one of them is. True stands for all.
         least: A log-density that is surely below this may be given as -inf.
+        is_lenient: Whether rows on a drift are to be treated as they are in a sum.
     """
 
     summed: NDArray[np.bool_] | bool = False
     least: float = -np.inf
+    is_lenient: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,9 @@ class Reserve:
         is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
         is_done = is_negligible | is_sure.all(axis=0)
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
+        if (need.summed is not False or need.is_lenient) and not is_whole:
+            is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done
+            values[:, is_drifting & ~is_sure[0]], is_done = np.nan, is_done | is_drifting
         if not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
             precise[0] -= 0 if is_whole else constant[~is_done]
