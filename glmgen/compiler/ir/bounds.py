@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from glmgen.compiler.ir.graph import CONDITIONS, Node, schedule, select
+from glmgen.compiler.ir.graph import CONDITIONS, Node, schedule, select, sum_of
 
 _ROUNDING = 2.0**-53
 _LEAST_NORMAL, _UNDERFLOW = 2.0**-1022, -745.0
@@ -48,7 +48,7 @@ class Bounds:
     def whole(self, node: Node) -> Node | None:
         """The absolute error of a node that `of` has seen, or None if it is exact."""
         error = self._errors[node]
-        return _sum(error.relative * self._size(node) if error.relative else None, error.absolute)
+        return sum_of(error.relative * self._size(node) if error.relative else None, error.absolute)
 
     def _size(self, node: Node) -> Node:
         return {1: node, -1: -node}.get(self._errors[node].sign) or abs(node)
@@ -80,11 +80,11 @@ class Bounds:
                         return Error(0.0, None, 1, Form.SWITCH)
                     return Error(0.0, None, a.sign * (a.sign == b_sign), min(a.form, b.form, Form.SMALL))
                 if a.sign * b_sign == 1:
-                    return Error(max(a.relative, b.relative) + _ROUNDING, _sum(a.absolute, b.absolute), a.sign)
-                return Error(_ROUNDING, _sum(self.whole(x), self.whole(y)))
+                    return Error(max(a.relative, b.relative) + _ROUNDING, sum_of(a.absolute, b.absolute), a.sign)
+                return Error(_ROUNDING, sum_of(self.whole(x), self.whole(y)))
             case "mul":
                 from_a = a.absolute and a.absolute * (self._size(y) + b.absolute if b.absolute else self._size(y))
-                absolute = _sum(from_a, b.absolute and b.absolute * self._size(x))
+                absolute = sum_of(from_a, b.absolute and b.absolute * self._size(x))
                 is_exact = Form.SWITCH in (a.form, b.form) or (x.op == "constant" and abs(x.detail) == 0.5)
                 is_exact |= bool(a.form and b.form) and Form.SMALL in (a.form, b.form)
                 form = min(a.form, b.form) if is_exact else Form.ANY
@@ -96,8 +96,8 @@ class Bounds:
                     form,
                 )
             case "div":
-                top = _sum(a.absolute, b.absolute and b.absolute * abs(node))
-                absolute = _sum(top and top / self._least(y), _FLOOR * (1 + abs(x) * 1e-100))
+                top = sum_of(a.absolute, b.absolute and b.absolute * abs(node))
+                absolute = sum_of(top and top / self._least(y), _FLOOR * (1 + abs(x) * 1e-100))
                 return Error(a.relative + b.relative + _ROUNDING, absolute, a.sign * b.sign)
         return self._function(node, x, a)
 
@@ -107,7 +107,7 @@ class Bounds:
         signs = {self._errors[s].sign for s in sides if not (s.op == "constant" and not abs(s.detail) > 0)}
         if condition.op == "equal" and (doubt := self._errors[condition.args[0]].absolute):
             # A product is taken for 0 where its factor is, which holds only if that 0 is exact.
-            a = a._replace(absolute=_sum(a.absolute, select(doubt.equals(0), 0, b.absolute or 0)))
+            a = a._replace(absolute=sum_of(a.absolute, select(doubt.equals(0), 0, b.absolute or 0)))
         absolute = select(condition, a.absolute or 0, b.absolute or 0) if a.absolute or b.absolute else None
         return Error(max(a.relative, b.relative), absolute, signs.pop() if len(signs) == 1 else 0, min(a.form, b.form))
 
@@ -123,7 +123,7 @@ class Bounds:
                 return Error(own, select(shift < 0.01, shift * node, beyond), 1)
             case "log" if a.relative or a.absolute:  # What has underflowed has lost its last digits.
                 lost = select(x < _LEAST_NORMAL, math.inf, a.relative)
-                return Error(own, _sum(lost, a.absolute and a.absolute / self._least(x)))
+                return Error(own, sum_of(lost, a.absolute and a.absolute / self._least(x)))
             case "log":
                 return Error(own)
             case "log1p" if a.sign == 1:
@@ -132,14 +132,10 @@ class Bounds:
                 return Error(own, (shift := self.whole(x)) and shift / self._least_above(x, shift), a.sign)
         # In its range a polynomial has no root, and changes its log about as fast as its argument changes.
         slack = node.graph.constant(node.detail.slack) if node.detail.slack else None
-        return Error(2 * own + a.relative, _sum(slack, a.absolute and a.absolute * abs(node)))
+        return Error(2 * own + a.relative, sum_of(slack, a.absolute and a.absolute * abs(node)))
 
     def _least_above(self, x: Node, doubt: Node) -> Node:
         return select(doubt < 0.5 * (1 + x), 1 + x - doubt, 0)
-
-
-def _sum(a: Node | None, b: Node | None) -> Node | None:
-    return a + b if a and b else a or b
 
 
 def _is_flag(node: Node) -> bool:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from glmgen.compiler.ir.graph import CONDITIONS, Node, Polynomial, schedule, select
+from glmgen.compiler.ir.graph import CONDITIONS, Node, Polynomial, schedule, select, sum_of
 from glmgen.compiler.ir.program import indices
 
 # The slope of a fitted polynomial is further from the true one than its value is: by this share of its first terms.
@@ -69,19 +69,19 @@ class Calculus:
 
 def _rule(node: Node, inner: list[Node | None], known: dict[Node, Node | None]) -> Node | None:
     if (given := node.graph.slopes.get(node)) and all(argument in known for argument, _ in given):
-        return reduce(_sum, (slope * moved for argument, slope in given if (moved := known[argument])), None)
+        return reduce(sum_of, (slope * moved for argument, slope in given if (moved := known[argument])), None)
     a, b, da, db = node.args[0], node.args[-1], inner[0], inner[-1]
     match node.op:
         case "add":
-            return _sum(da, db)
+            return sum_of(da, db)
         case "sub":
-            return _sum(da, db and -db)
+            return sum_of(da, db and -db)
         case "neg":
             return da and -da
         case "mul":
-            return _sum(da and da * b, db and a * db)
+            return sum_of(da and da * b, db and a * db)
         case "div":
-            return (top := _sum(da, db and -(node * db))) and top * (1 / b)
+            return (top := sum_of(da, db and -(node * db))) and top * (1 / b)
         case "select":
             if a.op == "equal" and db and any(known[side] for side in a.args):
                 a = a & ~db.equals(db)  # A product is 0 where its factor is, but its slope need not be.
@@ -89,7 +89,3 @@ def _rule(node: Node, inner: list[Node | None], known: dict[Node, Node | None]) 
     if node.op in (*CONDITIONS, "floor", "round"):
         return None
     return da and _SLOPES[node.op](a, node) * da
-
-
-def _sum(a: Node | None, b: Node | None) -> Node | None:
-    return a + b if a and b else a or b

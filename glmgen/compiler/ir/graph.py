@@ -175,6 +175,11 @@ def total(nodes: Iterable[Node]) -> Node:
     return reduce(operator.add, nodes)
 
 
+def sum_of(a: Node | None, b: Node | None) -> Node | None:
+    """Add, where None stands for 0."""
+    return a + b if a and b else a or b
+
+
 def vanishing_product(factor: Node, other: Node) -> Node:
     """Multiply, with 0·∞ = 0, as in 0·log 0."""
     return select(factor.equals(0), 0, factor * other)
