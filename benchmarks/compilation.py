@@ -15,6 +15,7 @@ FAMILIES = {
     "zero-inflated negative binomial": lambda: gg.zero_inflated(gg.families.negative_binomial()),
     "probit ordinal, 11 classes": lambda: gg.families.ordinal(11, "probit"),
     "probit ordinal, 30 classes": lambda: gg.families.ordinal(30, "probit"),
+    "probit ordinal, 100 classes": lambda: gg.families.ordinal(100, "probit"),
     "multinomial, 100 classes": lambda: gg.families.categorical(100),
 }
 PASS = "the fused pass, which all families share"

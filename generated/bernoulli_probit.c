@@ -40,8 +40,6 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
-/* With thousands of results, copies of these in place would take a compiler minutes. */
-#define COMMON INLINE
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -79,7 +77,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 
 INLINE real power_of_two(real k) { return (real)((bits)(k + (ROUNDER + 1023.0)) << 52); }
 
-COMMON real vexp(real x)
+INLINE real vexp(real x)
 {
     /* Past these bounds the result is already 0 or infinite. */
     x = pick(x < -750.0, -750.0, pick(x > 750.0, 750.0, x));
@@ -121,7 +119,7 @@ INLINE real vlog1p(real x)
 }
 
 /* A short last group repeats its first row, so that every row takes the same instructions. */
-COMMON real load(const double *from, size_t left)
+INLINE real load(const double *from, size_t left)
 {
     real x;
     if (__builtin_expect(left >= LANES, 1)) {
@@ -134,7 +132,7 @@ COMMON real load(const double *from, size_t left)
     return x;
 }
 
-COMMON void store(double *to, size_t left, real x)
+INLINE void store(double *to, size_t left, real x)
 {
     if (__builtin_expect(left >= LANES, 1)) {
         memcpy(to, &x, sizeof x);

@@ -1,11 +1,11 @@
 """A tape as a bundle holds it."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from glmgen.codegen.instructions import c_number
 from glmgen.runtime.tapes import encoded, error_floor, interpreter_context
 from glmgen.templating import render
 
@@ -27,9 +27,7 @@ class BundledTape:
 def bundled(record: Mapping[str, Any], slots: int) -> BundledTape | None:
     if record["registers"] > _MOST_REGISTERS or len(record["code"]) > _MOST_INSTRUCTIONS:
         return None
-    constants = [
-        repr(x) if math.isfinite(x) else repr(x).upper().replace("INF", "INFINITY") for x in record["constants"]
-    ]
+    constants = list(map(c_number, record["constants"]))
     names = [name for name, *_ in record["code"]]
     sizes = (record["registers"], names.count("output") - 1, slots)
     return BundledTape(encoded(record), constants or ["0"], frozenset(names), *sizes, error_floor(slots))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from glmgen.codegen.instructions import instructions
 from glmgen.codegen.listing import Dialect, listing, listings, polynomials
 from glmgen.compiler.ir import Node, Program, triangle
 from glmgen.compiler.ir.review import standard
@@ -13,7 +14,6 @@ from glmgen.version import __version__
 
 _FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
 _BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}
-_MOST_RESULTS_INLINE = 50
 _C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
 
 NUMPY = Dialect(
@@ -40,15 +40,15 @@ def scalar_c(prefix: str = "", wide: bool = False) -> Dialect:
     return Dialect(forms, number_type="long double" if wide else "double", condition_type="int")
 
 
-def template_context(program: Program, dialect: Dialect, formula: str) -> dict[str, Any]:
-    """Gather what every template of a base function needs."""
+def template_context(program: Program, dialect: Dialect, formula: str, orders: int = 3) -> dict[str, Any]:
+    """Gather what every template of a base function needs, with listings of so many orders."""
     second = program.outputs(2, program.second_guard) if program.second_guard and dialect is not NUMPY else {}
     nodes = [*program.outputs(2).values(), program.constant, program.valid, *second.values()]
     return {
         "version": __version__,
         "formula": formula,
         "program": program,
-        "parts": listings(program, dialect),
+        "parts": listings(program, dialect, orders),
         "second": listing(second, dialect) if second else None,
         "floor": standard(len(program.slots))[1],
         "limit": program.constant_limit if math.isfinite(program.constant_limit) else None,
@@ -67,8 +67,8 @@ def c_source(program: Program, formula: str) -> str:
     outputs = program.outputs(2)
     return render(
         "c/kernel.c.j2",
-        **template_context(program, VECTOR_C, formula),
-        is_large=len(outputs) > _MOST_RESULTS_INLINE,
+        **template_context(program, VECTOR_C, formula, 0 if program.is_large else 3),
+        instructions=instructions(program) if program.is_large else None,
         math_tables=[coefficients.exp_remainder, coefficients.log_remainder],
         wide=listing(outputs, scalar_c(wide=True)) if program.wide else None,
         wide_needs_horner=bool(polynomials(outputs.values())),

@@ -51,9 +51,9 @@ def listing(outputs: Mapping[str, Node], dialect: Dialect) -> Listing:
     return Listing(tuple(statements), results, tuple(node.detail for node in nodes if node.op == "input"), _cost(nodes))
 
 
-def listings(program: Program, dialect: Dialect) -> dict[str, Listing]:
+def listings(program: Program, dialect: Dialect, orders: int) -> dict[str, Listing]:
     """Print each part of a base function: `order0`, `order1`, `order2`, `constant` and `valid`."""
-    parts = {f"order{order}": program.outputs(order) for order in range(3)}
+    parts = {f"order{order}": program.outputs(order) for order in range(orders)}
     parts |= {"constant": {"f": program.constant}, "valid": {"valid": program.valid}}
     return {name: listing(outputs, dialect) for name, outputs in parts.items()}
 

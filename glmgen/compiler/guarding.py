@@ -38,6 +38,8 @@ def guarded(problem: Problem, program: Program) -> Program:
     program = replace(program, constant_limit=math.inf if program.constant.op == "constant" else constant_limit)
     if not guards or guards[2].op == "constant":
         return program
+    if program.is_large:
+        return replace(program, guards=guards)
     tests = review.verdicts(2, 3 if slots == 1 else 2)
     if math.isfinite(program.constant_limit):
         tests.append(review.whole_verdict() | (program.constant_limit * review.whole_scale() < abs(program.constant)))
@@ -62,7 +64,8 @@ class _Trial:
     def __init__(self, problem: Problem, program: Program) -> None:
         self._problem, self._program, self._random = problem, program, np.random.default_rng(0)
         review, slots = Review(program, _MARGIN), len(program.slots)
-        verdict = review.all_of(review.verdicts(2, 3 if slots <= MOST_SLOTS_FOR_THIRDS else 2))
+        scale_order = 3 if slots <= MOST_SLOTS_FOR_THIRDS else 1 if program.is_large else 2
+        verdict = review.all_of(review.verdicts(2, scale_order))
         excess = abs(program.constant) / review.whole_scale()
         self._nodes = [verdict, review.whole_verdict(), excess, *review.results(2)]
         self._count = min(_ROWS, max(_MOST_WORK // len(schedule(self._nodes)), 200))

@@ -1,13 +1,16 @@
 """The compiler's input: a declaration with its links folded in and every symbol renamed."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import sympy as sp
 
 from glmgen.compiler.support import Support
+
+_MOST_SLOTS_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Problem:
     @cached_property
     def fingerprint(self) -> str:
         """Text that differs whenever the compiled result could."""
-        return repr((sp.srepr(self.expression), self.is_log, len(self.slots), self.supports, sp.srepr(self.where)))
+        return repr((_digest(self.expression), self.is_log, len(self.slots), self.supports, _digest(self.where)))
 
     @cached_property
     def linked(self) -> list[int]:
@@ -35,12 +38,24 @@ class Problem:
     @property
     def formula(self) -> str:
         """The declaration in a line, for banners. It has none of the user's own names."""
-        return f"{'log-density' if self.is_log else 'density'} = {self.expression}"
+        text = self.expression if len(self.slots) <= _MOST_SLOTS_SHOWN else f"an expression in {len(self.slots)} slots"
+        return f"{'log-density' if self.is_log else 'density'} = {text}"
 
     @property
     def valid_data(self) -> sp.Basic:
         """The condition that a row of data must meet."""
         return sp.And(self.where, *(support.condition(x) for x, support in zip(self.data, self.supports, strict=True)))
+
+
+def _digest(expression: sp.Basic) -> str:
+    """Each distinct part is visited once, where a printer would visit it wherever it occurs."""
+
+    @cache
+    def of(e: sp.Basic) -> str:
+        text = f"{type(e).__name__}({','.join(map(of, e.args))})" if e.args else sp.srepr(e)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    return of(expression)
 
 
 def slot_symbols(count: int) -> tuple[sp.Symbol, ...]:

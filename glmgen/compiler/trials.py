@@ -32,6 +32,8 @@ def run(program: Program, u: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 def with_overflow_cure(problem: Problem, program: Program) -> Program:
     """Turn on the long double pass if, somewhere far out, it gives finite results where doubles do not."""
+    if program.is_large:
+        return program
     rng, rows = np.random.default_rng(0), np.array(data_rows(problem))
     u = rng.choice(_FAR, (600, len(problem.slots))) * (rng.random((600, len(problem.slots))) < 0.8)
     data = rows[rng.integers(len(rows), size=len(u))]

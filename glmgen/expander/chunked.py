@@ -9,6 +9,7 @@ import numpy as np
 
 from glmgen.data.arrays import Array, Selection
 from glmgen.data.rows import Rows
+from glmgen.derivatives import triangle
 from glmgen.errors import DataError
 from glmgen.expander.design import Design, Stacked, column_slices
 from glmgen.expander.objectives import Evaluation
@@ -32,11 +33,6 @@ def accurate_sum(values: Iterable[float]) -> float:
 def is_huge(constant: float, n_rows: int, weights: Array | None) -> bool:
     """Whether f's data-only constant is so large, as for counts in the billions, that its rounding would hide f."""
     return abs(constant) > _HUGE and _HUGE * (n_rows if weights is None else weights.sum()) < abs(constant) < math.inf
-
-
-def slot_pairs(slots: int) -> list[tuple[int, int]]:
-    """The lower triangle of h, in the order of a block function's outputs."""
-    return [(j, k) for j in range(slots) for k in range(j + 1)]
 
 
 def call_base(base: Base, u: Array, y: Array, known: Mapping[str, Array], order: int) -> list[Array]:
@@ -77,12 +73,12 @@ class _Chunk(Stacked):
 
 
 class ChunkedPass:
-    """The sums over an expansion's rows. `g` is a column for each slot, and `h` one for each of `slot_pairs`."""
+    """The sums over an expansion's rows. `g` is a column for each slot, and `h` one for each of `triangle`."""
 
     def __init__(self, base: Base, designs: Sequence[Design], data: Rows, block_diagonal: bool) -> None:
         self._base, self._designs, self._slices = base, designs, column_slices(designs)
         self._y, self._known, self._weights, self._offsets = data.y, data.known, data.weights, data.offsets
-        pairs = enumerate(slot_pairs(len(designs)))
+        pairs = enumerate(triangle(len(designs)))
         self._pairs = [(index, j, k) for index, (j, k) in pairs if j == k or not block_diagonal]
         self._size, self._chunks = self._slices[-1].stop, Stacked(designs).chunks()
 
@@ -158,7 +154,7 @@ class ChunkedPass:
             return run(mode, [*u, y, *known.values()], Need(summed=counted))
         f, *derivatives = call_base(self._base, np.stack(u, axis=1), y, known, mode)
         g = list(derivatives[0].T) if mode >= 1 else []
-        h = [derivatives[1][:, j, k] for j, k in slot_pairs(len(u))] if mode == 2 else []
+        h = [derivatives[1][:, j, k] for j, k in triangle(len(u))] if mode == 2 else []
         return [f, *g, *h]
 
     def _weighted(self, rows: slice, columns: list[Array]) -> list[Array]:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from glmgen.data.arrays import Array, Mask, Selection, repeated
 from glmgen.data.rows import Rows, weighted
-from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge, slot_pairs
+from glmgen.derivatives import triangle
+from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge
 from glmgen.expander.design import Design, column_slices
 from glmgen.expander.fused import FusedPass
 from glmgen.expander.memory import require_room_for_hessian
@@ -183,18 +184,18 @@ class Expansion(Likelihood):
             return self._pass.assemble(g_columns, [])
         require_room_for_hessian(self.size)
         h = np.broadcast_to(np.asarray(h, np.float64), (n, slots, slots))
-        return self._pass.assemble(g_columns, [h[:, j, k] for j, k in slot_pairs(slots)])
+        return self._pass.assemble(g_columns, [h[:, j, k] for j, k in triangle(slots)])
 
     def squares(self) -> Array:
         return self._pass.diagonal([repeated(1.0, self.n_rows)] * len(self.designs))
 
     def gram_product(self, vector: Array) -> Array:
-        identity = [repeated(j == k, self.n_rows) for j, k in slot_pairs(len(self.designs))]
+        identity = [repeated(j == k, self.n_rows) for j, k in triangle(len(self.designs))]
         return self._pass.multiply(identity, self._coefficients(vector))
 
     def hessian_operator(self, beta: ArrayLike) -> HessianOperator:
         h = self.rows(beta)[2]
-        columns = [h[:, j, k] for j, k in slot_pairs(len(self.designs))]
+        columns = [h[:, j, k] for j, k in triangle(len(self.designs))]
         return HessianOperator(
             lambda vector: self._pass.multiply(columns, self._coefficients(vector)),
             lambda: self._pass.diagonal([h[:, j, j] for j in range(len(self.designs))]),

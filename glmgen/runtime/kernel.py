@@ -1,12 +1,13 @@
 """The Kernel: a family's base function, loaded from generated source."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement, permutations
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from glmgen.derivatives import indices
 from glmgen.errors import DataError, RowError
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.build import ffi, load_library
@@ -112,11 +113,7 @@ class Kernel:
     def _finish(self, inputs: list[Array], results: list[Array], is_strict: bool) -> None:
         assert self._reserve is not None
         order = len(results) - 1
-        places = [
-            place
-            for rank in range(order + 1)
-            for place in sorted(combinations_with_replacement(range(self.slots)[::-1], rank))
-        ]
+        places = indices(self.slots, order)
         if order == 3:
             results[3][...] = np.nan
         outputs = [results[len(place)].T[place] for place in places]

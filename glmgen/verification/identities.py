@@ -22,7 +22,7 @@ _SLOT_VALUES = (0.3, 1.2, -0.4, 0.7, -0.9, 1.6, 0.1)
 _LEAST_SPREAD = 1e-3
 _KNOWN_ROWS = 6
 _FINEST_WIDTH = 1e-5  # Of a density, as a share of its location.
-_TOTAL = "total probability is 1"
+_TOTAL, _DECLARED = "total probability is 1", "the declared"
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,10 @@ class _Points:
     def judge(self, name: str, errors: Array, doubt: Array, what: str = "The worst error is") -> Check:
         """An error counts only where the quadrature is sure of itself."""
         sure = np.flatnonzero((doubt < _TOLERANCE) & np.isfinite(errors))
+        if np.isnan(errors).all() and name.startswith(_DECLARED):
+            return Check(name, "skipped", "It is declared not to exist at any point tried.")
         if not len(sure):
-            return Check(name, "skipped", "The sum or integral did not converge at any point tried.")
+            return Check(name, "partial", "It is UNCHECKED, for its sum or integral converged at no point tried.")
         row = sure[errors[sure].argmax()]
         values = (*distribution(self.family).parameters(self.u[[row]])[0], *self.known[row])
         place = ", ".join(map("{} = {:.4g}".format, (*self.family.parameter_names, *self.family.known_names), values))
@@ -174,7 +176,7 @@ def _declared_moments(points: _Points) -> list[Check]:
     for name, (value, error, size) in found.items():
         if isinstance(getattr(family, name), sp.Expr):
             declared = np.array([_declared(points.only(np.array([row])), name, y[row]) for row in range(len(y))])
-            checks.append(points.judge(f"the declared {name}", abs(declared - value) / size, error / size))
+            checks.append(points.judge(f"{_DECLARED} {name}", abs(declared - value) / size, error / size))
     return checks
 
 

@@ -16,7 +16,7 @@ from glmgen import old_pickles, pickling
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
-    ["errors", "version", "wording", "old_pickles"],
+    ["derivatives", "errors", "version", "wording", "old_pickles"],
     ["atomic", "optional", "pickling", "progress", "templating"],
     ["runtime", "compiler", "data"],
     ["expander", "codegen"],

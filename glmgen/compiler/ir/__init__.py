@@ -18,7 +18,8 @@ from glmgen.compiler.ir.graph import (
     total,
     vanishing_product,
 )
-from glmgen.compiler.ir.program import Program, indices, triangle
+from glmgen.compiler.ir.program import Program
+from glmgen.derivatives import indices, triangle
 
 __all__ = [
     "CONDITIONS",

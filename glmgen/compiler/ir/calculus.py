@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 
 from glmgen.compiler.ir.graph import CONDITIONS, Node, Polynomial, schedule, select, sum_of
-from glmgen.compiler.ir.program import indices
+from glmgen.derivatives import indices
 
 # The slope of a fitted polynomial is further from the true one than its value is: by this share of its first terms.
 _SLOPE_SLACK = 5e-14

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from glmgen.compiler.ir.calculus import Calculus
 from glmgen.compiler.ir.graph import Graph, Node, schedule, total
-from glmgen.compiler.ir.program import triangle
+from glmgen.derivatives import triangle
 
 
 def transplanted(nodes: Sequence[Node], graph: Graph, inputs: Mapping[str, Node]) -> list[Node]:
@@ -27,5 +27,9 @@ def composed(results: Sequence[Node], inner: Sequence[Node], slots: Sequence[str
 
     first = [calculus.slopes(inner, name) for name in slots]
     pulled = [[dot((h[max(i, m), min(i, m)] for m in range(count)), row) for i in range(count)] for row in first]
-    second = [dot(pulled[j], first[k]) + dot(g, calculus.slopes(first[j], slots[k])) for j, k in triangle(len(slots))]
+    used = [{node.detail for node in schedule(row) if node.op == "input"} for row in first]
+    second = [
+        dot(pulled[j], first[k]) + (dot(g, calculus.slopes(first[j], slots[k])) if slots[k] in used[j] else 0)
+        for j, k in triangle(len(slots))
+    ]
     return [f, *(dot(g, row) for row in first), *second]

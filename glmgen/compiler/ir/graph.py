@@ -50,7 +50,7 @@ class Polynomial:
         return x.graph.make("polynomial", x, detail=self)
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, slots=True)
 class Node:
     """One operation. `detail` is a constant's value, an input's name or a Polynomial."""
 
@@ -113,19 +113,19 @@ class Graph:
         return value if isinstance(value, Node) else self.make("constant", detail=float(value) + 0.0)
 
     def make(self, op: str, *operands: Operand, detail: Any = None) -> Node:
-        args = tuple(map(self.constant, operands))
-        if op in ("add", "mul"):
-            args = tuple(sorted(args, key=lambda node: (node.op != "constant", node.index)))
-        if args and (simpler := self._simplify(op, args, detail)):
-            return simpler
-        key = (op, repr(detail) if op == "constant" else detail, *(node.index for node in args))
-        if key not in self._nodes:
-            self._nodes[key] = Node(self, len(self._nodes), op, args, detail)
-        return self._nodes[key]
+        args = tuple([x if type(x) is Node else self.constant(x) for x in operands])
+        if op in ("add", "mul") and _rank(args[1]) < _rank(args[0]):
+            args = args[::-1]
+        key = (op, repr(detail) if op == "constant" else detail, args)
+        if (node := self._nodes.get(key)) is None:
+            if args and (simpler := self._simplify(op, args, detail)):
+                return simpler
+            node = self._nodes[key] = Node(self, len(self._nodes), op, args, detail)
+        return node
 
     def _simplify(self, op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
         a, b = args[0], args[-1]
-        if all(node.op == "constant" for node in args):
+        if a.op == "constant" and all(node.op == "constant" for node in args):
             with np.errstate(all="ignore"):
                 return self.constant(_apply(op, [np.float64(node.detail) for node in args], detail))
         if op == "select":
@@ -149,6 +149,10 @@ class Graph:
         if op == "mul" and "neg" in (a.op, b.op):
             return -(a.args[0] * b) if a.op == "neg" else -(a * b.args[0])
         return None
+
+
+def _rank(node: Node) -> tuple[bool, int]:
+    return node.op != "constant", node.index
 
 
 def _function(op: str) -> Callable[[Node], Node]:

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from functools import reduce
 
 from glmgen.compiler.ir.graph import Graph, Node, select
+from glmgen.derivatives import indices, triangle
+
+_MOST_ENTRIES = 40
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Program:
         """Whether a row's predictors keep the parameters in range. If not, f, g and h are NaN."""
         return all_met(self.f.graph, self.requirements)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether a C compiler would take many seconds over its Hessian, entry by entry."""
+        return len(self.h) > _MOST_ENTRIES
+
     def outputs(self, order: int, guard: Node | None = None) -> dict[str, Node]:
         """Name the results of one order."""
         names = ["f", *(f"g{j}" for j in range(len(self.g))), *(f"h{j}_{k}" for j, k in triangle(len(self.g)))]
@@ -55,16 +63,3 @@ class Program:
 def all_met(graph: Graph, requirements: Iterable[tuple[Node, Node]]) -> Node:
     tests = (flag.equals(0) | (number >= 0) for flag, number in requirements)
     return reduce(operator.and_, tests, graph.constant(True)).named("in_domain")
-
-
-def triangle(size: int) -> list[tuple[int, int]]:
-    """List the indices of a lower triangle, by rows."""
-    return [(j, k) for j in range(size) for k in range(j + 1)]
-
-
-def indices(slots: int, order: int) -> list[tuple[int, ...]]:
-    """For f and each distinct derivative up to an order, the slots that it is taken in, in falling order."""
-    levels: list[list[tuple[int, ...]]] = [[()]]
-    for _ in range(order):
-        levels.append([(*index, k) for index in levels[-1] for k in range(index[-1] + 1 if index else slots)])
-    return [index for level in levels for index in level]

@@ -7,7 +7,8 @@ from functools import reduce
 from glmgen.compiler.ir.bounds import Bounds
 from glmgen.compiler.ir.calculus import Calculus
 from glmgen.compiler.ir.graph import Node, select, total
-from glmgen.compiler.ir.program import Program, indices
+from glmgen.compiler.ir.program import Program
+from glmgen.derivatives import indices
 
 # The error allowed in a value is share · (scale + floor): *tight* for one slot, and *sound* for more.
 _TIGHT, _SOUND = (1e-12, 1e-48), (1e-9, 1.0)
@@ -46,11 +47,13 @@ class Review:
 
     def verdicts(self, order: int, scale_order: int) -> list[Node]:
         """A test for each result, whose scale takes in the derivatives up to another order."""
-        known = dict(zip(indices(self._slots, scale_order), self.results(scale_order), strict=True))
-        return [
-            self._within(known[index], [known.get(tuple(sorted((*index, j))[::-1])) for j in range(self._slots)])
-            for index in indices(self._slots, order)
-        ]
+        highest = max(order, scale_order)
+        known = dict(zip(indices(self._slots, highest), self.results(highest), strict=True))
+
+        def slopes(index: tuple[int, ...]) -> list[Node]:
+            return [known[tuple(sorted((*index, j))[::-1])] for j in range(self._slots * (len(index) < scale_order))]
+
+        return [self._within(known[index], slopes(index)) for index in indices(self._slots, order)]
 
     def whole_verdict(self) -> Node:
         """The same for the log-density with its constant."""
@@ -62,10 +65,10 @@ class Review:
         move = (abs(self._graph.input(program.slots[0])) + 1) * abs(program.g[0]) if self._slots == 1 else 0
         return abs(program.f + program.constant) + self._floor + move
 
-    def _within(self, node: Node, slopes: Sequence[Node | None]) -> Node:
-        self._bounds.of([node, *filter(None, slopes)])
-        reaches = (abs(self._graph.input(name)) + 1 for name in self._program.slots)
-        moves = [reach * self._least(slope) for reach, slope in zip(reaches, slopes, strict=True) if slope]
+    def _within(self, node: Node, slopes: Sequence[Node]) -> Node:
+        self._bounds.of([node, *slopes])
+        pairs = zip(self._program.slots, slopes, strict=False)
+        moves = [(abs(self._graph.input(name)) + 1) * self._least(slope) for name, slope in pairs]
         error = self._bounds.whole(node) or self._graph.constant(0)
         return error <= self._share * total([abs(node) + self._floor, *moves])
 

@@ -1,9 +1,9 @@
-"""IR nodes as a list of instructions on registers, for an interpreter that works in any precision."""
+"""IR nodes as a list of instructions on registers, for an interpreter: of balls in any precision, or of vectors."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from glmgen.compiler.ir.graph import Graph, Node, schedule, select
+from glmgen.compiler.ir.graph import Graph, Node, Polynomial, schedule, select
 
 
 class ExactGraph(Graph):
@@ -39,6 +39,7 @@ def record_tape(inputs: Sequence[str], outputs: Sequence[Node]) -> dict[str, Any
     last_use = {read: k for k, (node, place) in enumerate(steps) for read in (node.args if place is None else [node])}
     registers: dict[Node, int] = {}
     constants: list[float] = []
+    tables: list[Polynomial] = []
     free: list[int] = []
     code, count = [], 0
     for k, (node, place) in enumerate(steps):
@@ -50,5 +51,8 @@ def record_tape(inputs: Sequence[str], outputs: Sequence[Node]) -> dict[str, Any
             if node.op in ("input", "constant"):
                 numbers = [inputs.index(node.detail) if node.op == "input" else len(constants)]
                 constants += [node.detail] * (node.op == "constant")
+            elif node.op == "polynomial":
+                tables += [node.detail] * (node.detail not in tables)
+                numbers += [0, tables.index(node.detail)]
         code.append([*((node.op, registers[node]) if place is None else ("output", place)), *[*numbers, 0, 0, 0][:3]])
-    return {"code": code, "constants": constants, "registers": count}
+    return {"code": code, "constants": constants, "registers": count, "tables": [table.name for table in tables]}

@@ -64,6 +64,11 @@ def _symbols_in(e: sp.Basic) -> tuple[sp.Symbol, ...]:
 
 
 @lru_cache(maxsize=256)
+def _conditions_of(cases: sp.Piecewise) -> sp.Tuple:
+    return sp.Tuple(*(pair.cond for pair in cases.args))
+
+
+@lru_cache(maxsize=256)
 def _one_fraction(total: sp.Add) -> sp.Expr:
     """In 1 - a / (1 + a) for a huge a, only algebra can save the 1."""
     top, bottom = sp.fraction(sp.together(total), exact=True)
@@ -165,10 +170,11 @@ class Evaluation:
         return self._function(type(e).__name__, *zip(*map(self._whole, parts), strict=True))
 
     def _case(self, e: sp.Piecewise) -> sp.Expr:
-        for pair in e.args:
-            if self._holds(pair.cond):
-                return pair.expr
-        raise Undefined
+        if (key := self._key(_conditions_of(e))) not in self._memo:
+            self._memo[key] = next((k for k, pair in enumerate(e.args) if self._holds(pair.cond)), None)
+        if self._memo[key] is None:
+            raise Undefined
+        return e.args[self._memo[key]].expr
 
     def _log_of(self, e: sp.Expr) -> Value:
         value, is_negative = self._log_of_size(e)
