@@ -35,6 +35,16 @@ class Problem:
         alone = [part.free_symbols for part in self.expression.atoms(sp.Function)]
         return [j for j, slot in enumerate(self.slots) if {slot} in alone]
 
+    @cached_property
+    def poles(self) -> list[int]:
+        """The slots at whose 0 a divisor vanishes. The singularity there may be removable."""
+        divisors = [power.base for power in self.expression.atoms(sp.Pow) if power.exp.could_extract_minus_sign()]
+        return [
+            j
+            for j, slot in enumerate(self.slots)
+            if any(x.free_symbols == {slot} and x.xreplace({slot: sp.S.Zero}) == 0 for x in divisors)
+        ]
+
     @property
     def formula(self) -> str:
         """The declaration in a line, for banners. It has none of the user's own names."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from glmgen.codegen.backends import numpy_values_source
 from glmgen.compiler.ir import Node
-from glmgen.compiler.ir.review import Review, review_nodes
+from glmgen.compiler.ir.review import Review, review_nodes, standard
 from glmgen.compiler.pipeline import choose, for_third_derivatives, tape
 from glmgen.compiler.problem import Problem
 from glmgen.kernels.stored import stored
@@ -41,7 +41,9 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
     return Reserve(
         is_guarded,
+        standard(len(problem.slots)),
         lambda: problem.linked,
+        lambda: problem.poles,
         cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
         cache(review),
         cache(precise),

@@ -117,11 +117,13 @@ class Kernel:
         if order == 3:
             results[3][...] = np.nan
         outputs = [results[len(place)].T[place] for place in places]
-        constant = 0.0 if is_strict else self.columns(CONSTANT_MODE, inputs)[0]
+        constant = self.columns(CONSTANT_MODE, inputs)[0]
+        if order < 3:
+            self._reserve.bridge(self._undone, inputs, outputs, constant)
         is_open = ~np.logical_and.reduce(np.isfinite(outputs))
         self._reserve.finish(inputs, outputs, order, is_strict, Need(is_lenient=not is_strict))
         with np.errstate(invalid="ignore"):
-            outputs[0] += np.where(is_open, constant, 0.0)
+            outputs[0] += np.where(is_open & (not is_strict), constant, 0.0)
         for place, output in zip(places, outputs, strict=True):
             for other in set(permutations(place)) - {place}:
                 results[len(place)].T[other] = output
@@ -144,8 +146,12 @@ class Kernel:
             self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
         may_be_unfinished = self.is_guarded and mode != CONSTANT_MODE
         if need and self._reserve and may_be_unfinished and not all(map(_is_finite, outputs)):
+            self._reserve.bridge(self._undone, inputs, outputs, None)
             self._reserve.finish(inputs, outputs, mode, False, need)
         return outputs
+
+    def _undone(self, inputs: Sequence[Array]) -> list[Array]:
+        return self.columns(2, inputs, None)
 
     def whole_columns(self, order: int, inputs: Sequence[Array], need: Need) -> list[Array]:
         """As `columns`, but with the whole of f, to the standard. It is slow, and for where the constant is huge."""

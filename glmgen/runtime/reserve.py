@@ -1,4 +1,4 @@
-"""What a kernel does with the rows that it left unfinished: a sharper bound, a wider range, and then more bits."""
+"""What a kernel does with the rows that it left unfinished: a bridge, a sharper bound, and then more bits."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from glmgen.runtime.bridges import Block, bridged
 from glmgen.runtime.tapes import Array, Tape
 
 Columns = Callable[..., list[Array]]
@@ -14,6 +15,7 @@ _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
+_NEAR_A_POLE = 0.125
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,28 @@ class Reserve:
     """Its parts are made when they are first needed. `review` and `tape` take the order, which is 2 or 3."""
 
     is_guarded: bool
+    standard: tuple[float, float]
     linked: Callable[[], list[int]]
+    poles: Callable[[], list[int]]
     domain: Callable[[], Columns]
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
+
+    def bridge(self, block: Block, inputs: Sequence[Array], outputs: Sequence[Array], constant: Array | None) -> None:
+        """Fill in the rows that are near a removable singularity. `block` gives f, less any `constant`, g and h."""
+        share, floor = self.standard
+        with np.errstate(all="ignore"):
+            for slot in self.poles():
+                is_open = ~np.logical_and.reduce(np.isfinite(outputs)) & (abs(inputs[slot]) < _NEAR_A_POLE)
+                for batch in _batches(np.flatnonzero(is_open)):
+                    found = bridged(block, [column[batch] for column in inputs], slot, self.standard)
+                    if constant is not None:
+                        found[0] += constant[batch]
+                        found[:, 2.0**-48 * abs(constant[batch]) > share * (abs(found[0]) + floor)] = np.nan
+                    if not (is_found := np.isfinite(found).all(axis=0)).any():
+                        break
+                    for output, values in zip(outputs, found, strict=False):
+                        output[batch[is_found]] = values[is_found]
 
     def finish(self, inputs: Sequence[Array], outputs: Sequence[Array], order: int, is_whole: bool, need: Need) -> None:
         """Fill in the rows of `outputs` that are not finite. With `is_whole`, f includes its constant."""

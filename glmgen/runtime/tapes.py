@@ -105,5 +105,5 @@ class Tape:
             return np.array(found)
         beside = [] if found is Outcome.OUTSIDE else list(map(climbed, _NUDGES))
         is_removable = beside and not any(isinstance(side, Outcome) for side in beside)
-        is_removable = is_removable and np.allclose(beside[0], beside[1], rtol=2.0**-44, atol=2.0**-44)
+        is_removable = is_removable and np.allclose(beside[0], beside[1], rtol=2.0**-30, atol=2.0**-30)
         return np.array(beside[1]) if is_removable else np.full(count, np.nan)

@@ -14,7 +14,8 @@ from scipy import special, stats
 
 import glmgen as gg
 from glmgen.compiler.oracle import reference
-from glmgen.compiler.oracle.probes import probes
+from glmgen.compiler.oracle.probes import Probes, probes
+from glmgen.kernels.accuracy import check_points
 from glmgen.model.family import problem_of
 
 y, u, a, m, s = sp.symbols("y u a m s")
@@ -136,3 +137,14 @@ def test_an_ordinal_model_of_many_classes(backend):
     chances = np.diff(special.ndtr(cuts - slots[:, :1]), axis=1)
     f = gg.compile(gg.families.ordinal(12, "probit"), backend)(slots, np.arange(12))[0]
     assert_allclose(f, np.log(chances.diagonal()), rtol=1e-7)
+
+
+def test_rows_near_any_removable_singularity_need_no_tape(monkeypatch):
+    m, s, k = sp.symbols("m s k")
+    z = (y - m) / s
+    density = sp.exp(-((sp.asinh(k * z) / k) ** 2) / 2) / (s * sp.sqrt(2 * sp.pi * (1 + k**2 * z**2)))
+    links = {m: "identity", s: "log", k: "identity"}
+    family = gg.Family("warped", density=density, response=y, support="real", links=links)
+    kernel, points = gg.compile(family), [((0.3, -0.2, shape), (1.1,)) for shape in (0.0, 1e-9, -1e-4, 0.004)]
+    monkeypatch.setattr("glmgen.runtime.tapes.Tape.__call__", None)
+    assert check_points(family, kernel, Probes.at(problem_of(family), points), 2, 1).ok
