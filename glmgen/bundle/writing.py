@@ -15,7 +15,7 @@ from glmgen.bundle.precision import bundled, interpreter
 from glmgen.bundle.scorer import scorer
 from glmgen.codegen.backends import numpy_source, scalar_c, template_context
 from glmgen.compiler.pipeline import derive, tape
-from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
+from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, DeclarationError, warn
 from glmgen.fitting.fit import Fit
 from glmgen.kernels.concavity import concavity
 from glmgen.model.catalogue import as_family
@@ -64,6 +64,11 @@ def export(
 
 
 def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
+    if foreign := [type(call).__name__ for call in problem_of(family).foreign]:
+        raise DeclarationError(
+            f"{family.name!r} applies {foreign[0]} to its data, which glmgen has no C for. To export it, compute that "
+            "in a column, and declare it in known=."
+        )
     program, prefix = derive(problem_of(family)), f"{name}_"
     report, shape, example = verify(family), concavity(family), samples.example(family)
     # A density that does not total 1 may be meant, as the Box-Cox normal is. The manifest records that.

@@ -6,7 +6,9 @@ from typing import Any
 
 from glmgen.codegen.instructions import instructions
 from glmgen.codegen.listing import Dialect, listing, listings, polynomials
+from glmgen.codegen.loops import numpy_loop, scalar_loop, vector_loop
 from glmgen.compiler.ir import Node, Program, triangle
+from glmgen.compiler.ir.loops import has_loops
 from glmgen.compiler.ir.review import standard
 from glmgen.compiler.primitives import coefficients
 from glmgen.templating import render
@@ -19,13 +21,15 @@ _C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
 NUMPY = Dialect(
     {name: f"np.{name}({{}})" for name in _FUNCTIONS}
     | _BITWISE
-    | {"select": "np.where({}, {}, {})", "polynomial": "_horner({}, _{table.name})", "nan": "np.nan", "inf": "np.inf"}
+    | {"select": "np.where({}, {}, {})", "polynomial": "_horner({}, _{table.name})", "nan": "np.nan", "inf": "np.inf"},
+    numpy_loop,
 )
 VECTOR_C = Dialect(
     {name: f"v{name}({{}})" for name in _FUNCTIONS}
     | _BITWISE
     | _C_NUMBERS
     | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})"},
+    vector_loop,
     number_type="real",
     condition_type="mask",
 )
@@ -37,7 +41,7 @@ def scalar_c(prefix: str = "", wide: bool = False) -> Dialect:
     forms = {name: f"{'fabs' if name == 'abs' else name}{suffix}({{}})" for name in _FUNCTIONS} | _C_NUMBERS
     forms |= {"and": "{} && {}", "or": "{} || {}", "not": "!{}", "select": "({} ? {} : {})"}
     forms["polynomial"] = f"{prefix}horner{suffix}({{}}, {prefix}{{table.name}}, {{table.length}})"
-    return Dialect(forms, number_type="long double" if wide else "double", condition_type="int")
+    return Dialect(forms, scalar_loop, number_type="long double" if wide else "double", condition_type="int")
 
 
 def template_context(program: Program, dialect: Dialect, formula: str, orders: int = 3) -> dict[str, Any]:
@@ -53,6 +57,7 @@ def template_context(program: Program, dialect: Dialect, formula: str, orders: i
         "floor": standard(len(program.slots))[1],
         "limit": program.constant_limit if math.isfinite(program.constant_limit) else None,
         "tables": polynomials(nodes),
+        "has_loops": has_loops(nodes),
         "triangle": triangle(len(program.slots)),
     }
 
@@ -81,4 +86,4 @@ SOURCES = {"numpy": numpy_source, "c": c_source}
 def numpy_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
     """Print a module whose function `values` gives the nodes' values."""
     part = listing({f"v{i}": node for i, node in enumerate(nodes)}, NUMPY)
-    return render("numpy/values.py.j2", inputs=inputs, part=part, tables=polynomials(nodes))
+    return render("numpy/values.py.j2", inputs=inputs, part=part, tables=polynomials(nodes), has_loops=has_loops(nodes))

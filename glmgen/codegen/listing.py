@@ -2,10 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from glmgen.compiler.ir import CONDITIONS, Node, Polynomial, Program, schedule
+from glmgen.compiler.ir.loops import Part, everything, with_loops
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<", "less_equal": "<=", "equal": "=="}
 _PRECEDENCE = {"add": 1, "sub": 1, "mul": 2, "div": 2, "neg": 3} | dict.fromkeys(CONDITIONS, 0)
@@ -18,37 +20,79 @@ class Dialect:
     """`forms` has a format string for each operation that is not infix, and for "nan" and "inf"."""
 
     forms: Mapping[str, str]
+    loop: Callable[["Dialect", "PrintedLoop"], list[str]]
     number_type: str = ""
     condition_type: str = ""
+
+    def assignment(self, name: str, text: str, is_condition: bool = False) -> str:
+        kind = self.condition_type if is_condition else self.number_type
+        return f"const {kind} {name} = {text};" if kind else f"{name} = {text}"
+
+
+class PrintedLoop(NamedTuple):
+    """It goes on while its first state is not 0. The states' names then hold its results."""
+
+    states: list[str]
+    initial: list[str]
+    captured: list[str]
+    body: list[str]
+    following: list[str]
 
 
 @dataclass(frozen=True)
 class Listing:
-    """Statements as (type, name, text), the text of each result, and a count of the work."""
+    """Lines of code, the text of each result, and a count of the work."""
 
-    statements: tuple[tuple[str, str, str], ...]
+    statements: tuple[str, ...]
     results: dict[str, str]
     inputs: tuple[str, ...]
     cost: str
 
 
 def listing(outputs: Mapping[str, Node], dialect: Dialect) -> Listing:
-    """Name each value that is used twice, has a label or is long. The rest are written in place."""
-    nodes = schedule(outputs.values())
-    uses = Counter([*(arg.index for node in nodes for arg in node.args), *(node.index for node in outputs.values())])
-    printed: dict[int, tuple[str, int]] = {}
-    statements, taken = [], Counter[str]()
-    for node in nodes:
-        text, precedence = _print(node, [printed[arg.index] for arg in node.args], dialect)
-        if node.args and (uses[node.index] > 1 or node.label or len(text) > _LONGEST_INLINE):
-            stem = node.label or ("c" if node.op in CONDITIONS else "t")
-            taken[stem] += 1
-            name = f"{stem}{'_' * bool(node.label)}{taken[stem]}"
-            statements.append((dialect.condition_type if node.op in CONDITIONS else dialect.number_type, name, text))
-            text, precedence = name, _ATOM
-        printed[node.index] = text, precedence
-    results = {name: printed[node.index][0] for name, node in outputs.items()}
-    return Listing(tuple(statements), results, tuple(node.detail for node in nodes if node.op == "input"), _cost(nodes))
+    printer, nodes = _Printer(dialect), schedule(outputs.values())
+    statements = printer.lines(nodes, outputs.values())
+    results = {name: printer.text(node) for name, node in outputs.items()}
+    inputs = tuple(node.detail for node in nodes if node.op == "input")
+    return Listing(tuple(statements), results, inputs, _cost(list(everything(nodes))))
+
+
+class _Printer:
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect, self._taken = dialect, Counter[str]()
+        self._printed: dict[Node, tuple[str, int]] = {}
+
+    def text(self, node: Node) -> str:
+        return self._printed[node][0]
+
+    def lines(self, nodes: Sequence[Node], outputs: Iterable[Node]) -> list[str]:
+        """Name each value that is used twice or in a loop, has a label or is long. The rest are written in place."""
+        uses = Counter([*(arg for node in nodes for arg in node.args * (1 + (node.op == "result"))), *outputs])
+        lines = []
+        for node in with_loops(nodes):
+            if not isinstance(node, Node):
+                lines += self._loop(node)
+                continue
+            text, precedence = _print(node, [self._printed[arg] for arg in node.args], self._dialect)
+            if node.args and (uses[node] > 1 or node.label or len(text) > _LONGEST_INLINE):
+                name = self._name(f"{node.label}_" if node.label else "c" if node.op in CONDITIONS else "t")
+                lines.append(self._dialect.assignment(name, text, node.op in CONDITIONS))
+                text, precedence = name, _ATOM
+            self._printed[node] = text, precedence
+        return lines
+
+    def _loop(self, part: Part) -> list[str]:
+        names = [self._name(f"{state.label}_") for state in part.states]
+        self._printed |= {state: (name, _ATOM) for state, name in zip(part.states, names, strict=True)}
+        self._printed |= {result: (names[k], _ATOM) for k, result in part.results.items()}
+        initial, body = list(map(self.text, part.initial)), self.lines(part.body, part.following)
+        captured = [self.text(node) for node in part.captured if node.op != "constant"]
+        loop = PrintedLoop(names, initial, captured, body, list(map(self.text, part.following)))
+        return self._dialect.loop(self._dialect, loop)
+
+    def _name(self, stem: str) -> str:
+        self._taken[stem] += 1
+        return f"{stem}{self._taken[stem]}"
 
 
 def listings(program: Program, dialect: Dialect, orders: int) -> dict[str, Listing]:
@@ -60,12 +104,14 @@ def listings(program: Program, dialect: Dialect, orders: int) -> dict[str, Listi
 
 def polynomials(outputs: Iterable[Node]) -> list[Polynomial]:
     """List the coefficient tables that some nodes need."""
-    return list(dict.fromkeys(node.detail for node in schedule(outputs) if node.op == "polynomial"))
+    return list(dict.fromkeys(node.detail for node in everything(schedule(outputs)) if node.op == "polynomial"))
 
 
 def _print(node: Node, args: list[tuple[str, int]], dialect: Dialect) -> tuple[str, int]:
     if node.op == "input":
         return node.detail, _ATOM
+    if node.op == "given":
+        return args[0]
     if node.op == "constant":
         size = abs(node.detail)
         text = repr(size) if math.isfinite(size) else dialect.forms[repr(size)]

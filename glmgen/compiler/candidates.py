@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import permutations
-from operator import mul
 
 import sympy as sp
 
@@ -13,15 +12,17 @@ from glmgen.compiler.ir.calculus import Calculus
 from glmgen.compiler.ir.program import all_met
 from glmgen.compiler.lowering.fast import Lowering
 from glmgen.compiler.lowering.precise import PreciseLowering
-from glmgen.compiler.primitives.base import Step
+from glmgen.compiler.lowering.reductions import Reductions, lowered
+from glmgen.compiler.primitives.base import Holds, Step
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.algebra import Algebra, TooMuchWork
 from glmgen.compiler.rewriting.derivatives import Differentiator
 from glmgen.compiler.rewriting.logspace import Rewriter
 from glmgen.compiler.rewriting.ranges import Ranges
-from glmgen.compiler.rewriting.spelling import respell
 from glmgen.compiler.rewriting.splitting import Splitter
 from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.compiler.rewriting.unfolding import unfolded, without_limit_cases
+from glmgen.compiler.vocabulary import uses_loops
 from glmgen.errors import DeclarationError
 
 # The products that the derivatives may take in SymPy. Past that they are taken in the IR, where
@@ -41,12 +42,13 @@ class Candidate:
         self._derivative = Differentiator(self._algebra)
         data = zip(problem.data, problem.supports, strict=True)
         self._open_ended = {x for x, support in data if support.has_open_end}
-        self._lowering = Lowering(ir.Graph(keeps_sides), self._algebra, self._stable, self._open_ended)
+        self._slots = [u.name for u in problem.slots]
+        self._lower_to(ir.Graph(keeps_sides or problem.has_loops))
 
     @cached_property
     def log_density(self) -> sp.Expr:
         """The log-density in whole primitives."""
-        declared = respell(self.problem.expression)
+        declared = without_limit_cases(self._prepared(self.problem.expression), self.rewriter.ranges)
         return self.rewriter.value(declared) if self.problem.is_log else self.rewriter.log(declared)
 
     def program(self, coefficients: Sequence[sp.Expr] = ()) -> ir.Program:
@@ -62,18 +64,20 @@ class Candidate:
             if coefficients:
                 raise
             self._algebra.most_work = math.inf
-            self._lowering = Lowering(ir.Graph(keeps_sides=True), self._algebra, self._stable, self._open_ended)
-            nodes = Calculus().extended([self._lowering.node(f)], [u.name for u in problem.slots], 2)
-        requirements, count = self._requirements(self._fast), len(problem.slots)
+            self._lower_to(ir.Graph(keeps_sides=True))
+            nodes = Calculus().extended([self._lowering.node(f)], self._slots, 2)
+        region, valid = map(self._lowering.condition, (self._region, problem.valid_data))
+        requirements, count = self._requirements(self._fast, region), len(problem.slots)
         domain = all_met(self._lowering.graph, requirements)
         f_node, *slopes = (ir.select(domain, node, math.nan) for node in nodes)
         return ir.Program(
             slots=tuple(map(str, problem.slots)),
-            data=tuple(map(str, problem.data)),
+            data=tuple(problem.inputs[count:]),
             whole_data=frozenset(
                 x.name for x, kind in zip(problem.data, problem.supports, strict=True) if kind.discrete
             ),
-            valid=self._lowering.condition(problem.valid_data),
+            valid=valid,
+            region=None if problem.region is sp.true else region,
             requirements=requirements,
             constant=self._lowering.node(constant),
             f=f_node,
@@ -84,19 +88,21 @@ class Candidate:
     def values(self, expressions: Sequence[sp.Expr], gradients: bool) -> list[ir.Node]:
         """Lower other expressions in the slots and data, each followed, if asked, by its slope in every slot."""
         nodes: list[ir.Node] = []
-        for stable in map(self._stable, expressions):
+        self._lowering.graph.keeps_sides |= uses_loops(sp.Tuple(*expressions))
+        for stable in list(map(self._stable, expressions)):
             slopes = [self._derivative.first(stable, u) for u in self.problem.slots if gradients]
             nodes += map(self._lowering.node, (stable, *slopes))
-        domain = all_met(self._lowering.graph, self._requirements(self._fast))
+        domain = all_met(self._lowering.graph, lowered(self.rewriter.requirements, self._fast))
         return [ir.select(domain, node, math.nan) for node in nodes]
 
     def precise(self, order: int, expressions: Sequence[sp.Expr] = ()) -> list[ir.Node]:
         """For any precision: whether a row is in the domain, then f and its derivatives, or else the expressions."""
-        value, names = self.rewriter.value, [u.name for u in self.problem.slots]
-        lowering = PreciseLowering(self._algebra, lambda e: value(respell(e)), self._open_ended)
-        nodes = [lowering.node(value(respell(e))) for e in expressions]
-        nodes = nodes or Calculus().extended([lowering.node(self.log_density)], names, order)
-        return [all_met(lowering.graph, self._requirements(lowering.node)), *nodes]
+        reductions = Reductions(lambda e: lowering.node(e), self._slots, self.rewriter.requirements)
+        lowering: PreciseLowering = PreciseLowering(self._algebra, self._value, self._open_ended, reductions.node)
+        nodes = list(map(lowering.node, list(map(self._value, expressions))))
+        nodes = nodes or Calculus().extended([lowering.node(self.log_density)], self._slots, order)
+        region = lowering.condition(sp.true if expressions else self._region)
+        return [all_met(lowering.graph, self._requirements(lowering.node, region)), *nodes]
 
     def cases(self, piecewise: sp.Piecewise) -> ir.Node:
         """Lower cases of slots as plain choices, which stay short however many there are."""
@@ -132,8 +138,22 @@ class Candidate:
         )
         return [f, *g, *h]
 
+    def _lower_to(self, graph: ir.Graph) -> None:
+        reductions = Reductions(self._fast, self._slots, self.rewriter.requirements)
+        self._lowering = Lowering(graph, self._algebra, self._stable, self._open_ended, reductions.node)
+
+    @property
+    def _region(self) -> sp.Basic:
+        return self.problem.region.xreplace(self.problem.foreign)
+
+    def _prepared(self, expression: sp.Expr) -> sp.Expr:
+        return unfolded(expression.xreplace(self.problem.foreign), self.rewriter.ranges)
+
+    def _value(self, expression: sp.Expr) -> sp.Expr:
+        return self.rewriter.value(self._prepared(expression))
+
     def _stable(self, expression: sp.Expr) -> sp.Expr:
-        return self._split(self.rewriter.value(respell(expression)))
+        return self._split(self._value(expression))
 
     def _expected(self, coefficients: Sequence[sp.Expr], pairs: list[tuple[sp.Symbol, sp.Symbol]]) -> list[sp.Expr]:
         """With f = c₀ + Σ cₖ Tₖ(y), E[g] = 0 is a linear system for the E[Tₖ], which Cramer's rule solves."""
@@ -156,13 +176,16 @@ class Candidate:
         """Split off the terms that depend on the data alone."""
         groups = self._algebra.grouped(f).items() if self._strategy.hoist else ()
         varies = self._algebra.ranges.varies
-        fixed = [(key, c) for key, c in groups if not varies(key) and not any(map(varies, c.atoms(Step)))]
+        fixed = [(key, c) for key, c in groups if not varies(key) and not any(map(varies, c.atoms(Step, Holds)))]
         constant = sp.Add(*(key * term for key, c in fixed for term in sp.Add.make_args(c)))
         return constant, f - constant
 
-    def _requirements(self, lower: Callable[[sp.Expr], ir.Node]) -> tuple[tuple[ir.Node, ir.Node], ...]:
-        """Every log and power must be taken of a number that is not negative."""
-        return tuple((lower(flag), reduce(mul, map(lower, signs))) for flag, signs in list(self.rewriter.requirements))
+    def _requirements(
+        self, lower: Callable[[sp.Expr], ir.Node], region: ir.Node
+    ) -> tuple[tuple[ir.Node, ir.Node], ...]:
+        """Every log and power must be taken of a number that is not negative, and every sum must converge."""
+        outside = () if region.op == "constant" and region.detail else ((lower(sp.S.One), ir.select(region, 1, -1)),)
+        return (*lowered(self.rewriter.requirements, lower), *outside)
 
     def _fast(self, expression: sp.Expr) -> ir.Node:
         return self._lowering.node(self._split(expression))

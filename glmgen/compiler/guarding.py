@@ -27,9 +27,9 @@ _LONGEST_SECOND_GUARD = 6_000
 
 def guarded(problem: Problem, program: Program) -> Program:
     slots, review = len(program.slots), Review(program)
-    trial = _Trial(problem, program)
-    limits = trial.limits()
-    if limits is None:
+    trial = None if program.has_loops or problem.foreign else _Trial(problem, program)
+    limits = trial.limits() if trial else None
+    if trial is None or limits is None:
         constant_limit = 4.0 if slots == 1 else 256.0
         guards = tuple(review.guard(order, f_share=0.5 / constant_limit) for order in range(3))
     else:
@@ -38,7 +38,7 @@ def guarded(problem: Problem, program: Program) -> Program:
     program = replace(program, constant_limit=math.inf if program.constant.op == "constant" else constant_limit)
     if not guards or guards[2].op == "constant":
         return program
-    if program.is_large:
+    if program.is_large or program.has_loops:
         return replace(program, guards=guards)
     tests = review.verdicts(2, 3 if slots == 1 else 2)
     if math.isfinite(program.constant_limit):

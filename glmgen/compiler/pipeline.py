@@ -12,7 +12,8 @@ from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.guarding import guarded
 from glmgen.compiler.ir import Node, Program
 from glmgen.compiler.ir.calculus import Calculus
-from glmgen.compiler.ir.composing import composed, transplanted
+from glmgen.compiler.ir.composing import composed
+from glmgen.compiler.ir.loops import transplanted
 from glmgen.compiler.ir.tape import record_tape
 from glmgen.compiler.oracle.probes import Probes, probes
 from glmgen.compiler.problem import Problem
@@ -50,6 +51,8 @@ def choose(problem: Problem) -> Choice:
     if merger := merged(problem):
         choice = choose(merger.inner)
         return Choice(_in_own_slots(problem, choice.program), choice.strategy, Probes())
+    if problem.has_loops:  # Trials would take minutes, so every row gets its bound.
+        return Choice(Candidate(problem, Strategy()).program(), Strategy(), Probes())
     programs: dict[Strategy, Program] = {}
     weak_points = Probes()
 
@@ -59,7 +62,7 @@ def choose(problem: Problem) -> Choice:
         points = probes(problem, False) + weak_points
         if not points.references:
             return 0
-        shares = points.errors(run(program, points.u, points.data), exact_above=_MARGIN).max(axis=1)
+        shares = points.errors(run(problem, program, points.u, points.data), exact_above=_MARGIN).max(axis=1)
         return np.log10(np.clip(shares / _MARGIN, 1, 1e30))[abs(points.u).max(axis=1) <= reach].sum()
 
     work = 0
@@ -91,7 +94,7 @@ def for_third_derivatives(problem: Problem) -> Program:
 
 def tape(problem: Problem, order: int = 2, expressions: Sequence[sp.Expr] = ()) -> dict[str, Any]:
     """For any precision: whether a row is in the domain, then f and its derivatives, or else the expressions."""
-    names, candidate = [symbol.name for symbol in (*problem.slots, *problem.data)], Candidate(problem, Strategy())
+    names, candidate = problem.inputs, Candidate(problem, Strategy())
     if expressions or not (merger := merged(problem)):
         return record_tape(names, candidate.precise(order, expressions))
     inner, slots = candidate.precise(0, merger.slots)[1:], names[: len(problem.slots)]

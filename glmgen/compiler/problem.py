@@ -9,13 +9,17 @@ from functools import cache, cached_property
 import sympy as sp
 
 from glmgen.compiler.support import Support
+from glmgen.compiler.vocabulary import Abs, gaps, is_foreign, nesting, uses_loops
 
 _MOST_SLOTS_SHOWN = 12
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`expression` is the density, or its log, in the slots u0, u1, … and the data y, k0, k1, …."""
+    """`expression` is the density, or its log, in the slots u0, u1, … and the data y, k0, k1, ….
+
+    `where` is a condition on the data, and `region` one on the slots too, outside which the density is 0.
+    """
 
     expression: sp.Expr
     is_log: bool
@@ -23,16 +27,25 @@ class Problem:
     data: tuple[sp.Symbol, ...]
     supports: tuple[Support, ...]
     where: sp.Basic
+    region: sp.Basic = sp.true
 
     @cached_property
     def fingerprint(self) -> str:
         """Text that differs whenever the compiled result could."""
-        return repr((_digest(self.expression), self.is_log, len(self.slots), self.supports, _digest(self.where)))
+        return repr(
+            (
+                _digest(self.expression),
+                self.is_log,
+                len(self.slots),
+                self.supports,
+                _digest(sp.Tuple(self.where, self.region)),
+            )
+        )
 
     @cached_property
     def linked(self) -> list[int]:
         """The slots that go through a link, and so have no units."""
-        alone = [part.free_symbols for part in self.expression.atoms(sp.Function)]
+        alone = [part.free_symbols for part in self.expression.atoms(sp.Function) if not isinstance(part, sp.Abs)]
         return [j for j, slot in enumerate(self.slots) if {slot} in alone]
 
     @cached_property
@@ -44,6 +57,31 @@ class Problem:
             for j, slot in enumerate(self.slots)
             if any(x.free_symbols == {slot} and x.xreplace({slot: sp.S.Zero}) == 0 for x in divisors)
         ]
+
+    @cached_property
+    def has_loops(self) -> bool:
+        return uses_loops(sp.Tuple(self.expression, self.region))
+
+    @cached_property
+    def nesting(self) -> int:
+        return nesting(self.expression)
+
+    @cached_property
+    def gaps(self) -> list[sp.Expr]:
+        """At the zeros of these, a switch in the slots may make a kink."""
+        own = {*self.slots, *self.data}
+        return [gap for gap in gaps(self.expression) if gap.has(*self.slots) and gap.free_symbols <= own]
+
+    @cached_property
+    def foreign(self) -> dict[sp.Expr, sp.Symbol]:
+        """The calls that the host computes, with the input that stands for each."""
+        calls = [call for call in sp.Tuple(self.expression, self.region).atoms(sp.Function) if is_foreign(call)]
+        return {call: sp.Symbol(f"d{k}") for k, call in enumerate(sorted(calls, key=sp.default_sort_key))}
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of a Program's inputs."""
+        return [symbol.name for symbol in (*self.slots, *self.data, *self.foreign.values())]
 
     @property
     def formula(self) -> str:
@@ -79,6 +117,11 @@ def data_symbols(known_count: int) -> tuple[sp.Symbol, ...]:
 def substitute(expression: sp.Basic, replacements: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     """Replace symbols all at once, and make floats exact, so that 0.1 + 0.9 cancels 1."""
     exact = {number: _intended(float(number)) for number in expression.atoms(sp.Float)}
+    expression = (
+        expression.replace(lambda e: type(e) is sp.Abs, lambda e: Abs(*e.args))
+        if expression.has(sp.Abs)
+        else expression
+    )
     return expression.xreplace({**exact, **replacements})
 
 

@@ -86,7 +86,7 @@ class FusedPass:
                     self._dense_entries += piece.width
                 else:
                     self._sparse_entries += len(piece.codes) / max(self._n_rows, 1)
-        data = [rows.y, *rows.known.values()]
+        data = kernel.completed([*[rows.y] * kernel.slots, rows.y, *rows.known.values()])[kernel.slots :]
         self._data = _table(data)
         tables = ffi.new("glmgen_piece[]", fields), _table(rows.offsets)
         sizes = (self._n_rows, self._size, self._slots, len(pieces))

@@ -9,10 +9,11 @@ import sympy as sp
 
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.oracle.probes import probes
 from glmgen.compiler.pipeline import derive
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.vocabulary import check_vocabulary
-from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
+from glmgen.errors import AccuracyWarning, DataError, DeclarationError, GlmgenWarning, warn
 from glmgen.kernels.accuracy import check_accuracy
 from glmgen.kernels.reserves import reserve_of
 from glmgen.kernels.stored import stored
@@ -50,11 +51,30 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
             progress.stage = "derivatives and error bounds"
             source, is_guarded = SOURCES[backend](program := derive(problem), problem.formula), bool(program.guards)
             progress.stage = "building and checking"
+            _check_sums(family, loaded(source, is_guarded))
             check = check_accuracy(family, loaded(source, is_guarded), thorough=False)
         return source, is_guarded, "" if check.ok else check.finding
 
     *parts, weakness = stored(("kernel", backend, problem.fingerprint, *family.known_names), first_compilation)
     return loaded(*parts), weakness
+
+
+def _check_sums(family: Family, kernel: Kernel) -> None:
+    """Refuse a sum that never converges, and one whose terms change sign, of which the kernel can say nothing."""
+    if not (problem := problem_of(family)).nesting:
+        return
+    points = probes(problem, False)
+    if points.divergent and not any(point.has_terms for point in points.references):
+        raise DeclarationError(f"a Sum or Integral of {family.name!r} diverges, at every value that was tried")
+    known = dict(zip(family.known_names, points.data.T[1:], strict=True)) if points.references else {}
+    if (
+        any(point.alternates for point in points.references)
+        and np.isnan(kernel(points.u, points.data[:, 0], known, 0)[0]).any()
+    ):
+        raise DeclarationError(
+            f"the terms of a Sum or Integral of {family.name!r} change sign, so glmgen cannot add them accurately. "
+            "Write it as a difference of two whose terms are positive."
+        )
 
 
 def declared_kernel(family: Family, backend: str) -> Kernel:

@@ -1,33 +1,36 @@
 """Make the parts of a kernel's Reserve, each when it is first needed, and keep them on disk."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from threading import RLock
 from typing import Any
 
 from glmgen.codegen.backends import numpy_values_source
+from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.continuity import kinks
+from glmgen.compiler.foreign import with_foreign
 from glmgen.compiler.ir import Node
 from glmgen.compiler.ir.review import Review, review_nodes, standard
 from glmgen.compiler.pipeline import choose, for_third_derivatives, tape
 from glmgen.compiler.problem import Problem
+from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.compiler.switches import slope_jump
 from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
-from glmgen.runtime.tapes import Tape
+from glmgen.runtime.tapes import Array, Tape
 
 # A pass may ask from several threads at once, and a Graph is not safe among them.
 _making = RLock()
 
 
 def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
-    names = [symbol.name for symbol in (*problem.slots, *problem.data)]
-
     def kept(name: str, make: Callable[[], Any]) -> Any:
         with _making:
             return stored((name, problem.fingerprint), make)
 
     def function(name: str, nodes: Callable[[], list[Node]]) -> Columns:
-        return load_module(kept(name, lambda: numpy_values_source(names, nodes())))["values"]
+        return load_module(kept(name, lambda: numpy_values_source(problem.inputs, nodes())))["values"]
 
     def review(order: int) -> Columns:
         def nodes() -> list[Node]:
@@ -39,11 +42,22 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         record = kept(f"tape {order}", lambda: tape(problem, order))
         return Tape(record, len(problem.slots), backend)
 
+    @cache
+    def at_kinks() -> Columns:
+        parts = [part for switch in kinks(problem) for part in (switch.gap, slope_jump(problem, switch))]
+        return function("kinks", lambda: Candidate(problem, Strategy()).values(parts, gradients=True))
+
+    def each_kink(inputs: Sequence[Array]) -> list[list[Array]]:
+        columns, count = at_kinks()(*with_foreign(problem, inputs)), 2 + 2 * len(problem.slots)
+        return [columns[first : first + count] for first in range(0, len(columns), count)]
+
     return Reserve(
         is_guarded,
         standard(len(problem.slots)),
         lambda: problem.linked,
         lambda: problem.poles,
+        partial(with_foreign, problem) if problem.foreign else list,
+        each_kink if kinks(problem) else None,
         cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
         cache(review),
         cache(precise),

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+import sympy as sp
 
 from glmgen.codegen.backends import SOURCES
 from glmgen.compiler.candidates import Candidate
@@ -40,6 +41,8 @@ def declared_scoring_kernel(family: Family, backend: str) -> Kernel | None:
 
 def _source(family: Family, backend: str) -> str | None:
     problem = problem_of(family)
+    if problem.gaps or problem.region is not sp.true or problem.foreign:  # E[h] then says nothing, or is not this.
+        return None
     candidate = Candidate(problem, Strategy())
     first = choose(problem).program if merged(problem) else candidate.program()
     if all(node.detail != problem.data[0].name for node in schedule(first.h)):
@@ -53,7 +56,7 @@ def _source(family: Family, backend: str) -> str | None:
     except TooMuchWork:
         return None
     u, data = scattered(problem, 200)
-    own, expected = (run(each, u.clip(-3, 3), data) for each in (candidate.program(), program))
+    own, expected = (run(problem, each, u.clip(-3, 3), data) for each in (candidate.program(), program))
     if not np.isfinite(expected[np.isfinite(own).all(axis=1)]).all():  # A coefficient's log has the wrong sign.
         return None
     return SOURCES[backend](program, f"{problem.formula}; h is its expected Hessian")

@@ -6,21 +6,39 @@ from typing import Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from glmgen.compiler.vocabulary import DATA_FUNCTIONS, MAX_DEPTH, MAX_EXPONENT, MAX_NODES, SMOOTH_FUNCTIONS
+from glmgen.compiler.vocabulary import (
+    DATA_FUNCTIONS,
+    MAX_DEPTH,
+    MAX_EXPONENT,
+    MAX_NODES,
+    SMOOTH_FUNCTIONS,
+    SPECIAL_FUNCTIONS,
+    is_foreign_class,
+)
 from glmgen.errors import DeclarationError
 
-# These have no derivative rules, but a mean, a cdf or a forward link may use them.
-_SPECIAL_FUNCTIONS = (
-    *(sp.lowergamma, sp.uppergamma, sp.betainc, sp.betainc_regularized, sp.polygamma, sp.zeta, sp.LambertW),
-    *(sp.erfinv, sp.erfcinv, sp.besselk, sp.Ei, sp.expint, sp.sec, sp.csc),
-)
+# They may act on the data, and a mean, a cdf or a forward link may use them on anything.
+_FOREIGN = [
+    function
+    for function in map(vars(sp.functions).get, sp.functions.__all__)
+    if isinstance(function, sp.FunctionClass) and is_foreign_class(function)
+]
 _ARITHMETIC = (sp.Add, sp.Mul, sp.Pow)
 _LOGIC = (sp.And, sp.Or, sp.Not)
 _RELATIONS = (sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)
 OPERATIONS: dict[str, Any] = {
     function.__name__: function
-    for function in (*_ARITHMETIC, *_LOGIC, *_RELATIONS, *SMOOTH_FUNCTIONS, *DATA_FUNCTIONS, *_SPECIAL_FUNCTIONS)
-} | {"Piecewise": sp.Piecewise}
+    for function in (
+        *_ARITHMETIC,
+        *_LOGIC,
+        *_RELATIONS,
+        *SMOOTH_FUNCTIONS,
+        *DATA_FUNCTIONS,
+        *SPECIAL_FUNCTIONS,
+        *_FOREIGN,
+    )
+} | {"Piecewise": sp.Piecewise, "Sum": sp.Sum, "Integral": sp.Integral, "Tuple": sp.Tuple}
+INFINITIES = {"oo": sp.oo, "-oo": -sp.oo}
 CONSTANTS = {"pi": sp.pi, "E": sp.E, "EulerGamma": sp.EulerGamma, "True": sp.true, "False": sp.false}
 _CONSTANT_NAMES = {value: name for name, value in CONSTANTS.items()}
 
@@ -37,6 +55,11 @@ def build(name: str, arguments: Sequence[Any]) -> sp.Basic:
     """Apply an allowed operation. Piecewise takes each value followed by its condition."""
     function, arguments = OPERATIONS[name], list(arguments)
     for position, argument in enumerate(arguments):
+        wants_list = position > 0 if function in (sp.Sum, sp.Integral) else function is sp.hyper and position < 2
+        if wants_list != isinstance(argument, sp.Tuple):
+            raise DeclarationError(f"{name} needs {'a list in brackets' if wants_list else 'a number'}, not {argument}")
+        if argument in INFINITIES.values() and function is not sp.Tuple:
+            raise DeclarationError("oo may only be a limit of a Sum or an Integral")
         is_condition = function in _LOGIC or (function is sp.Piecewise and position % 2 == 1)
         if is_condition != (isinstance(argument, Boolean) and not argument.is_Symbol):
             raise DeclarationError(f"{name} needs {'a condition' if is_condition else 'a number'}, not {argument}")
@@ -45,6 +68,8 @@ def build(name: str, arguments: Sequence[Any]) -> sp.Basic:
     try:
         if function is sp.Piecewise:
             result = sp.Piecewise(*zip(arguments[::2], arguments[1::2], strict=True))
+        elif function in (sp.Sum, sp.Integral, sp.Tuple, sp.hyper):
+            return function(*arguments)  # To find the value of a constant one could take any time.
         else:
             result = function(*_bounded(function, arguments))
         return _checked(result)
@@ -71,6 +96,8 @@ def _bounded(function: Any, arguments: list[Any]) -> list[Any]:
         )
     if function in _EXACT and all(argument.is_number for argument in arguments):
         _refuse_above(_LARGEST_EXACT, arguments, f"a number in {function.__name__}")
+    if function in _FOREIGN:
+        _refuse_above(_MOST_WRITTEN_OUT, [n for n in arguments if n.is_number], f"a number in {function.__name__}")
     if function in _WRITTEN_OUT:
         is_constant = all(argument.is_number for argument in arguments)
         numbers = arguments if is_constant else [arguments[_WRITTEN_OUT[function]]]
@@ -81,7 +108,7 @@ def _bounded(function: Any, arguments: list[Any]) -> list[Any]:
 
 
 def _refuse_above(limit: int, numbers: Sequence[sp.Expr], what: str) -> None:
-    if any(abs(complex(number)) > limit for number in numbers):
+    if any(abs(complex(number)) > limit for number in numbers if not number.has(sp.Sum, sp.Integral, sp.hyper)):
         raise DeclarationError(f"{what} is above {limit:,}, which is the limit")
 
 
@@ -90,7 +117,7 @@ def _checked(result: sp.Basic) -> sp.Basic:
     for part in (result, *result.args):
         if part.is_Rational and max(abs(part.p), part.q).bit_length() > _MOST_BITS:
             raise DeclarationError("a number is beyond the range of a double")
-        if isinstance(part, sp.Expr) and part.is_number:
+        if isinstance(part, sp.Expr) and part.is_number and not part.has(sp.Sum, sp.Integral, sp.hyper):
             value = part.evalf()
             if not (value.is_Number and value.is_finite):
                 raise DeclarationError(f"{part} is not a finite real number")
@@ -111,6 +138,8 @@ def to_tree(expression: sp.Basic) -> Any:
         return ["Rational", expression.p, expression.q]
     if expression.is_Atom and expression in _CONSTANT_NAMES:
         return [_CONSTANT_NAMES[expression]]
+    if isinstance(expression, sp.Tuple):
+        return ["Tuple", *([str(x)] if x in INFINITIES.values() else to_tree(x) for x in expression)]
     name = type(expression).__name__
     if isinstance(expression, sp.Eq | sp.Ne) and expression.rhs in (sp.oo, -sp.oo):
         return [name, to_tree(expression.lhs), [str(expression.rhs)]]
@@ -139,6 +168,10 @@ def from_tree(tree: Any) -> sp.Basic:
                 return CONSTANTS[name]
             case ["Equality" | "Unequality" as name, str(symbol), ["oo" | "-oo" as end]]:  # An interval's open end.
                 return OPERATIONS[name](sp.Symbol(symbol), sp.oo if end == "oo" else -sp.oo)
+            case ["Tuple", *items]:
+                return build(
+                    "Tuple", [INFINITIES[x[0]] if x in (["oo"], ["-oo"]) else read(x, depth + 1) for x in items]
+                )
             case [str(name), *arguments] if name in OPERATIONS and arguments:
                 return build(name, [read(argument, depth + 1) for argument in arguments])
         raise DeclarationError(f"{repr(node)[:80]} is not an allowed expression")

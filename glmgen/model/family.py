@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.core.relational import Relational
 
 from glmgen.compiler.problem import Problem, data_symbols, slot_symbols, substitute
 from glmgen.compiler.support import Support
+from glmgen.compiler.vocabulary import DATA_FUNCTIONS
 from glmgen.errors import DeclarationError, RowError
-from glmgen.model.checks import check_roles, check_usage, read_condition, read_expression
+from glmgen.model.checks import check_continuity, check_roles, check_usage, read_condition, read_expression
 from glmgen.model.derivation import Derivation, derive_steps
 from glmgen.model.links import Link, as_link
 from glmgen.model.sources import cumulant_arguments, stats_arguments
@@ -31,7 +33,7 @@ class Family:
         support: The response's values: a name such as "count", or a SymPy set.
         links: A link for each fitted parameter. Each is one slot, in this order.
         known: A support for each symbol that is per-row data, such as a number of trials.
-        where: A further condition on the data, such as `y <= n`.
+        where: A further condition, such as `y <= n`. Outside one that uses a parameter, the density is 0.
         mean: The mean, in the parameters and known symbols. Derived or computed where left out.
         variance: The variance, likewise.
         cdf: The probability of a value no greater than the response, likewise.
@@ -92,6 +94,10 @@ class Family:
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
         vars(self).update(arguments | read_only, _arguments=arguments)
         check_usage(declared_expression(self), response, self.parameters)
+        if any(part.has(*links) for part in declared_expression(self).atoms(Relational, *DATA_FUNCTIONS)) or any(
+            link.inverse.has(Relational, *DATA_FUNCTIONS) for link in self.links.values()
+        ):
+            check_continuity(self._problem, display_names(self))
 
     @classmethod
     def from_cumulant(
@@ -164,7 +170,7 @@ class Family:
         if self.where is not None and not (holds := meets_where(self, y, known)).all():
             row, arrays = int(np.argmin(holds)), np.broadcast_arrays(*(values for _, _, values in columns))
             shown = ", ".join(f"{c[0]} = {a.flat[row]:.15g}" for c, a in zip(columns, arrays, strict=True))
-            raise RowError(f"the family {self.name!r} needs {self.where}, but ", row, f" has {shown}")
+            raise RowError(f"the family {self.name!r} needs {split_where(self)[0]}, but ", row, f" has {shown}")
 
     @cached_property
     def _where_holds(self) -> Callable[..., Any]:
@@ -173,13 +179,15 @@ class Family:
     @cached_property
     def _problem(self) -> Problem:
         """The compiler's view of this family."""
+        where, region = split_where(self)
         return Problem(
-            expression=in_slots(self, declared_expression(self)),
+            expression=in_slots(self, _with_roots_as_sizes(declared_expression(self), self.parameters)),
             is_log=self.density is None,
             slots=slot_symbols(len(self.links)),
             data=data_symbols(len(self.known)),
             supports=(self.support, *self.known.values()),
-            where=sp.true if self.where is None else in_slots(self, self.where),
+            where=in_slots(self, where),
+            region=in_slots(self, region),
         )
 
     @cached_property
@@ -219,6 +227,30 @@ class Family:
 def declared_expression(family: Family) -> sp.Expr:
     """The density or the log-density, whichever was given."""
     return family.log_density if family.density is None else family.density
+
+
+def split_where(family: Family) -> tuple[sp.Basic, sp.Basic]:
+    """The part that the data must meet, and the part that moves with the parameters."""
+    parts = sp.And.make_args(sp.true if family.where is None else family.where)
+    moving, fixed = sp.sift(parts, lambda part: part.has(*family.parameters), binary=True)
+    return sp.And(*fixed), sp.And(*moving)
+
+
+def _with_roots_as_sizes(e: sp.Expr, parameters: tuple[sp.Symbol, ...]) -> sp.Expr:
+    """A root of a squared difference is Abs by another spelling."""
+
+    def is_square(factor: sp.Expr) -> bool:
+        inner, power = factor.as_base_exp()
+        is_difference = inner.is_Add and len({term.could_extract_minus_sign() for term in inner.args}) == 2
+        return bool(is_difference and not inner.as_coeff_Add()[0] and power.is_even and inner.has(*parameters))
+
+    def as_sizes(root: sp.Pow) -> sp.Expr:
+        squares, others = sp.sift(sp.Mul.make_args(root.base), is_square, binary=True)
+        sizes = (sp.Abs(x.base, evaluate=False) ** (x.exp * root.exp) for x in squares)
+        return sp.Mul(*others) ** root.exp * sp.Mul(*sizes)
+
+    roots = (p for p in e.atoms(sp.Pow) if not p.exp.is_Integer and any(map(is_square, sp.Mul.make_args(p.base))))
+    return e.xreplace({root: as_sizes(root) for root in roots})
 
 
 def problem_of(family: Family) -> Problem:

@@ -9,7 +9,7 @@ import sympy as sp
 
 from glmgen.compiler.vocabulary import MAX_DEPTH, check_size
 from glmgen.errors import DeclarationError
-from glmgen.model.building import CONSTANTS, OPERATIONS, build, from_tree
+from glmgen.model.building import CONSTANTS, INFINITIES, OPERATIONS, build, from_tree
 
 MAX_LENGTH = 5_000
 _TOKEN = re.compile(r"\s*(?:([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S)")
@@ -98,10 +98,26 @@ class _Parser:
                     self.expect(mark)
                     arguments.append(self.either())
                 self.expect(")")
+            elif (name in ("Sum", "Integral") and arguments) or (name == "hyper" and len(arguments) < 2):
+                arguments.append(self._list())
             else:
                 arguments.append(self.either())
         self.expect(")")
         return build("Pow", [*arguments, sp.S.Half]) if name == "sqrt" else build(name, arguments)
+
+    def _list(self) -> sp.Basic:
+        """Numbers or infinities, in round or square brackets."""
+        closing, items = "]" if self._take("[") else ")", []
+        if closing == ")":
+            self.expect("(")
+        while not self._take(closing):
+            if [token for token, _ in self._tokens[-2:]] == ["oo", "-"]:
+                items.append(INFINITIES[self._take("-") + self._take("oo")])
+            else:
+                items.append(sp.oo if self._take("oo") else self.either())
+            if self._tokens[-1][0] != closing:
+                self.expect(",")
+        return build("Tuple", items)
 
     def _chain(self, name: str, operators: dict[str, Any], operand: Callable[[], sp.Basic]) -> sp.Basic:
         """Read operands joined by operators, each of which may change the operand after it."""

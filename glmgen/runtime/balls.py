@@ -28,14 +28,30 @@ class _Ball(NamedTuple):
 
 
 def run_tape(
-    tape: Mapping[str, Any], bits: int, row: Sequence[float], wanted: int, slots: int, nudge: int, floor: float
+    tape: Mapping[str, Any],
+    bits: int,
+    row: Sequence[float],
+    wanted: int,
+    slots: int,
+    nudge: int,
+    floor: float,
+    most_repeats: float,
 ) -> list[float] | Outcome:
     if not hasattr(_local, "context"):
         _local.context = mpmath.MPContext()
-    mp, registers, results = _local.context, {}, []
+    registers: dict[int, _Ball] = {}
+    mp, results = _local.context, []
     mp.prec, arithmetic = bits, _Arithmetic(mp)
-    for name, to, *reads in tape["code"]:
-        if name in ("input", "constant"):
+    code, place = tape["code"], 0
+    while True:
+        (name, to, *reads), place = code[place], place + 1
+        if name == "repeat":
+            most_repeats, place = most_repeats - (place - to), to
+            if most_repeats < 0:
+                return Outcome.OUTSIDE
+        elif name == "leave":
+            place = place if registers[reads[0]].value else to
+        elif name in ("input", "constant"):
             ball = arithmetic.number((row if name == "input" else tape["constants"])[reads[0]])
             if name == "input" and nudge and reads[0] < slots:
                 ball = arithmetic.apply("add", ball, arithmetic.number(math.ldexp(math.sqrt(reads[0] + 2), nudge)))
@@ -50,8 +66,7 @@ def run_tape(
             if to == 1 and not results[0]:
                 return Outcome.OUTSIDE
             if to == wanted:
-                break
-    return results[1:]
+                return results[1:]
 
 
 def _both(a: float, b: float) -> float:
@@ -73,9 +88,13 @@ class _Arithmetic:
     def apply(self, name: str, a: Any, b: Any = None, c: Any = None) -> _Ball:
         if name == "pi":
             return self._rounded(+self._mp.pi, _EXACT)
+        if name == "depth":
+            return self.number(min(0.35 * self._mp.prec, 280))
+        if name in ("move", "settled"):
+            return a if name == "move" else _Ball(a.value, _EXACT) if a.error < _LOST else self.number(-1e300)
         if name == "select" and a.error < _LOST:
             return b if a.value else c
-        operands = (a, b) if name in ("add", "sub", "mul", "div", "less", "equal") else (a,)
+        operands = (a, b) if name in ("add", "sub", "mul", "div", "less", "equal", "widened") else (a,)
         if bad := [x.error for x in operands if not x.error < _LOST]:
             return self._none(_LOST if _LOST in bad else math.nan)
         match name:
@@ -92,6 +111,8 @@ class _Arithmetic:
                 )
             case "div":
                 return self.apply("mul", a, self._of_nonzero(lambda x: 1 / x, b, 0))
+            case "widened":
+                return _Ball(a.value, _both(a.error, self.size(b.value)))
             case "neg":
                 return _Ball(-a.value, a.error)
             case "less" | "equal":

@@ -38,6 +38,8 @@ class Kernel:
         slots: The number of linear predictors.
         known_names: The names of the known columns, in order.
         is_guarded: Whether its source leaves some rows to be done again in more precision.
+        kinks: As a Reserve has them.
+        completed: Likewise.
     """
 
     def __init__(
@@ -57,6 +59,8 @@ class Kernel:
         self.name, self.backend, self.source, self.slots, self._origin = name, backend, source, slots, origin
         self.known_names, self._reserve = tuple(known_names), reserve
         self.is_guarded = reserve is not None and reserve.is_guarded
+        self.kinks = reserve.kinks if reserve else None
+        self.completed = reserve.completed if reserve else list
         if backend == "c":
             self._library = load_library(source, _C_INTERFACE)
             self.block = self._library.glmgen_block
@@ -98,7 +102,8 @@ class Kernel:
         def run_chunk(start: int) -> int | None:
             rows = slice(start, start + size)
             columns, parts = [column[rows] for column in data], [result[rows] for result in results]
-            if (bad_row := run(predictors[rows], columns, parts[:3], is_strict)) is not None:
+            every = self.completed([*predictors[rows].T, *columns])[self.slots :]
+            if (bad_row := run(predictors[rows], every, parts[:3], is_strict)) is not None:
                 return start + bad_row
             if order == 3 or ((is_strict or self.is_guarded) and not all(map(_is_finite, parts))):
                 self._finish([*predictors[rows].T, *columns], parts, is_strict)
@@ -139,11 +144,12 @@ class Kernel:
         if len(inputs) != self.slots + 1 + len(self.known_names) or any(column.shape != (n,) for column in inputs):
             raise DataError("a block function needs one column of the same length for each slot and datum")
         count = (1, 1 + self.slots, (self.slots + 1) * (self.slots + 2) // 2, 1)[mode]
+        every = self.completed(inputs)
         if self.backend == "numpy":
-            outputs = self._module["block"](mode, *inputs)
+            outputs = self._module["block"](mode, *every)
         else:
             outputs = list(np.empty((count, n)))
-            self.block(n, mode, [_pointer(column) for column in inputs], [_pointer(column) for column in outputs])
+            self.block(n, mode, [_pointer(column) for column in every], [_pointer(column) for column in outputs])
         may_be_unfinished = self.is_guarded and mode != CONSTANT_MODE
         if need and self._reserve and may_be_unfinished and not all(map(_is_finite, outputs)):
             self._reserve.bridge(self._undone, inputs, outputs, None)

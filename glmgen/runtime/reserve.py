@@ -16,6 +16,8 @@ _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
 _NEAR_A_POLE = 0.125
+# A tape with loops takes a tenth of a second or more for a row, so a search avoids a point where many need one.
+_MOST_LOOPING_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,20 @@ class Need:
 
 @dataclass(frozen=True)
 class Reserve:
-    """Its parts are made when they are first needed. `review` and `tape` take the order, which is 2 or 3."""
+    """All that a kernel needs besides its source. Its parts are made when they are first needed.
+
+    Attributes:
+        completed: To the slots and the data, it adds the functions of the data that the host computes.
+        kinks: If the slope jumps, it gives for each kink: the gap and its slopes, then the jump and its slopes.
+        review: It takes the order, which is 2 or 3, as `tape` does.
+    """
 
     is_guarded: bool
     standard: tuple[float, float]
     linked: Callable[[], list[int]]
     poles: Callable[[], list[int]]
+    completed: Callable[[Sequence[Array]], list[Array]]
+    kinks: Callable[[Sequence[Array]], list[list[Array]]] | None
     domain: Callable[[], Columns]
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
@@ -67,9 +77,10 @@ class Reserve:
             is_open = ~np.logical_and.reduce(np.isfinite(outputs))
             rows = np.flatnonzero(is_open if need.summed is False else is_open & need.summed)
             for batch in _batches(rows):
-                columns = [column[batch] for column in inputs]
+                columns = self.completed([column[batch] for column in inputs])
                 found = np.full((len(outputs), len(batch)), np.nan)
-                inside = (self.domain()(*columns)[0] != 0) & ~np.isnan(columns).any(axis=0)
+                inside = (self.domain()(*columns)[0] != 0) & ~np.isnan(columns[: len(inputs)]).any(axis=0)
+                found[0, ~inside & (outputs[0][batch] == -np.inf)] = -np.inf  # Outside a support that moves.
                 if need.summed is not False:
                     inside &= (np.abs(columns)[self.linked()] <= _ASTRAY).all(axis=0)
                 if inside.any():
@@ -92,7 +103,10 @@ class Reserve:
         if (need.summed is not False or need.is_lenient) and not is_whole:
             is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done
             values[:, is_drifting & ~is_sure[0]], is_done = np.nan, is_done | is_drifting
-        if not is_done.all():
+        is_for_a_search = need.summed is not False or need.least > -np.inf
+        if is_for_a_search and (~is_done).sum() > _MOST_LOOPING_ROWS and self.tape(max(order, 2)).has_loops:
+            values[:, ~is_done] = np.nan
+        elif not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
             precise[0] -= 0 if is_whole else constant[~is_done]
             values[:, ~is_done] = np.where(np.isnan(precise), kept[:, ~is_done], precise)

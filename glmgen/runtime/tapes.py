@@ -16,13 +16,15 @@ Array = NDArray[np.float64]
 OPERATIONS = (
     *("input", "constant", "output", "pi", "add", "sub", "mul", "div", "neg", "less", "equal", "select", "floor"),
     *("round", "exp", "expm1", "log", "log1p", "sqrt", "atan", "sin", "mills", "bessel0", "bessel1"),
-    *("binet0", "binet1", "binet2", "binet3"),
+    *("binet0", "binet1", "binet2", "binet3", "move", "leave", "repeat", "settled", "widened", "depth"),
 )
 # The precisions that are tried in turn, in limbs of 32 bits.
 _LADDER = (6, 12, 24, 48)
 # Two distances from a singularity, as powers of 2. Both are far below the rounding of a predictor.
 _NUDGES = (-80, -100)
 _CHUNK_ROWS = 64
+# The instructions that a row's loops may repeat, times the square of the limbs: a few seconds in C.
+_MOST_WORK = 2e8
 _INTERFACE = """
 int glmgen_precise(const int *code, const double *constants, int registers, int slots, double floor, size_t n,
     int width, const double *in, int count, double *out);
@@ -55,6 +57,7 @@ def interpreter_context(operations: Collection[str]) -> dict[str, Any]:
         "ball_constants": {"pi": limbs(pi_fixed(32 * _LADDER[-1])), "log_two": limbs(ln2_fixed(32 * _LADDER[-1]))},
         "ladder": _LADDER,
         "nudges": _NUDGES,
+        "most_work": _MOST_WORK,
     }
 
 
@@ -70,13 +73,14 @@ def _library() -> Any:
 class Tape:
     def __init__(self, record: Mapping[str, Any], slots: int, backend: str) -> None:
         self._record, self._slots, self._backend = record, slots, backend
+        self.has_loops = any(name == "repeat" for name, *_ in record["code"])
 
     def __call__(self, rows: Array, count: int) -> Array:
         """The first `count` results for each row of inputs, or NaN where they are beyond reach."""
         rows, out = np.ascontiguousarray(rows, np.float64), np.empty((len(rows), 2 * count))
         if self._backend == "c":
-            starts = range(0, len(rows), _CHUNK_ROWS)
-            map_chunks(lambda k: self._in_c(rows[k : k + _CHUNK_ROWS], out[k : k + _CHUNK_ROWS]), starts)
+            size = 1 if self.has_loops else _CHUNK_ROWS
+            map_chunks(lambda k: self._in_c(rows[k : k + size], out[k : k + size]), range(0, len(rows), size))
         else:
             out[:, :count] = np.reshape([self._in_mpmath(row, count) for row in rows.tolist()], (-1, count))
         return out[:, :count]
@@ -96,7 +100,16 @@ class Tape:
 
         def climbed(nudge: int) -> Any:
             for limbs in _LADDER:
-                found = run_tape(self._record, 32 * limbs, row, count, self._slots, nudge, error_floor(self._slots))
+                found = run_tape(
+                    self._record,
+                    32 * limbs,
+                    row,
+                    count,
+                    self._slots,
+                    nudge,
+                    error_floor(self._slots),
+                    _MOST_WORK / 4 / limbs**2,
+                )
                 if found is not Outcome.CANCELLED:
                     break
             return found

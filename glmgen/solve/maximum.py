@@ -14,6 +14,7 @@ from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide
 from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
 from glmgen.solve.boundary import along_walls
+from glmgen.solve.kinks import has_kinks, through_kinks
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
 from glmgen.solve.separation import clearest_drift
@@ -102,6 +103,8 @@ def from_best_start(objective: Penalised, tried: Iterable[Array | Point], settin
 def maximum_from(objective: Penalised, start: Array | Point, settings: Settings) -> Maximum:
     """Climb, get round any wall, and tell a maximum from a drift."""
     beta = start.beta if isinstance(start, Point) else start
+    if has_kinks(objective.likelihood):
+        return _at_kinks(objective, beta, settings)
     ascent, at_edge = _ascend(settings, objective, start), np.zeros(len(beta), bool)
     with np.errstate(all="ignore"):
         if not settings.is_concave:
@@ -117,6 +120,20 @@ def maximum_from(objective: Penalised, start: Array | Point, settings: Settings)
     if drift:
         status, at_edge = "separated" if drift.is_certain else "boundary", drift.columns
     return Maximum(objective, ascent, status, settings.is_concave and status == "converged", at_edge, drift is not None)
+
+
+def _at_kinks(objective: Penalised, beta: Array, settings: Settings) -> Maximum:
+    """The verdict is that of the most rounded likelihood."""
+    verdicts = []
+
+    def ascend(settings: Settings, rounded: Penalised, beta: Array) -> Ascent:
+        verdicts.append(found := maximum_from(rounded, beta, settings))
+        return found.ascent._replace(status=found.status)
+
+    with np.errstate(all="ignore"):
+        ascent = through_kinks(objective, beta, settings, ascend)
+    is_global = settings.is_concave and ascent.status == "converged"
+    return verdicts[-1]._replace(objective=objective, ascent=ascent, status=ascent.status, is_global=is_global)
 
 
 def _ascend(settings: Settings, objective: Penalised, start: Array | Point) -> Ascent:

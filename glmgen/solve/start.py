@@ -11,6 +11,7 @@ from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
+from glmgen.solve.kinks import has_kinks, rounded, widest
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
@@ -81,6 +82,8 @@ def in_stages(model: Likelihood, found: Moments | None, beta: Array, slots: Sequ
 
 def roughly(objective: Penalised, beta: Array) -> Array:
     """Climb a sample's objective. It stops within the sample's own error, before a chance separation can lead far."""
+    if has_kinks(objective.likelihood):
+        objective = rounded(objective, widest(objective.model, beta))
     try:
         settings = Settings(linear_solver="cholesky", max_iter=25, tolerance=2.0 * len(beta) or None)
         return climb(objective, beta, settings, roughly=True).coef

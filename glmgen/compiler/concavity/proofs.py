@@ -8,8 +8,9 @@ import sympy as sp
 
 from glmgen.compiler.concavity.composition import CONCAVE, Composition
 from glmgen.compiler.concavity.signs import prove_nonpositive
-from glmgen.compiler.primitives.base import JointCall
+from glmgen.compiler.primitives.base import Holds, JointCall
 from glmgen.compiler.primitives.elementary import Log, Log1p, Log1pRatio
+from glmgen.compiler.primitives.reductions import Opaque
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.algebra import Algebra, factors, terms
 from glmgen.compiler.rewriting.cases import branches
@@ -17,7 +18,8 @@ from glmgen.compiler.rewriting.derivatives import Differentiator
 from glmgen.compiler.rewriting.logspace import Rewriter
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.readable import collected, with_softplus
-from glmgen.compiler.rewriting.spelling import respell
+from glmgen.compiler.rewriting.unfolding import unfolded, without_limit_cases
+from glmgen.compiler.switches import Switch, in_cases, slope_jump, switches
 
 _MAX_SPLITS = 4
 _MAX_TERMS = 200
@@ -38,18 +40,27 @@ class Proof:
 class Prover:
     def __init__(self, problem: Problem) -> None:
         ranges = Ranges.of_problem(problem)
-        cases = _cases(respell(problem.expression), ranges, sp.true, _MAX_SPLITS)
+        expression = unfolded(in_cases(problem.expression, problem).xreplace(problem.foreign), ranges)
+        cases = _cases(without_limit_cases(expression, ranges), ranges, sp.true, _MAX_SPLITS)
+        self._problem, self._ranges = problem, ranges
         self._cases = [(when, _Case(case, problem.is_log, ranges.given(when))) for when, case in cases]
 
     def prove(self, slots: Sequence[sp.Symbol]) -> Proof | None:
         steps: list[Step] = []
-        strict = True
+        strict, crossed = True, [switch for switch in switches(self._problem) if switch.gap.has(*slots)]
+        if self._problem.region.has(*slots) or not all(map(self._slope_falls, crossed)):
+            return None
+        steps += [("Where {} passes 0, the slope does not rise.", (switch.gap,)) for switch in crossed]
         for condition, case in self._cases:
-            if (proof := case.prove(slots)) is None:
+            if (crossed and case.has_limits) or (proof := case.prove(slots)) is None:
                 return None
             steps += [("Where {}:", (condition,))] * (condition is not sp.true) + list(proof.steps)
             strict &= proof.strict
         return Proof(strict, tuple(steps))
+
+    def _slope_falls(self, switch: Switch) -> bool:
+        jump = slope_jump(self._problem, switch)
+        return not jump.has(sp.nan, sp.zoo, sp.Derivative) and self._ranges(sp.expand_mul(jump)).nonpositive
 
 
 def _cases(e: sp.Expr, ranges: Ranges, when: sp.Basic, splits: int) -> Iterator[tuple[sp.Basic, sp.Expr]]:
@@ -81,13 +92,15 @@ class _Case:
         for limit in filter(None, self._limits):
             ranges = ranges.assuming_positive(limit)
         self._f, self._ranges, self._algebra = f, ranges, Algebra(ranges)
-        self._derivative = Differentiator(self._algebra)
+        self._derivative, self.has_limits = Differentiator(self._algebra), bool(self._limits)
 
     def prove(self, slots: Sequence[sp.Symbol]) -> Proof | None:
         rules = Composition(self._algebra, self._derivative, frozenset(slots))
         groups = self._algebra.grouped(self._f)
         has_convex_domain = all(limit is not None and rules.has(limit, CONCAVE) for limit in self._limits)
         if not has_convex_domain or not self._is_smooth(self._f, rules) or len(groups) > _MAX_TERMS:
+            return None
+        if any(flag.has(*slots) for flag in self._f.atoms(Holds)):  # A switch that was not split into cases.
             return None
         return self._by_parts(slots, rules) or (self._by_determinant(*slots) if len(slots) == 2 else None)
 
@@ -146,6 +159,8 @@ class _Case:
         """A pole inside the domain would let a function with h < 0 have two maxima, as log|u| - u² has."""
         if not rules.moves(e):
             return True
+        if isinstance(e, Opaque):
+            return False
         if Log.matches(e) or (e.is_Pow and not (e.exp.is_Integer and e.exp > 0)):
             if not self._ranges(e.args[0]).nonzero:
                 return False

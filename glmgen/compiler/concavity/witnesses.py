@@ -29,13 +29,15 @@ class Counterexample:
 class Refuter:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        slots, rng, rows = len(problem.slots), np.random.default_rng(0), np.array(data_rows(problem, limit=200))
-        count = _SAMPLES // max(1, slots**2 // 4)
-        u = (rng.standard_normal((count, slots)) * rng.choice(_SPREADS, (count, 1))).round(1)
+        slots, rng, rows = len(problem.slots), np.random.default_rng(0), np.array(data_rows(problem, 200))
+        count = _SAMPLES // max(1, slots**2 // 4) // 20**problem.has_loops // 5**problem.nesting
+        u = (
+            rng.standard_normal((count, slots)) * rng.choice(_SPREADS[: 1 if problem.has_loops else None], (count, 1))
+        ).round(1)
         data = rows[rng.integers(len(rows), size=count)]
         if not problem.supports[0].discrete:  # A location's interesting points lie near the response.
             u[::5, 0] = (data[::5, 0] + u[::5, 0]).round(1)
-        values = run(choose(problem).program, u, data)
+        values = run(problem, choose(problem).program, u, data)
         finite = np.isfinite(values).all(axis=1)
         self._u, self._data, self._h = u[finite] + 0.0, data[finite], _hessians(values[finite], slots)
 

@@ -1,4 +1,4 @@
-"""The intermediate representation: straight-line arithmetic on rows, its derivatives, and bounds on its error."""
+"""The intermediate representation: arithmetic and loops on rows, its derivatives, and bounds on its error."""
 
 from glmgen.compiler.ir.graph import (
     CONDITIONS,
@@ -7,7 +7,6 @@ from glmgen.compiler.ir.graph import (
     Polynomial,
     exp,
     floor,
-    interpret,
     log,
     log1p,
     maximum,
@@ -18,6 +17,7 @@ from glmgen.compiler.ir.graph import (
     total,
     vanishing_product,
 )
+from glmgen.compiler.ir.interpreting import interpret
 from glmgen.compiler.ir.program import Program
 from glmgen.derivatives import indices, triangle
 

@@ -45,6 +45,10 @@ class Bounds:
             self._errors[node] = self._error(node)
         return [self._errors[node] for node in nodes]
 
+    def error_of(self, node: Node) -> Node | None:
+        self.of([node])
+        return self.whole(node)
+
     def whole(self, node: Node) -> Node | None:
         """The absolute error of a node that `of` has seen, or None if it is exact."""
         error = self._errors[node]
@@ -64,6 +68,10 @@ class Bounds:
             size = abs(node.detail)
             form = Form.SWITCH if size in (0, 1, 2) else Form.SMALL if size < 64 and 2 * size % 1 == 0 else Form.ANY
             return Error(0.0 if is_exact else _ROUNDING, None, -1 if node.detail < 0 else 1, form)
+        if node.op == "given":
+            return Error(0.0, node.detail.error(self.error_of))
+        if node.op in ("result", "state"):
+            return Error(0.0)
         if node.op in ("input", "floor", *CONDITIONS):
             return Error(0.0, form=Form.WHOLE if node.op == "floor" or node.detail in self._whole_inputs else Form.ANY)
         x, y = node.args[0], node.args[-1]

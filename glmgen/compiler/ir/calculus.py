@@ -50,6 +50,9 @@ class Calculus:
         """The derivatives in one input."""
         known = self._known[name]
         for node in schedule(nodes, known):
+            if node.op in ("given", "result"):
+                known[node] = node.detail.slope(name) if node.op == "given" else None
+                continue
             inner, is_input = [known[x] for x in node.args], node.op == "input" and node.detail == name
             known[node] = _rule(node, inner, known) if any(inner) else node.graph.constant(1) if is_input else None
         return [known[node] or node.graph.constant(0) for node in nodes]
@@ -86,6 +89,6 @@ def _rule(node: Node, inner: list[Node | None], known: dict[Node, Node | None]) 
             if a.op == "equal" and db and any(known[side] for side in a.args):
                 a = a & ~db.equals(db)  # A product is 0 where its factor is, but its slope need not be.
             return select(a, inner[1] or 0, db or 0)
-    if node.op in (*CONDITIONS, "floor", "round"):
+    if node.op in (*CONDITIONS, "floor", "round", "settled"):
         return None
     return da and _SLOPES[node.op](a, node) * da

@@ -1,19 +1,10 @@
 """The chain rule between two sets of slots."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from glmgen.compiler.ir.calculus import Calculus
-from glmgen.compiler.ir.graph import Graph, Node, schedule, total
+from glmgen.compiler.ir.graph import Node, schedule, total
 from glmgen.derivatives import triangle
-
-
-def transplanted(nodes: Sequence[Node], graph: Graph, inputs: Mapping[str, Node]) -> list[Node]:
-    """Copy nodes to a graph, with some of their inputs replaced."""
-    copies: dict[Node, Node] = {}
-    for node in schedule(nodes):
-        given = inputs.get(node.detail) if node.op == "input" else None
-        copies[node] = given or graph.make(node.op, *map(copies.__getitem__, node.args), detail=node.detail)
-    return [copies[node] for node in nodes]
 
 
 def composed(results: Sequence[Node], inner: Sequence[Node], slots: Sequence[str]) -> list[Node]:

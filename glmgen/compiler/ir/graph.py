@@ -1,10 +1,10 @@
-"""The intermediate representation: straight-line arithmetic on rows, with no branches.
+"""The intermediate representation: arithmetic on rows, with no branches. Its loops are in `loops.py`.
 
 A Graph makes each distinct operation once, which removes common subexpressions as the code is built.
 """
 
 import operator
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -25,6 +25,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "select": np.where,
+    "given": lambda x: x,
     **{name: getattr(np, name) for name in ("abs", "floor", "sqrt", "exp", "log", "log1p")},
 }
 CONDITIONS = frozenset({"less", "less_equal", "equal", "and", "or", "not"})
@@ -52,7 +53,7 @@ class Polynomial:
 
 @dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One operation. `detail` is a constant's value, an input's name or a Polynomial."""
+    """One operation. `detail` is a constant's value, an input's name, a Polynomial, a Given or a place in a Loop."""
 
     graph: "Graph"
     index: int
@@ -93,6 +94,27 @@ class Node:
 Operand = Node | float
 
 
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The rules of a value that comes out of a loop, and cannot be read off its operations.
+
+    Attributes:
+        slope: Its derivative in an input, or None for 0.
+        error: A bound on its absolute error, or None for 0, from a function that gives that of any node.
+    """
+
+    slope: Callable[[str], Node | None] = lambda name: None
+    error: Callable[[Callable[[Node], Node | None]], Node | None] = lambda error_of: None
+
+    def __call__(self, value: Node) -> Node:
+        return value.graph.make("given", value, detail=self)
+
+
+_EXACT = Given()
+# It stands for infinity where arithmetic has to go on.
+FAR = 1e300
+
+
 class Graph:
     """Builds nodes, with the few simplifications that never change a rounded result.
 
@@ -112,13 +134,25 @@ class Graph:
     def constant(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self.make("constant", detail=float(value) + 0.0)
 
+    def settled(self, x: Node) -> Node:
+        """A guess, which is taken for an exact constant. It is -FAR where x has no value."""
+        return _EXACT(select(x > -FAR, x, -FAR))
+
+    def widened(self, x: Node, error: Node) -> Node:
+        """x, with more error than its operations show."""
+        return x + Given(error=lambda _: abs(error))(self.constant(0))
+
+    def depth(self) -> Node:
+        """Minus the log of the relative error at which an iteration may stop."""
+        return self.constant(34.5)
+
     def make(self, op: str, *operands: Operand, detail: Any = None) -> Node:
         args = tuple([x if type(x) is Node else self.constant(x) for x in operands])
         if op in ("add", "mul") and _rank(args[1]) < _rank(args[0]):
             args = args[::-1]
         key = (op, repr(detail) if op == "constant" else detail, args)
         if (node := self._nodes.get(key)) is None:
-            if args and (simpler := self._simplify(op, args, detail)):
+            if args and op not in ("result", "given") and (simpler := self._simplify(op, args, detail)):
                 return simpler
             node = self._nodes[key] = Node(self, len(self._nodes), op, args, detail)
         return node
@@ -127,7 +161,7 @@ class Graph:
         a, b = args[0], args[-1]
         if a.op == "constant" and all(node.op == "constant" for node in args):
             with np.errstate(all="ignore"):
-                return self.constant(_apply(op, [np.float64(node.detail) for node in args], detail))
+                return self.constant(apply(op, [np.float64(node.detail) for node in args], detail))
         if op == "select":
             return (args[1] if a.detail else b) if a.op == "constant" else b if args[1] is b else None
         if op in ("and", "or") and (fixed := [node for node in args if node.op == "constant"]):
@@ -201,18 +235,5 @@ def schedule(outputs: Iterable[Node], done: Container[Node] = ()) -> list[Node]:
     return [needed[index] for index in sorted(needed)]
 
 
-def interpret(outputs: Sequence[Node], inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Evaluate nodes in the inputs' own precision. The result has one column for each output."""
-    values: dict[int, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in schedule(outputs):
-            if node.args:
-                values[node.index] = _apply(node.op, [values[arg.index] for arg in node.args], node.detail)
-            else:
-                values[node.index] = inputs[node.detail] if node.op == "input" else node.detail
-    columns = np.broadcast_arrays(*inputs.values(), *(values[node.index] for node in outputs))
-    return np.stack(columns[len(inputs) :], axis=-1)
-
-
-def _apply(op: str, values: list[Any], detail: Any) -> Any:
+def apply(op: str, values: list[Any], detail: Any) -> Any:
     return np.polyval(detail.coefficients[::-1], values[0]) if op == "polynomial" else OPERATIONS[op](*values)

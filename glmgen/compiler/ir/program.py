@@ -4,9 +4,10 @@ import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 from glmgen.compiler.ir.graph import Graph, Node, select
+from glmgen.compiler.ir.loops import has_loops
 from glmgen.derivatives import indices, triangle
 
 _MOST_ENTRIES = 40
@@ -23,6 +24,7 @@ class Program:
         wide: Whether to repeat, in long double, rows where an intermediate value overflows.
         guards: For each order, whether a row is sure to meet the standard. If not it is NaN, and is done again.
         second_guard: A dearer test that passes more rows, for those that fail the first.
+        region: The condition on the slots outside which the density is 0, if there is one.
         constant_limit: How many times the log-density the constant may be, before their rounding needs a second look.
     """
 
@@ -39,6 +41,7 @@ class Program:
     guards: tuple[Node, ...] = ()
     second_guard: Node | None = None
     constant_limit: float = math.inf
+    region: Node | None = None
 
     @property
     def domain(self) -> Node:
@@ -48,7 +51,11 @@ class Program:
     @property
     def is_large(self) -> bool:
         """Whether a C compiler would take many seconds over its Hessian, entry by entry."""
-        return len(self.h) > _MOST_ENTRIES
+        return len(self.h) > _MOST_ENTRIES and not self.has_loops
+
+    @cached_property
+    def has_loops(self) -> bool:
+        return has_loops([self.f, self.constant])
 
     def outputs(self, order: int, guard: Node | None = None) -> dict[str, Node]:
         """Name the results of one order."""
@@ -57,6 +64,8 @@ class Program:
         if guard := guard or (self.guards[order] if self.guards else None):
             doubt = select(guard, 0, math.nan).named("doubt")
             nodes = [node + doubt for node in nodes]
+        if self.region:
+            nodes[0] = select(self.region, nodes[0], -math.inf)
         return dict(zip(names, nodes, strict=False))
 
 

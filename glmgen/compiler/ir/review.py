@@ -95,5 +95,6 @@ class Review:
 def review_nodes(program: Program, order: int) -> list[Node]:
     """What a Reserve reads: the constant, the most that f can be, the whole f's verdict, the results and theirs."""
     review = Review(program)
-    verdicts = review.verdicts(order, 3 if len(program.slots) <= MOST_SLOTS_FOR_THIRDS else order)
+    most = 1 if program.has_loops else MOST_SLOTS_FOR_THIRDS
+    verdicts = review.verdicts(order, 3 if len(program.slots) <= most else order)
     return [program.constant, review.most(), review.whole_verdict(), *review.results(order), *verdicts]

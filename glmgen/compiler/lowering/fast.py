@@ -15,10 +15,12 @@ from glmgen.compiler.lowering.conditions import lower_condition
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp, Log
 from glmgen.compiler.primitives.gamma import LogGamma, log_gamma, log_gamma_ratio
+from glmgen.compiler.primitives.reductions import Opaque
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
+from glmgen.compiler.vocabulary import Abs
 
 _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
-    sp.Abs: abs,
+    Abs: abs,
     sp.floor: ir.floor,
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: ir.select(x > 0, 1, 0).named("step"),
@@ -26,15 +28,20 @@ _DATA_FUNCTIONS: dict[type, Callable[[Node], Node]] = {
 
 
 class Lowering:
-    """`prepare` rewrites the two sides of a condition on the data.
+    """`prepare` rewrites the two sides of a condition, and `opaque` lowers sums and integrals.
 
     The data in `open_ended` may be infinite. Only a condition sees that; the case that it rules out is given a 1.
     """
 
     def __init__(
-        self, graph: ir.Graph, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr], open_ended: Set[sp.Symbol]
+        self,
+        graph: ir.Graph,
+        algebra: Algebra,
+        prepare: Callable[[sp.Expr], sp.Expr],
+        open_ended: Set[sp.Symbol],
+        opaque: Callable[[Opaque], Node],
     ) -> None:
-        self.graph, self._open_ended = graph, open_ended
+        self.graph, self._open_ended, self._opaque = graph, open_ended, opaque
         self._algebra, self._ranges, self._prepare = algebra, algebra.ranges, prepare
         self.node = cache(self._node)
         self._numeric = cache(self._jet)
@@ -62,6 +69,8 @@ class Lowering:
             return ir.select(self.condition(e.args[0]), 1, 0).named("case")
         if isinstance(e, JointCall) and e.rules.lower:
             return e.rules.lower(e, self.node).named(e.primitive.name)
+        if isinstance(e, Opaque):
+            return self._opaque(e)
         if isinstance(e, LogGamma):
             z = e.args[0]
             return log_gamma(self.node(z), self.node(z - 1) if z.as_coeff_Add()[0] == 1 else None)
@@ -170,7 +179,9 @@ class Lowering:
             return bool(e.exp > 0 and (e.exp.is_Integer or self._ranges(e.base).nonnegative)) and self._is_finite(
                 e.base
             )
-        is_bounded = not isinstance(e, LogGamma) and (not isinstance(e, Call | JointCall) or e.primitive.finite)
+        is_bounded = not isinstance(e, LogGamma | Opaque) and (
+            not isinstance(e, Call | JointCall) or e.primitive.finite
+        )
         return is_bounded and all(map(self._is_finite, e.args))
 
 

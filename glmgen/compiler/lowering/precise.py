@@ -14,11 +14,13 @@ from glmgen.compiler.primitives import precise
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Log
 from glmgen.compiler.primitives.gamma import LogGamma
+from glmgen.compiler.primitives.reductions import Opaque
 from glmgen.compiler.rewriting.algebra import Algebra, factors
+from glmgen.compiler.vocabulary import Abs
 
 _DIGITS = 500  # More than the highest precision holds.
 _FUNCTIONS: dict[type, Callable[..., Node]] = {
-    sp.Abs: abs,
+    Abs: abs,
     sp.floor: ir.floor,
     sp.ceiling: lambda x: -ir.floor(-x),
     Step: lambda x: x > 0,
@@ -29,9 +31,19 @@ _FUNCTIONS: dict[type, Callable[..., Node]] = {
 class PreciseLowering:
     """The arguments are those of a Lowering. An infinite input is given as a number beyond the doubles."""
 
-    def __init__(self, algebra: Algebra, prepare: Callable[[sp.Expr], sp.Expr], open_ended: Set[sp.Symbol]) -> None:
+    def __init__(
+        self,
+        algebra: Algebra,
+        prepare: Callable[[sp.Expr], sp.Expr],
+        open_ended: Set[sp.Symbol],
+        opaque: Callable[[Opaque], Node],
+    ) -> None:
         self.graph, self._algebra, self._prepare, self._open_ended = ExactGraph(), algebra, prepare, open_ended
-        self.node = cache(self._node)
+        self.node, self._opaque = cache(self._node), opaque
+
+    def condition(self, condition: sp.Basic) -> Node:
+        """A threshold of 0.1 is the double that the data hold."""
+        return lower_condition(condition, self.graph, lambda x: precise.call("round")(self.node(self._prepare(x))))
 
     def _node(self, e: sp.Expr) -> Node:
         if e.is_Symbol:
@@ -47,8 +59,10 @@ class PreciseLowering:
             return self._product(*e.args)
         if e.is_Pow:
             return self._power(e.base, e.exp)
-        if isinstance(e, Holds):  # A threshold of 0.1 is the double that the data hold.
-            return lower_condition(e.args[0], self.graph, lambda x: precise.call("round")(self.node(self._prepare(x))))
+        if isinstance(e, Holds):
+            return self.condition(e.args[0])
+        if isinstance(e, Opaque):
+            return self._opaque(e)
         arguments = list(map(self.node, e.args))
         value = (e.primitive.precise if isinstance(e, Call | JointCall) else _FUNCTIONS[type(e)])(*arguments)
         is_log_of_data = Log.matches(e) and not self._algebra.ranges.varies(e)

@@ -6,7 +6,8 @@ A value is an exact rational head plus a tail. So 1 + erf(-x) and 1 - exp(-x) lo
 import math
 import operator
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,12 +16,18 @@ import mpmath
 import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
+from glmgen.compiler.oracle.incomplete import beta_tail, gamma_tail, in_shares
+from glmgen.compiler.oracle.reductions import Reductions
+from glmgen.compiler.oracle.rules import Diverges
 from glmgen.compiler.problem import Problem
+from glmgen.compiler.vocabulary import is_foreign
 
 EXACT = -math.inf
 # The error of what is smaller than exp(-2^_LARGEST), whose log no double holds.
 _VANISHED, _LARGEST = -(2**1020), 1_005
 _LONGEST_HEAD = 512
+# How right a sum or an integral is, unless a cancellation calls for more.
+RULE_BITS = 80
 
 _RELATIONS = {sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge}
 _RELATIONS |= {sp.Eq: operator.eq, sp.Ne: operator.ne}
@@ -32,11 +39,20 @@ _WITHOUT_MPMATH: dict[str, Callable[..., Any]] = {
     "KroneckerDelta": lambda a, b: int(a == b),
     "Heaviside": lambda x, at_zero: at_zero if x == 0 else int(x > 0),
 }
+_RESPELT: dict[str, Callable[..., Any]] = {
+    "uppergamma": lambda mp, a, x: mp.gammainc(a, x),
+    "erfcinv": lambda mp, x: mp.erfinv(1 - x),
+    "LambertW": lambda mp, x, branch=0: mp.lambertw(x, int(branch)),
+}
 _local = threading.local()
 
 
 class Undefined(Exception):
     """The density has no real value here, or its log is beyond a double."""
+
+
+class Divergent(Undefined):
+    """A sum or an integral has no value."""
 
 
 class Imprecise(Exception):
@@ -61,6 +77,9 @@ _ZERO = Value(0, 0, EXACT)
 @lru_cache(maxsize=8_192)
 def _symbols_in(e: sp.Basic) -> tuple[sp.Symbol, ...]:
     return tuple(sorted(e.free_symbols, key=str))
+
+
+_shares = lru_cache(maxsize=256)(in_shares)
 
 
 @lru_cache(maxsize=256)
@@ -88,24 +107,46 @@ def erfc_by_fraction(mp: Any, x: Any) -> Any:
 class Evaluation:
     """At one precision. mpmath's global one belongs to the user, and is not safe among threads."""
 
-    def __init__(self, problem: Problem, bits: int) -> None:
+    def __init__(self, problem: Problem, bits: int, rule_bits: int = RULE_BITS) -> None:
         if not hasattr(_local, "context"):
             _local.context = mpmath.MPContext()
         self._problem, self._bits, self.mp = problem, bits, _local.context
         self.mp.prec = bits
         self._memo: dict[Any, Any] = {}
+        self.reductions = Reductions(self.mp, rule_bits, self._plain)
 
     def log_density(self, u: Sequence[Any], data: Sequence[Any]) -> tuple[Any, float]:
         """With its error."""
-        self._values = dict(
-            zip((*self._problem.slots, *self._problem.data), map(self.mp.mpf, (*u, *data)), strict=True)
-        )
+        with self._at(u, data):
+            if not self._holds(self._problem.region):
+                raise Undefined
+            return self._whole(
+                (self._number if self._problem.is_log else self._log_of)(_shares(self._problem.expression))
+            )
+
+    def value(self, e: sp.Expr, u: Sequence[Any], data: Sequence[Any]) -> Any:
+        with self._at(u, data):
+            return self._plain(_shares(e), {})
+
+    @contextmanager
+    def _at(self, u: Sequence[Any], data: Sequence[Any]) -> Iterator[None]:
+        symbols = (*self._problem.slots, *self._problem.data)
+        self._values = dict(zip(symbols, map(self.mp.mpf, (*u, *data)), strict=True))
         try:
-            return self._whole((self._number if self._problem.is_log else self._log_of)(self._problem.expression))
+            yield
         except (ZeroDivisionError, ValueError):
             raise Undefined from None
+        except Diverges:
+            raise Divergent from None
         except (OverflowError, mpmath.libmp.NoConvergence):
             raise OutOfReach from None
+
+    def _plain(self, e: sp.Expr, bound: dict[sp.Symbol, Any]) -> Any:
+        outer, self._values = self._values, self._values | bound
+        try:
+            return self._whole(self._number(e))[0]
+        finally:
+            self._values = outer
 
     def meets_where(self, data: Sequence[float]) -> bool:
         self._values = dict(zip(self._problem.data, map(self.mp.mpf, data), strict=True))
@@ -152,6 +193,11 @@ class Evaluation:
             return self._number(self._case(e))
         if isinstance(e, sp.log):
             return self._log_of(e.args[0])
+        if isinstance(e, sp.Sum | sp.Integral):
+            terms = self.reductions.terms(e)
+            return Value(0, self.mp.fsum(terms), max(map(self._size, terms), default=EXACT) + 8)
+        if isinstance(e, sp.hyper) or is_foreign(e):
+            return self._rounded(self._by_sympy(e), 16)
         if e.is_Pow and not e.exp.is_Integer:
             is_zero = self._number(e.base) == _ZERO and self._whole(self._number(e.exp))[0] > 0
             return _ZERO._replace(tail=self.mp.zero) if is_zero else self._exp(self._log_of(e))
@@ -168,6 +214,16 @@ class Evaluation:
         if isinstance(e, sp.exp):
             return self._exp(parts[0])
         return self._function(type(e).__name__, *zip(*map(self._whole, parts), strict=True))
+
+    def _by_sympy(self, e: sp.Expr) -> Any:
+        values = {x: self._values[x] for x in _symbols_in(e)}
+        if isinstance(e, sp.hyper):
+            above, below = ([self._plain(x, {}) for x in group] for group in (e.ap, e.bq))
+            return self.mp.hyper(above, below, self._plain(e.argument, {}))
+        exact = {x: sp.Integer(v) if self.mp.isint(v) else sp.Float(v, precision=self._bits) for x, v in values.items()}
+        if not (value := e.xreplace(exact).evalf(self._bits // 3)).is_Number:
+            raise Undefined
+        return self.mp.mpf(value._as_mpf_val(self._bits))
 
     def _case(self, e: sp.Piecewise) -> sp.Expr:
         if (key := self._key(_conditions_of(e))) not in self._memo:
@@ -286,7 +342,13 @@ class Evaluation:
             raise Imprecise
         if name in ("gamma", "beta", "loggamma") and min(values) <= 0:
             raise Imprecise if 0 in values and error > EXACT else Undefined
-        value = getattr(mp, _MPMATH_NAMES.get(name, name))(*values)
+        if name in ("GammaShare", "BetaShare"):
+            wants_upper = name == "GammaShare" and values[2] == 1
+            tail, is_upper = gamma_tail(mp, *values[:2]) if name == "GammaShare" else beta_tail(mp, *values)
+            lost = max(error, 0) + max(abs(self._size(x)) for x in (*values, 1 - values[-1]) if x) + 12
+            found = self._rounded(+tail, lost) if tail else _ZERO._replace(tail=mp.zero)
+            return found if is_upper == wants_upper else Value(1, -found.tail, found.error)
+        value = _RESPELT[name](mp, *values) if name in _RESPELT else getattr(mp, _MPMATH_NAMES.get(name, name))(*values)
         # No function here changes its log faster than x or 1/x does, up to a few bits.
         slope = max(abs(self._size(x)) if x else 0 for x in values)
         inside = max(map(self._size, values)) + 12 if len(values) > 1 else 0

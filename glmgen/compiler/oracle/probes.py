@@ -22,6 +22,9 @@ _ONE_SLOT_FAR = (1e9, -1e9)  # For a slot that is not exponentiated, whose tails
 _MANY_SLOTS = (0, 0.7, -0.5, 2, -2, 4, -4, 9, -9, 18, -18, 25, -25)
 _MANY_SLOTS_MORE = (0.05, -1.2, 6, -6, 13, -13)
 _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
+_IN_SUMS, _IN_SPECIAL_FUNCTIONS = (0.7, -0.5, 0.2, 1.3, -1.2, 2, -2), (0, 4, -4, 6, -6)
+# For special functions, for sums or integrals, and for nested ones: the points of a short and of a thorough check.
+_LOOP_POINTS = ((12, 48), (5, 14), (1, 3))
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
 # So with many slots, each point checks the derivatives in a few of them.
@@ -43,11 +46,13 @@ class Probes:
     Attributes:
         skipped: How many more were outside the domain, or had a log-density beyond a double.
         unreached: The points at which the oracle itself failed.
+        divergent: How many of the skipped had a sum or an integral with no value.
     """
 
     references: tuple[Reference, ...] = ()
     skipped: int = 0
     unreached: tuple[Reference, ...] = ()
+    divergent: int = 0
 
     @staticmethod
     def at(problem: Problem, points: Iterable[Point], order: int = 2) -> "Probes":
@@ -56,11 +61,15 @@ class Probes:
         references = [Reference(problem, u, row, order, next(subsets)) for u, row in dict.fromkeys(points)]
         defined = tuple(reference for reference in references if reference.value is not None)
         unreached = tuple(reference for reference in references if reference.is_unreached)
-        return Probes(defined, len(references) - len(defined) - len(unreached), unreached)
+        skipped = len(references) - len(defined) - len(unreached)
+        return Probes(defined, skipped, unreached, sum(reference.diverges for reference in references))
 
     def __add__(self, other: "Probes") -> "Probes":
         return Probes(
-            self.references + other.references, self.skipped + other.skipped, self.unreached + other.unreached
+            self.references + other.references,
+            self.skipped + other.skipped,
+            self.unreached + other.unreached,
+            self.divergent + other.divergent,
         )
 
     @property
@@ -93,7 +102,9 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
     moved = slots if slots <= _MOST_FOR_ALL else _MOVED_AT_ONCE
     count = max(6, _EVALUATIONS[thorough] // (1 + slots + moved**2) // (1 if order == 2 else 4 * slots))
     points: list[Point]
-    if slots == 1:
+    if problem.has_loops:
+        points = _moderate_points(problem, rows, max(_LOOP_POINTS[problem.nesting][thorough] // (order - 1) ** 2, 1))
+    elif slots == 1:
         is_exponentiated = any(part.has(*problem.slots) for part in problem.expression.atoms(sp.exp))
         more = _ONE_SLOT_MORE + _ONE_SLOT_FAR * (not is_exponentiated)
         grid: Any = [((u,), row) for u in _ONE_SLOT + more * thorough for row in rows]
@@ -110,6 +121,15 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
             measured = [x for x, support in zip(row, problem.supports, strict=True) if not support.discrete]
             points.append((u if len(set(measured)) == len(measured) else tuple(np.clip(u, -2, 2).tolist()), row))
     return Probes.at(problem, points, order)
+
+
+def _moderate_points(problem: Problem, rows: list[tuple[float, ...]], count: int) -> list[Point]:
+    """A point takes the oracle up to seconds, and far longer where a series has millions of terms."""
+    rng, values = random.Random(0), _IN_SUMS if problem.nesting else _IN_SUMS + _IN_SPECIAL_FUNCTIONS
+    return [
+        (tuple(rng.choice(values if k % 2 else values[:4]) for _ in problem.slots), rows[k % len(rows)])
+        for k in range(count)
+    ]
 
 
 def scattered(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +150,8 @@ def data_rows(problem: Problem, limit: int = 24) -> list[tuple[float, ...]]:
         rows = [tuple(map(rng.choice, columns)) for _ in range(2_000)]
     valid: list[tuple[float, ...]] = []
     for row in dict.fromkeys(rows):
-        if len(valid) < limit and holds(problem, row):
+        is_long = problem.has_loops and any(1e3 < abs(x) < math.inf for x in row)
+        if len(valid) < limit and not is_long and holds(problem, row):
             valid.append(row)
     return valid or [tuple(column[0] for column in columns)]
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -11,13 +12,13 @@ import numpy as np
 import sympy as sp
 
 from glmgen.compiler.ir import indices
-from glmgen.compiler.oracle.evaluation import Evaluation, Imprecise, OutOfReach, Undefined
+from glmgen.compiler.oracle.evaluation import RULE_BITS, Divergent, Evaluation, Imprecise, OutOfReach, Undefined
 from glmgen.compiler.problem import Problem
 
 _MAX_BITS = 6_000
 # At each higher precision, mpmath's gamma function takes seconds to prepare.
 _MAX_BITS_WITH_GAMMA = 2_000
-_STEP_BITS = 72
+_STEP_BITS, _STEP_BITS_IN_LOOPS = 72, 44
 _FLOOR_BITS = 215  # 2⁻²¹⁵ is far below 1e-60, the smallest error that the standard counts.
 
 
@@ -34,7 +35,10 @@ class Reference:
 
     Attributes:
         value: None where there are none to check.
-        is_unreached: Whether that is the oracle's failure, where otherwise the point is outside the domain or f is
+        diverges: Whether a sum or an integral has no value there.
+        has_terms: Whether it took a sum or an integral.
+        alternates: Whether the terms of one had both signs.
+        is_unreached: Whether a None is the oracle's failure, where otherwise the point is outside the domain or f is
             beyond a double.
     """
 
@@ -50,17 +54,19 @@ class Reference:
         self._moved = [j for j in range(len(u)) if moved is None or j in moved]
         self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
         # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
-        self._step_bits = _STEP_BITS + (min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0)
+        self._step_bits = _STEP_BITS_IN_LOOPS if problem.has_loops else _STEP_BITS
+        self._step_bits += min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0
         self._bits = (order + 1) * self._step_bits + (_FLOOR_BITS if len(u) == 1 else 50)
-        self._nudge, self.is_unreached = 0, False
-        self.exact = self._find()
+        self._nudge, self._rule_bits = 0, RULE_BITS
+        self.is_unreached = self.diverges = self.has_terms = self.alternates = False
+        self.exact = None if self._is_at_a_kink() else self._find()
         self.value = None if self.exact is None else np.array([float(v) for v in self.exact])
 
     @cached_property
     def scale(self) -> np.ndarray:
         """|v| + Σ (|u| + 1)|∂v/∂u| + |y ∂v/∂y|: how far rounding the inputs can move each value, in its units."""
         assert self.exact is not None
-        evaluation = Evaluation(self.problem, self._bits)
+        evaluation = Evaluation(self.problem, self._bits, self._rule_bits)
         step, total = evaluation.mp.ldexp(1, -self._step_bits), [abs(v) for v in self.exact]
         moves = [(j, step * (abs(x) + 1)) for j, x in enumerate(self.u) if j in self._moved]
         if not self.problem.supports[0].discrete and 0 < abs(self.data[0]) < math.inf:
@@ -78,22 +84,27 @@ class Reference:
 
     def _find(self) -> list[Any] | None:
         needed = self._bits
-        self._bits += 64
+        self._bits += 32 if self.problem.nesting else 64
         has_gamma = self.problem.expression.has(sp.gamma, sp.beta, sp.binomial, sp.loggamma)
         most = min(_MAX_BITS, _MAX_BITS_WITH_GAMMA + needed if has_gamma else math.inf)
         while self._bits <= most:
-            evaluation = Evaluation(self.problem, self._bits)
+            evaluation = Evaluation(self.problem, self._bits, self._rule_bits)
             try:
                 value, error = self._at(evaluation, {})
                 if abs(value) > 1e300 and error < evaluation.mp.mag(value) + self._bits - 40:
                     return None
                 if self._bits < needed + error:
                     self._bits = 64 * math.ceil((needed + error) / 64 + 0.5)
+                    self._rule_bits = max(self._rule_bits, int(error - max(evaluation.mp.mag(value), 0)) + 48)
                     continue
-                values = self._derivatives(evaluation, {})
+                values, signs = self._derivatives(evaluation, {}), evaluation.reductions.signs
+                self.has_terms, self.alternates = bool(signs), len(signs) > len(dict(signs))
                 return None if self._nudge and self._is_pole(evaluation, values) else values
             except OutOfReach:
                 break
+            except Divergent:
+                self.diverges = True
+                return None
             except (Undefined, Imprecise) as failure:
                 if not self._nudge and self._may_be_singular():
                     self._nudge = 1
@@ -104,6 +115,14 @@ class Reference:
                     self._bits = int(most) if most > self._bits > most / 2 else 2 * self._bits
         self.is_unreached = True
         return None
+
+    def _is_at_a_kink(self) -> bool:
+        """There each side has its own derivatives."""
+        for gap in self.problem.gaps:
+            with suppress(Undefined, Imprecise, OutOfReach):
+                if abs(Evaluation(self.problem, 128).value(gap, self.u, self.data)) < 1e-14:
+                    return True
+        return False
 
     def _is_pole(self, evaluation: Evaluation, values: Sequence[Any]) -> bool:
         """Beside a removable singularity, the slopes foretell the value a little way off."""

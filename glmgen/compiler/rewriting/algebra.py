@@ -50,7 +50,10 @@ class Algebra:
         return len(self._monomials)
 
     def given(self, condition: sp.Basic) -> "Algebra":
-        return Algebra(self.ranges.given(condition), self._expand_squares)
+        return self.within(self.ranges.given(condition))
+
+    def within(self, ranges: Ranges) -> "Algebra":
+        return Algebra(ranges, self._expand_squares)
 
     def flatten(self, e: sp.Expr) -> sp.Expr:
         """Multiply out the sums and products at the top of an expression."""

@@ -7,8 +7,9 @@ from itertools import combinations, permutations, product
 
 import sympy as sp
 
-from glmgen.compiler.primitives.base import Call, JointCall, Step
+from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Log1p
+from glmgen.compiler.primitives.reductions import Opaque, Slope
 from glmgen.compiler.rewriting.algebra import Algebra, terms
 
 
@@ -25,13 +26,15 @@ class Differentiator:
     def _slots_in(self, e: sp.Basic) -> frozenset[sp.Symbol]:
         if e in self._algebra.ranges.slots:
             return frozenset([e])
-        return frozenset() if isinstance(e, Step) else frozenset().union(*map(self.slots_in, e.args))
+        return frozenset() if isinstance(e, Step | Holds) else frozenset().union(*map(self.slots_in, e.args))
 
     def _first(self, e: sp.Expr, u: sp.Symbol) -> sp.Expr:
         if u not in self.slots_in(e):
             return sp.S.Zero
         if e == u:
             return sp.S.One
+        if isinstance(e, Opaque):
+            return Slope(e, u)
         if isinstance(e, JointCall) and e.rules.plain:
             return self.first(e.rules.plain(*e.args), u)
         if e.is_Add:
@@ -45,6 +48,8 @@ class Differentiator:
     def _second(self, e: sp.Expr, u: sp.Symbol, v: sp.Symbol) -> sp.Expr:
         if e.is_Symbol or not {u, v} <= self.slots_in(e):
             return sp.S.Zero
+        if isinstance(e, Opaque):
+            return Slope(e, u, v)
         if isinstance(e, JointCall) and e.rules.plain:
             return self.second(e.rules.plain(*e.args), u, v)
         return sp.Add(*(self._times(*parts) for parts in self._second_terms(e, u, v)))

@@ -6,18 +6,22 @@ from operator import mul
 
 import sympy as sp
 
-from glmgen.compiler.primitives.base import Holds
+from glmgen.compiler.primitives.base import Holds, Step
 from glmgen.compiler.primitives.elementary import Asinh, Atan, Log, Log1p, LogExprel, Sin
 from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_form
+from glmgen.compiler.primitives.inverses import LAMBERT_W, ProbitOfLogit
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtr
+from glmgen.compiler.primitives.reductions import Converges, LogSum, Opaque, Span
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 from glmgen.compiler.rewriting.cases import branches
 from glmgen.compiler.rewriting.signed import Signed
-from glmgen.compiler.rewriting.spelling import Cdf, NormalCdf, SecantCdf
+from glmgen.compiler.rewriting.spelling import BetaLogit, Cdf, GammaLogit, NormalCdf, NormalQuantile, SecantCdf, Series
 from glmgen.compiler.rewriting.sums import Sums, is_transcendental
+from glmgen.compiler.rewriting.tails import beta_logit, gamma_logit
 
-_DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin}
+_DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin, NormalQuantile: ProbitOfLogit}
+_LOGITS: dict[type, Callable[..., sp.Expr]] = {GammaLogit: gamma_logit, BetaLogit: beta_logit}
 _LOG_CDF = {NormalCdf: LogNdtr, SecantCdf: LogAtanExp}
 
 
@@ -63,6 +67,8 @@ class Rewriter:
 
     def may_vanish(self, log: sp.Expr) -> bool:
         """Say whether a log can reach -∞ at some parameter value, where its derivatives would be singular."""
+        if isinstance(log, Opaque):
+            return False
         if Log.matches(log):
             return self.ranges.varies(log) and not self.ranges(log.args[0]).nonzero
         inside = (
@@ -104,7 +110,27 @@ class Rewriter:
             return Signed(Log(sp.pi) - Log(2) + LogAtanExp(x.log), x.sign)
         if isinstance(e, sp.besseli):
             return Signed(LogBesselI0(self.log_abs(e.argument / 8).log))
+        if isinstance(e, Series):
+            return self._log_of_series(e.args[0], Span(*e.args[1:]))
+        if isinstance(e, sp.Abs) and self.ranges.varies(e):
+            return Signed(self.log_abs(e.args[0]).log)
+        if isinstance(e, sp.LambertW):
+            return self.log_abs(e.args[0]) * Signed(-self.value(e))
         return self.plain_log(self.value(e), e)
+
+    def _log_of_series(self, term: sp.Expr, span: Span) -> Signed:
+        """What the index does not touch goes outside, where it may cancel. The terms must all have one sign."""
+        inner, j = Rewriter(self.algebra.within(self.ranges.with_index(span)), self.complements), span.variable
+        signed = inner.log_abs(term)
+        moving, fixed = sp.sift(signed.sign_factors[1:], lambda x: x.has(j), binary=True)
+        if moving:
+            inner.requirements[sp.S.One, (sp.S(signed.sign), *moving)] = None
+        own, shared = sp.sift(inner.requirements, lambda pair: sp.Tuple(pair[0], *pair[1]).has(j), binary=True)
+        inside, outside = sp.sift(terms(signed.log), lambda x: x.has(j), binary=True)
+        needs = sp.Tuple(*(sp.Tuple(flag, *signs) for flag, signs in own))
+        total = LogSum(sp.Add(*inside), needs, j, *(x if x.is_infinite else self.value(x) for x in map(sp.S, span[1:])))
+        self.requirements |= dict.fromkeys([*shared, (sp.S.One, (Converges(total),))])
+        return Signed(sp.Add(total, *outside), 1 if moving else signed.sign, frozenset(fixed))
 
     def _log_gamma(self, z: sp.Expr) -> sp.Expr:
         z = self._sums.shortest(z)
@@ -131,8 +157,18 @@ class Rewriter:
             return self.log(e.args[0])
         if type(e) in _DIRECT:
             return _DIRECT[type(e)](self.value(e.args[0]))
+        if type(e) in _LOGITS:
+            return _LOGITS[type(e)](self, *e.args)
+        if isinstance(e, sp.LambertW):
+            return LAMBERT_W[1 - len(e.args)](self.value(e.args[0]))
+        if isinstance(e, sp.Abs) and self.ranges.varies(e):
+            return self.algebra.product(2 * Step(x := self.value(e.args[0])) - 1, x)
         if isinstance(e, sp.Abs | sp.floor | sp.ceiling):
             return e.func(self.value(e.args[0]), evaluate=False)
+        if isinstance(e, Series):
+            signed = self.log_abs(e)
+            signs = (2 * Step(x) - 1 for x in signed.sign_factors[1:])
+            return self.algebra.product(sp.S(signed.sign), *signs, self.algebra.exp(signed.log))
         return self.algebra.exp(self.log_abs(e).log)
 
     def _without_poles(self, e: sp.Expr) -> sp.Expr | None:

@@ -11,9 +11,11 @@ import sympy as sp
 from glmgen.compiler.interval import CLOSED_UNIT, NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, End, Interval
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Exp, Log, Log1p
+from glmgen.compiler.primitives.reductions import Sealed, Span
 from glmgen.compiler.problem import Problem
-from glmgen.compiler.rewriting.spelling import Cdf
+from glmgen.compiler.rewriting.spelling import Cdf, Series
 from glmgen.compiler.support import Support
+from glmgen.compiler.vocabulary import Abs
 
 _INF = math.inf
 _ONE = Interval.point(1)
@@ -33,13 +35,15 @@ _FUNCTIONS: dict[type, Callable[..., Interval]] = {
     sp.log: _log,
     Log.whole[0]: _log,
     Log1p.whole[0]: lambda x: _log(x + _ONE),
-    sp.Abs: abs,
+    Abs: abs,
     sp.gamma: lambda x: POSITIVE if x.nonnegative else REAL,
     sp.besseli: lambda order, x: Interval(1, low_open=x.nonzero),
     sp.floor: lambda x: NONNEGATIVE if x.nonnegative else REAL,
     sp.ceiling: lambda x: x + CLOSED_UNIT,
     sp.atan: lambda x: x.increasing(math.atan, {0: 0}) & Interval(-2, 2),
     sp.asinh: lambda x: x.increasing(math.asinh, {0: 0}),
+    sp.LambertW: lambda x, branch=None: POSITIVE if x.positive else NONNEGATIVE if x.nonnegative else REAL,
+    Sealed: lambda x: x,
     sp.sin: lambda x: Interval(-1, 1, False, False),
 }
 
@@ -90,6 +94,20 @@ class Ranges:
                 bounds[x] &= Interval(math.floor(bounds[x].low) + 1, low_open=False)
         return Ranges(self.slots, self.whole_numbers, bounds, where)
 
+    def with_index(self, span: Span) -> "Ranges":
+        """Inside a sum or an integral."""
+        j, low, high = span[:3]
+        bounds = {x: bound for x, bound in self.bounds.items() if not x.has(j)}
+        bounds[j] = Interval(self(low).low, self(high).high, low.is_infinite is True, high.is_infinite is True)
+        ends = [sp.Ge(sign * (j - end), 0) for end, sign in ((low, 1), (high, -1)) if end.free_symbols]
+        return Ranges(self.slots, self.whole_numbers, bounds, self._where).given(sp.And(*ends))
+
+    def is_whole(self, e: sp.Expr) -> bool:
+        """Or infinite."""
+        if e.is_Add or e.is_Mul or isinstance(e, sp.Abs):
+            return all(map(self.is_whole, e.args))
+        return bool(e.is_Integer or e.is_infinite or e in self.whole_numbers or isinstance(e, sp.floor | sp.ceiling))
+
     def assuming_positive(self, expression: sp.Expr) -> "Ranges":
         """As `given`, for an expression in the primitives, which SymPy cannot compare."""
         return self.given(sp.Gt(expression, 0, evaluate=False))
@@ -122,6 +140,10 @@ class Ranges:
             return power if self(e.base).positive or self.varies(e.base) else power | CLOSED_UNIT
         if isinstance(e, sp.Piecewise):
             return reduce(or_, (self(pair.expr) for pair in e.args))
+        if isinstance(e, Series):
+            term, span = e.args[0], Span(*e.args[1:])
+            has_terms = span.low.is_infinite or span.high.is_infinite or self(span.high - span.low).nonnegative
+            return self.with_index(span)(term) * (POSITIVE if has_terms else NONNEGATIVE)
         if isinstance(e, Holds | Step | Cdf):
             return OPEN_UNIT if isinstance(e, Cdf) else CLOSED_UNIT
         if type(e) in _FUNCTIONS:

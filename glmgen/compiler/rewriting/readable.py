@@ -1,6 +1,6 @@
 """Expressions in the primitives, arranged and printed for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import sympy as sp
@@ -10,6 +10,7 @@ from sympy.printing.str import StrPrinter
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.gamma import LogGamma
 from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softplus
+from glmgen.compiler.primitives.reductions import LogSum, Sealed, Slope
 from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus
 
 _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
@@ -17,6 +18,11 @@ _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
 _OTHER_FUNCTIONS = {
     Sigmoid: ("sigmoid", "sigmoid(x) = 1 / (1 + e⁻ˣ)"),
     LogGamma: ("loggamma", "loggamma(x) = log Γ(x)"),
+    Slope: ("slope", "slope(x, u, …) = the derivative of x in u, …"),
+    LogSum: (
+        "log_sum",
+        "log_sum(a, j, m, n) = log Σ exp(a) for j from m to n; with no m and n, log ∫ exp(a) dj on the real line",
+    ),
     Step: ("step", "step(x) = 1 if x > 0, otherwise 0"),
 }
 
@@ -29,6 +35,8 @@ def with_softplus(expression: sp.Expr, algebra: Algebra) -> sp.Expr:
         if e.is_Atom or isinstance(e, Holds):
             return e
         args = list(map(convert, e.args))
+        if isinstance(e, Sealed):
+            return args[0] if args[0].is_Atom else Sealed(args[0])
         if LogSumExp.matches(e) and len(args) == 2:
             a, b = reversed(args) if leads_with_minus(args[0] - args[1]) else args
             return b + Softplus(a - b)
@@ -57,6 +65,10 @@ def legend(expressions: Iterable[sp.Expr]) -> list[str]:
     return sorted(lines)
 
 
+def _shown(call: sp.Function) -> Sequence[sp.Basic]:
+    return (call.args[0], *call.span[: 3 if call.span.is_discrete else 1]) if isinstance(call, LogSum) else call.args
+
+
 def _function_name(call: sp.Function) -> str:
     if type(call) in _OTHER_FUNCTIONS:
         return _OTHER_FUNCTIONS[type(call)][0]
@@ -67,7 +79,9 @@ class TextPrinter(StrPrinter):
     """Prints the primitives under their plain names."""
 
     def _print_Function(self, call: sp.Function) -> str:
-        arguments = self.stringify(call.args, ", ")
+        arguments = self.stringify(_shown(call), ", ")
+        if isinstance(call, Sealed):
+            return f"({arguments})"
         return f"[{arguments}]" if isinstance(call, Holds) else f"{_function_name(call) or call.func}({arguments})"
 
     def _print_Equality(self, equality: sp.Eq) -> str:
@@ -88,9 +102,11 @@ class MathPrinter(LatexPrinter):
         return rf"\text{{{''.join(c if c.isalnum() else ' ' for c in symbol.name)}}}"
 
     def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
-        arguments, power = ", ".join(map(self._print, call.args)), f"^{{{exp}}}" if exp else ""
+        arguments, power = ", ".join(map(self._print, _shown(call))), f"^{{{exp}}}" if exp else ""
         if isinstance(call, Holds):
             return rf"\left[{arguments}\right]{power}"
+        if isinstance(call, Sealed):
+            return rf"\left({arguments}\right){power}"
         if name := _function_name(call).replace("_", r"\_"):
             return rf"\operatorname{{{name}}}\left({arguments}\right){power}"
         return super()._print_Function(call, exp)

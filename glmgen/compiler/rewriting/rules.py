@@ -14,6 +14,7 @@ class Rewriting(Protocol):
     algebra: Algebra
     ranges: Ranges
     complements: bool
+    requirements: dict[tuple[sp.Expr, tuple[sp.Expr, ...]], None]
 
     @property
     def value(self) -> Callable[[sp.Expr], sp.Expr]: ...

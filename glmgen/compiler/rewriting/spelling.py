@@ -20,6 +20,22 @@ class SecantCdf(Cdf):
     """2/π · atan(eˣ)"""
 
 
+class NormalQuantile(Symbolic):
+    """The z at which the logit of Φ is x."""
+
+
+class GammaLogit(Symbolic):
+    """The logit of the gamma cdf, of a shape and a point."""
+
+
+class BetaLogit(Symbolic):
+    """The logit of the beta cdf, of two shapes and a point."""
+
+
+class Series(Symbolic):
+    """The sum or the integral of its first argument. The others are a Span."""
+
+
 def _gamma(z: sp.Expr) -> sp.Expr:
     return sp.gamma(z, evaluate=z.is_Rational and abs(z) < 20 and z.q <= 2)
 
@@ -54,6 +70,8 @@ _SPELLINGS: dict[type, Callable[..., sp.Expr]] = {
     sp.cos: _cosine,
     sp.tan: lambda x: sp.sin(x) / _cosine(x),
     sp.cot: lambda x: _cosine(x) / sp.sin(x),
+    sp.sec: lambda x: 1 / _cosine(x),
+    sp.csc: lambda x: 1 / sp.sin(x),
     sp.asin: lambda x: 2 * sp.atan(x / (1 + sp.sqrt(1 - x) * sp.sqrt(1 + x))),
     sp.acos: lambda x: 2 * sp.atan(sp.sqrt(1 - x) / sp.sqrt(1 + x)),
     sp.acot: lambda x: sp.atan(1 / x),
@@ -68,9 +86,11 @@ _SPELLINGS: dict[type, Callable[..., sp.Expr]] = {
 
 def respell(expression: sp.Basic) -> sp.Basic:
     """Give an equal expression in the few functions."""
-    if not expression.args:
-        return expression
-    args = tuple(map(respell, expression.args))
+    return respelled(expression, tuple(map(respell, expression.args))) if expression.args else expression
+
+
+def respelled(expression: sp.Basic, args: tuple[sp.Basic, ...]) -> sp.Basic:
+    """The same, from arguments that already are."""
     if type(expression) in _SPELLINGS:
         return _SPELLINGS[type(expression)](*args)
     if expression.is_Pow and args[0] == 0:

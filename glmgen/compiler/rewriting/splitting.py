@@ -11,6 +11,7 @@ import sympy as sp
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Primitive, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.logistic import LogSumExp, Softplus
+from glmgen.compiler.primitives.reductions import Opaque
 from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus, terms
 
 
@@ -21,7 +22,7 @@ class Splitter:
 
     def _split(self, e: sp.Expr) -> sp.Expr:
         algebra = self._algebra
-        if e.is_Atom or isinstance(e, Holds):
+        if e.is_Atom or isinstance(e, Holds | Opaque):
             return e
         if e.is_Add:
             return sp.Add(*map(self.split, e.args))

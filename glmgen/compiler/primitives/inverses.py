@@ -1,0 +1,84 @@
+"""Functions that are found by Newton's method: Lambert's W, and the normal quantile."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+from glmgen.compiler.interval import NEGATIVE, POSITIVE, REAL
+from glmgen.compiler.ir import Node, exp, log, log1p, select, sqrt
+from glmgen.compiler.ir.loops import States, repeat
+from glmgen.compiler.primitives import precise
+from glmgen.compiler.primitives.base import Primitive
+from glmgen.compiler.primitives.normal import LogNdtr
+
+_MOST_STEPS = 40
+
+
+def _root(start: Node, correction: Callable[[Node], Node]) -> Node:
+    """The last step is taken outside the loop, where its rounding error is seen."""
+    graph = start.graph
+
+    def step(s: States) -> dict[str, Any]:
+        change = correction(s["root"])
+        is_moving = abs(change) > exp(-0.75 * graph.depth()) * abs(s["root"])
+        root = graph.settled(s["root"] - change)
+        return {"solving": is_moving & (s["steps"] < _MOST_STEPS), "root": root, "steps": s["steps"] + 1}
+
+    root = graph.settled(repeat(graph, {"solving": 1, "root": graph.settled(start), "steps": 0}, step)["root"])
+    return graph.widened(root - (change := correction(root)), change)
+
+
+def _lambert(branch: int, x: Node) -> list[Node]:
+    near = (1 + 2 * branch) * sqrt(2 + 2 * math.e * x) - 1
+    far = log(-x) - log(-log(-x)) if branch else log1p(x) * (1 - log1p(log1p(x)) / (2 + log1p(x)))
+    w = _root(select(x < -0.25, near, far), lambda w: (w - x * exp(-w)) / (1 + w))
+    slope = exp(-w) / (1 + w)
+    return [w, slope, -(slope * slope) * (2 + w) / (1 + w)]
+
+
+def _value(jet: Callable[[Node], list[Node]], x: Node) -> Node:
+    nodes = jet(x)
+    x.graph.slopes |= {node: [(x, slope)] for node, slope in pairwise(nodes)}
+    return nodes[0]
+
+
+LAMBERT_W = {
+    branch: Primitive(
+        "lambert_w" + "_lower" * -branch,
+        meaning=f"the w {'≤' if branch else '≥'} -1 with w eʷ = x",
+        exact=lambda mp, x, branch=branch: mp.lambertw(x, branch),
+        precise=partial(_value, partial(_lambert, branch)),
+        numeric=partial(_lambert, branch),
+        ranges=(NEGATIVE, NEGATIVE, REAL) if branch else (REAL, POSITIVE, NEGATIVE),
+        finite=False,
+    )
+    for branch in (0, -1)
+}
+
+
+def _log_ndtr(z: Node) -> Node:
+    return LogNdtr.numeric(z)[0] - select(z > 0, 0, 0.5 * (z * z))
+
+
+def _normal_quantile(log_ndtr: Callable[[Node], Node], pi: Callable[[Node], Node], x: Node) -> list[Node]:
+    def slope(z: Node) -> Node:
+        return exp(log_ndtr(z) + log_ndtr(-z) + 0.5 * (z * z)) * sqrt(2 * pi(x))
+
+    z = _root(x / sqrt(2.5 + 0.5 * abs(x)), lambda z: (log_ndtr(z) - log_ndtr(-z) - x) * slope(z))
+    return [z, slope(z), slope(z) * (z * slope(z) + exp(log_ndtr(-z)) - exp(log_ndtr(z)))]
+
+
+def _exact_quantile(mp: Any, x: Any) -> Any:
+    return mp.findroot(lambda z: mp.log(mp.ncdf(z) / mp.ncdf(-z)) - x, x / mp.sqrt(2.5 + abs(x) / 2)) if x else mp.zero
+
+
+ProbitOfLogit = Primitive(
+    "probit_of_logit",
+    meaning="the z with Φ(z) = 1 / (1 + e⁻ˣ)",
+    exact=_exact_quantile,
+    precise=partial(_value, partial(_normal_quantile, precise.log_ndtr, lambda x: x.graph.make("pi"))),
+    numeric=partial(_normal_quantile, _log_ndtr, lambda x: x.graph.constant(math.pi)),
+    ranges=(REAL, POSITIVE, REAL),
+)

@@ -1,0 +1,94 @@
+"""Kernels that stand in for one whose slope jumps, since its own h says nothing of its kinks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.derivatives import triangle
+from glmgen.pickling import Reduction
+from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
+from glmgen.runtime.reserve import Need
+
+_EVERY_ROW = Need()
+
+
+class _StandIn(Kernel):
+    """It has a width for each of its kernel's kinks."""
+
+    def __init__(self, kernel: Kernel, widths: Sequence[float]) -> None:
+        vars(self).update(vars(kernel), block=None, kinks=None)
+        self._kernel, self._widths = kernel, list(widths)
+
+    def __call__(
+        self, u: ArrayLike, y: ArrayLike, known: Mapping[str, Any] | None = None, order: int = 2
+    ) -> tuple[Any, ...]:
+        slots = np.reshape(u, (-1, self.slots))
+        data = [np.broadcast_to(x, len(slots)) for x in (y, *((known or {})[name] for name in self.known_names))]
+        f, *slopes = self.columns(order, inputs := [*slots.T, *data])
+        h = np.empty((len(f), self.slots, self.slots))
+        for (j, k), column in zip(triangle(self.slots), slopes[self.slots :], strict=False):
+            h[:, j, k] = h[:, k, j] = column
+        g = np.column_stack(slopes[: self.slots]) if order else None
+        return f + self.columns(CONSTANT_MODE, inputs)[0], g, h if order == 2 else None
+
+    for_sums = __call__
+
+    def whole_columns(self, order: int, inputs: Sequence[Array], need: Need) -> list[Array]:
+        f, *slopes = self.columns(order, inputs, need)
+        return [f + self.columns(CONSTANT_MODE, inputs)[0], *slopes]
+
+    def _kinks(self, inputs: Sequence[Array]) -> list[list[Array]]:
+        assert self._kernel.kinks is not None
+        return self._kernel.kinks(inputs)
+
+    def __reduce__(self) -> Reduction:
+        return type(self), (self._kernel, self._widths)
+
+
+class Rounded(_StandIn):
+    """With a gap r and a jump J in the slope, it adds J/2 · (√(r² + width²) - |r|), which has the opposite kink."""
+
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+        if mode == CONSTANT_MODE:
+            return self._kernel.columns(mode, inputs, need)
+        with np.errstate(all="ignore"):
+            inputs, kinks = self._off_the_kinks(inputs)
+            results, count = self._kernel.columns(mode, inputs, need), self.slots
+            for (gap, *rest), width in zip(kinks, self._widths, strict=True):
+                along, half, half_along = rest[:count], 0.5 * rest[count], [0.5 * x for x in rest[count + 1 :]]
+                length = np.hypot(gap, width)
+                excess = width**2 / (length + abs(gap))
+                slope, bend = -np.sign(gap) * excess / length, half * (width / length) ** 2 / length
+                results[0] += half * excess
+                for j in range(count * (mode > 0)):
+                    results[1 + j] += half * slope * along[j] + half_along[j] * excess
+                # The terms that are left out vanish with the width, and only slow the steps a little.
+                for column, (j, k) in zip(results[1 + count :], triangle(count), strict=False):
+                    column += bend * along[j] * along[k] + slope * (half_along[j] * along[k] + half_along[k] * along[j])
+        return results
+
+    def _off_the_kinks(self, inputs: Sequence[Array]) -> tuple[list[Array], list[list[Array]]]:
+        """Within rounding of a kink the kernel may take either side, so such a row is moved a little."""
+        inputs, kinks = list(inputs), self._kinks(inputs)
+        for gap, *rest in list(kinks):
+            along = rest[: self.slots]
+            least = 2.0**-48 * sum(abs(slope) * (abs(u) + 1e-100) for slope, u in zip(along, inputs, strict=False))
+            if (is_close := abs(gap) < least).any():
+                push = np.where(is_close, 3 * least / sum(slope**2 for slope in along), 0.0)
+                inputs[: self.slots] = [u + push * slope for u, slope in zip(inputs, along, strict=False)]
+                kinks = self._kinks(inputs)
+        return inputs, kinks
+
+
+class Spread(_StandIn):
+    """Its h has each jump in the slope, spread over a normal curve. Summed over rows, that estimates E[h]."""
+
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+        results, count = self._kernel.columns(mode, inputs, need), self.slots
+        for (gap, *rest), width in zip(self._kinks(inputs), self._widths, strict=True) if mode == 2 else ():
+            bend = rest[count] * np.exp(-0.5 * (gap / width) ** 2) / (width * np.sqrt(2 * np.pi))
+            for column, (j, k) in zip(results[1 + count :], triangle(count), strict=True):
+                column += bend * rest[j] * rest[k]
+        return results
