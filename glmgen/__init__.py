@@ -31,6 +31,7 @@ if _TYPE_CHECKING:
     from glmgen.model.exponential import exponential_form
     from glmgen.model.family import Family
     from glmgen.model.links import Link
+    from glmgen.model.mixtures import mixture
     from glmgen.penalties.priors import NormalPrior
     from glmgen.runtime.kernel import Kernel
     from glmgen.runtime.threads import set_threads
@@ -53,6 +54,7 @@ _HOMES = {
     "model.exponential": ("exponential_form",),
     "model.family": ("Family",),
     "model.links": ("Link",),
+    "model.mixtures": ("mixture",),
     "penalties.priors": ("NormalPrior",),
     "runtime.kernel": ("Kernel",),
     "runtime.threads": ("set_threads",),
@@ -63,8 +65,8 @@ __all__ = [
     "AccuracyWarning", "CompileError", "ConvergenceWarning", "DataError", "DeclarationError", "Family", "Fit",
     "GlmgenError", "GlmgenWarning", "Kernel", "Link", "NormalPrior", "Objective", "RankWarning", "SeparationWarning",
     "boosting", "censored", "compile", "concavity", "expand", "exponential_form", "export", "families", "fit",
-    "fit_matrix", "glm", "hurdle", "load", "maximize", "plots", "sample", "sample_step", "set_threads", "to_scipy",
-    "truncated", "verify", "zero_inflated",
+    "fit_matrix", "glm", "hurdle", "load", "maximize", "mixture", "plots", "sample", "sample_step", "set_threads",
+    "to_scipy", "truncated", "verify", "zero_inflated",
 ]  # fmt: skip
 
 

@@ -24,8 +24,8 @@ from glmgen.inference.prediction import Prediction, rows_to_predict
 from glmgen.inputs.arguments import Given
 from glmgen.kernels.compiling import choose_backend, compile
 from glmgen.model.catalogue import as_family
-from glmgen.model.discrete import categorical
 from glmgen.model.exponential import exponential_form
+from glmgen.model.families.classes import categorical
 from glmgen.model.family import Family
 from glmgen.optional import require
 from glmgen.penalties.quadratic import Quadratic

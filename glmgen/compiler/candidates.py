@@ -159,7 +159,7 @@ class Candidate:
         """With f = c₀ + Σ cₖ Tₖ(y), E[g] = 0 is a linear system for the E[Tₖ], which Cramer's rule solves."""
         product, first, second = self._algebra.product, self._derivative.first, self._derivative.second
         stable = list(map(self._stable, coefficients))
-        slopes = [[first(c, u) for u in self.problem.slots] for c in stable]
+        slopes = [[first(c, u) for u in self.problem.slots[: len(stable) - 1]] for c in stable]
 
         def minor(left_out: int) -> sp.Expr:
             rows = slopes[:left_out] + slopes[left_out + 1 :]

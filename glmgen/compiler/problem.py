@@ -50,8 +50,9 @@ class Problem:
 
     @cached_property
     def poles(self) -> list[int]:
-        """The slots at whose 0 a divisor vanishes. The singularity there may be removable."""
+        """The slots at whose 0 a divisor vanishes, or every row switches. The singularity there may be removable."""
         divisors = [power.base for power in self.expression.atoms(sp.Pow) if power.exp.could_extract_minus_sign()]
+        divisors += [factor for gap in self.gaps for factor in sp.Mul.make_args(gap)]
         return [
             j
             for j, slot in enumerate(self.slots)

@@ -10,7 +10,6 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.algebra import leads_with_minus
 from glmgen.compiler.rewriting.ranges import Ranges
-from glmgen.compiler.vocabulary import Abs
 
 
 class Switch(NamedTuple):
@@ -32,9 +31,9 @@ def in_cases(e: sp.Basic, problem: Problem) -> sp.Basic:
     if isinstance(e, sp.Max | sp.Min):
         pairs = list(zip(args, e.args, strict=True))
         return reduce(lambda a, b: (_extreme(e, a, b), e.func(a[1], b[1])), pairs)[0]
-    sides = {Abs: (args[0], -args[0]), sp.sign: (1, -1), sp.Heaviside: (1, 0)}.get(type(e))
-    if sides:
-        return sp.Piecewise((sides[0], e.args[0] >= 0), (sides[1], True))
+    if isinstance(e, sp.Abs | sp.sign | sp.Heaviside):
+        above, below = (args[0], -args[0]) if isinstance(e, sp.Abs) else (1, -1 if isinstance(e, sp.sign) else 0)
+        return sp.Piecewise((above, e.args[0] >= 0), (below, True))
     return e if tuple(args) == e.args else e.func(*args)
 
 

@@ -9,8 +9,8 @@ import sympy as sp
 from glmgen.data.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
-from glmgen.model.exponential import exponential_form
-from glmgen.model.family import Family
+from glmgen.model.exponential import exponential_form, split_by
+from glmgen.model.family import Family, problem_of
 
 
 class Dispersion:
@@ -53,3 +53,12 @@ def dispersion_of(family: Family) -> Dispersion | None:
     if form is None or form.dispersion_parameter != family.parameters[1]:
         return None
     return Dispersion(family, form.dispersion.subs(dict.fromkeys(family.known, 1)))
+
+
+@lru_cache(maxsize=256)
+def for_the_mean(family: Family) -> Family:
+    """Less the factors that have no part in a fit at a fixed dispersion, such as the Tweedie's series."""
+    if dispersion_of(family) is None or not problem_of(family).has_loops:
+        return family
+    own = split_by(family, family.parameters[0])[1]
+    return family.replace(log_density=own if family.density is None else sp.expand_log(sp.log(own), force=True))

@@ -1,18 +1,22 @@
 """A family's moments, cdf and quantiles, row by row: in closed form where there is one, otherwise numerically."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from glmgen.compiler.vocabulary import uses_loops
 from glmgen.distributions.measure import Measure, Statistics
 from glmgen.errors import DataError, DeclarationError, GlmgenError, RowError
 from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
 from glmgen.kernels.scoring import scoring_kernel
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
+from glmgen.model.features import uncensored
+from glmgen.model.tails import whole_cdf
 from glmgen.runtime.kernel import Array, Kernel
 
 Known = Mapping[str, Any]
@@ -25,7 +29,7 @@ _REGULARISED = {sp.lowergamma: sp.Function("gammainc"), sp.uppergamma: sp.Functi
 
 @lru_cache(maxsize=256)
 def distribution(family: Family) -> "Distribution":
-    return Distribution(family)
+    return Distribution(uncensored(family))
 
 
 class Distribution:
@@ -33,6 +37,8 @@ class Distribution:
 
     def __init__(self, family: Family) -> None:
         self._family = family
+        cdf = whole_cdf(family)
+        self._cdf = None if cdf is None or cdf.has(sp.Sum, sp.Integral) else cdf  # The kernel adds up faster.
         self._closed_form = lru_cache(maxsize=None)(self._compile)
 
     def parameters(self, u: Array) -> Array:
@@ -71,7 +77,7 @@ class Distribution:
             columns = [np.broadcast_to(known[name], count) for name in self._family.known_names]
             lower = np.column_stack(kernel.columns(2, [*u.T, np.ones(count), *columns])[1 + slots :])
         else:
-            lower = self._expect("expected information", u, known, lambda rows, y, d: d[slots:], order=2)
+            lower = -self._expect("expected information", u, known, _outer_products(j, k), order=1)
         hessian = np.empty((count, slots, slots))
         hessian[:, j, k] = hessian[:, k, j] = lower
         return hessian
@@ -79,15 +85,36 @@ class Distribution:
     def cdf(self, y: Any, u: Array, known: Known) -> Array:
         support, y = self._family.support, np.broadcast_to(np.asarray(y, float), len(u))
         y = np.floor(y) if support.discrete and not support.values else y
-        if self._family.cdf is None:
+        if self._cdf is None:
             return self._expect("cdf", u, known, lambda rows, values, _: [values <= y[rows]], cut=y)[:, 0].clip(0, 1)
-        inside = self._closed_form(self._family.cdf)(u, y, known)[0].clip(0, 1)
+        inside = self._closed_form(self._cdf)(u, y, known)[0].clip(0, 1)
         is_below = y < support.low if support.includes_low else y <= support.low
+        if len(rows := np.flatnonzero(np.isnan(inside) & ~is_below & (y < support.high) & ~np.isnan(u).any(axis=1))):
+            inside[rows] = self._beyond_the_ends(
+                y[rows], u[rows], {k: np.broadcast_to(x, len(u))[rows] for k, x in known.items()}
+            )
         return self._defined(
             "cdf",
             np.select([is_below, y >= support.high], [0.0, 1.0], inside),
             np.where(np.isnan(y)[:, None], np.nan, u),
         )
+
+    def _beyond_the_ends(self, y: Array, u: Array, known: Known) -> Array:
+        """A formula may have no value outside a support that moves, or may overflow. Any inner point tells the side."""
+        inner, parameters = np.full(len(u), np.nan), self.parameters(u).T
+        for guess in (
+            *parameters,
+            *(k * x for x in parameters for k in (1.001, 0.999)),
+            0,
+            1,
+            -1,
+            *10.0 ** np.r_[-9:10],
+        ):
+            value = self._closed_form(self._cdf)(u, np.broadcast_to(guess, len(u)), known)[0]
+            inner = np.where(np.isnan(inner) & (value > 0) & (value < 1), guess, inner)
+            if not np.isnan(inner).any():
+                break
+        return np.where(np.isnan(inner), np.nan, y > inner)
 
     def survival(self, y: Array, u: Array, known: Known) -> Array:
         """Give P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
@@ -109,12 +136,12 @@ class Distribution:
     def _inverted_cdf(self, q: Array, u: Array, known: Known) -> Array | None:
         """None if there is no cdf, or if it misleads outside `where`, where it need not hold."""
         family, is_missing = self._family, np.isnan(u).any(axis=1)
-        if family.cdf is None or family.support.values:
+        if self._cdf is None or family.support.values:
             return None
         try:
             least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
             least = np.where(abs(least) < 1e-300, 0, least)
-            if family.where is not None and family.cdf.has(*family.known):
+            if family.where is not None and self._cdf.has(*family.known):
                 columns = {name: np.broadcast_to(known[name], len(u))[~is_missing] for name in family.known_names}
                 family.check_data(least[~is_missing], columns)
         except GlmgenError:
@@ -171,12 +198,12 @@ class Distribution:
         return [sp.lambdify(x, link.forward(x), ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
 
     def _compile(self, formula: sp.Expr, gradients: bool = False) -> Callable[..., list[Array]]:
-        """Use the compiler's stable forms, and SciPy for functions that it does not have."""
+        """Use the compiler's stable forms, and SciPy for special functions, whose values alone it finds faster."""
         family = self._family
-        try:
-            return compile_values(family, [formula], gradients)
-        except DeclarationError:
-            expressions = [formula, *(formula.diff(p) for p in family.parameters if gradients)]
+        if not uses_loops(formula) or gradients or formula.has(sp.Sum, sp.Integral, sp.hyper):
+            with suppress(DeclarationError):
+                return compile_values(family, [formula], gradients)
+        expressions = [formula, *(formula.diff(p) for p in family.parameters if gradients)]
         for function, regularised in _REGULARISED.items():
             expressions = [e.replace(function, lambda a, x, f=regularised: f(a, x) * sp.gamma(a)) for e in expressions]
         symbols = (*family.parameters, family.response, *family.known)
@@ -185,7 +212,7 @@ class Distribution:
         def values(u: Array, y: Any, known: Known) -> list[Array]:
             data = [np.nan if y is None else y, *(known.get(name, np.nan) for name in family.known_names)]
             with np.errstate(all="ignore"):
-                value, *slopes = (np.full(len(u), x, float) for x in evaluate(*self.parameters(u).T, *data))
+                value, *slopes = (np.full(len(u), np.real(x), float) for x in evaluate(*self.parameters(u).T, *data))
                 return [value, *(slope * link for slope, link in zip(slopes, self.parameter_slopes(u).T, strict=False))]
 
         return values
@@ -228,6 +255,11 @@ class Distribution:
         return values
 
 
+def _outer_products(j: Any, k: Any) -> Statistics:
+    """Of the scores. Unlike -h, they give the information where the density has a kink."""
+    return lambda rows, y, g: [g[a] * g[b] for a, b in zip(j, k, strict=True)]
+
+
 def _renumbered(statistics: Statistics, rows: Any, among_them: Any, y: Array, derivatives: list[Array]) -> list[Any]:
     return statistics(rows[among_them], y, derivatives)
 
@@ -257,4 +289,4 @@ def _scoring_numerically(
 ) -> tuple[Any, ...]:
     u = u.reshape(len(u), -1)
     f, g, _ = kernel(u, y, known, min(order, 1))
-    return f, g, distribution(family).expected_hessian(u, known) if order == 2 else None
+    return f, g, Distribution(family).expected_hessian(u, known) if order == 2 else None

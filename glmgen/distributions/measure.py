@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.core.relational import Relational
 
-from glmgen.compiler.rewriting.spelling import respell
+from glmgen.compiler.vocabulary import gaps
 from glmgen.distributions.quadrature import Axis, Indices, integrate, panel_sums
-from glmgen.model.family import Family, meets_where, problem_of
+from glmgen.kernels.compiling import compile_values
+from glmgen.model.family import Family, declared_expression, meets_where
+from glmgen.model.links import quick_solutions
 from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
 from glmgen.runtime.reserve import Need
 
@@ -22,13 +23,25 @@ _NO_MASS = -2000.0
 
 
 @lru_cache(maxsize=256)
-def _thresholds(family: Family) -> Callable[..., list[Any]]:
-    """Give, as a function of the known columns, the responses at which the density or `where` switches."""
-    problem = problem_of(family)
-    y, both = problem.data[0], sp.Tuple(respell(problem.expression), problem.where)
-    zeros = [r.lhs - r.rhs for r in both.atoms(Relational)] + [a.args[0] for a in both.atoms(sp.Abs)]
-    roots = {y - e / e.diff(y) for e in zeros if e.is_polynomial(y) and e.has(y) and not e.diff(y).has(y)}
-    return sp.lambdify(problem.data[1:], sorted(map(sp.expand, roots), key=str), "numpy")
+def _thresholds(family: Family, moving: bool) -> Callable[..., list[Any]]:
+    """Give, from the parameters and the known columns, the responses at which the density or `where` switches."""
+    y, both = family.response, sp.Tuple(declared_expression(family), sp.true if family.where is None else family.where)
+    zeros = [*gaps(both), *(r.lhs - r.rhs for r in both.atoms(sp.Eq, sp.Ne))]
+    own = {y, *family.parameters, *family.known}
+    zeros = [e for e in zeros if e.has(y) and e.free_symbols <= own and e.has(*family.parameters) == moving]
+    zeros = [e.xreplace({size: sign * size.args[0] for size in e.atoms(sp.Abs)}) for e in zeros for sign in (1, -1)]
+    straight = [e for e in map(sp.expand_mul, zeros) if e.is_polynomial(y) and e.has(y) and not e.diff(y).has(y)]
+    roots = {sp.expand(y - e / e.diff(y)) for e in straight}
+    roots |= {
+        x for e in zeros if moving and not e.is_polynomial(y) for x in quick_solutions(e, y) if not x.has(sp.I, y)
+    }
+    roots = {root for root in roots if not root.has(sp.oo, -sp.oo, sp.nan, sp.zoo, y)}
+    return sp.lambdify([*family.parameters, *family.known], sorted(roots, key=str), ["scipy", "numpy"], dummify=True)
+
+
+@lru_cache(maxsize=256)
+def _parameters(family: Family) -> Callable[..., list[Array]]:
+    return compile_values(family, family.parameters)
 
 
 class Measure:
@@ -42,10 +55,16 @@ class Measure:
             [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names],
         )
         support, everyone = family.support, np.arange(len(u))
-        switches = [np.broadcast_to(np.asarray(x, float), len(u)) for x in _thresholds(family)(*self._known)]
+        switches, kinks = (
+            [
+                np.broadcast_to(np.asarray(x, float), len(u))
+                for x in _thresholds(family, moving)(*_parameters(family)(u, None, {}), *self._known)
+            ]
+            for moving in (False, True)
+        )
         if support.values:
             switches = [np.full(len(u), value) for value in support.values]
-        breaks = switches + ([] if cut is None else [cut])
+        breaks = switches + [np.where(abs(x) < 1e100, x, support.low) for x in kinks] + ([] if cut is None else [cut])
         low = support.low - support.discrete
         if support.discrete:
             breaks = [np.floor(x) for x in breaks] + [np.ceil(x) - 1 for x in switches]

@@ -96,6 +96,7 @@ def glm(
     *,
     family: Family | str = "gaussian",
     link: str | Link | None = None,
+    dispersion: str | None = None,
     weights: RowValues = None,
     freq_weights: RowValues = None,
     offset: RowValues = None,
@@ -112,11 +113,12 @@ def glm(
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson", or
             any exponential family.
         link: The mean's link. The default is R's for those names, and otherwise the family's own.
+        dispersion: "estimate" makes a family that has none a quasi family, whose errors are scaled by Pearson's.
         weights: Each row's precision: its variance is divided by this. For binomial shares, the number of trials.
         freq_weights: How many observations each row stands for.
     """
     specification = Specification(
-        "glm", family, data, formula, link=link, known=known, offset=offset, weights=weights,
+        "glm", family, data, formula, link=link, dispersion=dispersion, known=known, offset=offset, weights=weights,
         freq_weights=freq_weights, start=start, backend=backend, settings=Settings(method, linear_solver, max_iter),
     )  # fmt: skip
     return fitted(specification)

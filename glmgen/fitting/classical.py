@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from glmgen.data.arrays import Array, repeated
-from glmgen.distributions.dispersion import dispersion_of
+from glmgen.distributions.dispersion import dispersion_of, for_the_mean
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
@@ -20,6 +20,7 @@ from glmgen.inference.deviance import statistic
 from glmgen.inference.estimate import Estimate, Kind, Training, Witness
 from glmgen.inputs.arguments import source_of
 from glmgen.inputs.recipe import Inputs
+from glmgen.kernels.compiling import compile_quietly
 from glmgen.model.family import Family
 from glmgen.model.features import trials_of
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
@@ -41,12 +42,15 @@ class _State:
 
 def classical(specification: Specification) -> Estimate:
     family, is_quasi = read_family(specification.family, specification.link)
+    if specification.dispersion not in (None, "estimate"):
+        raise DataError(f"dispersion must be None or 'estimate', not {specification.dispersion!r}")
+    is_quasi |= specification.dispersion is not None and dispersion_of(family) is None
     family, inputs = _read(specification, family, is_quasi)
     model = compiled(family, inputs, specification.backend)
     if is_quasi or dispersion_of(family):
         kind = Kind.QUASI if is_quasi else Kind.CLASSICAL_WITH_DISPERSION
         state = _with_dispersion(specification, family, inputs, model)
-        model = _held_at(family, state.unit, model)
+        model = _held_at(family, state.unit, _with_kernel_of(for_the_mean(family), model))
     else:
         found = maximise(family, inputs, Penalised(model), specification.start, specification.settings)
         kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
@@ -75,10 +79,11 @@ def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple
 def _with_dispersion(specification: Specification, family: Family, inputs: Inputs, model: Likelihood) -> _State:
     """At its own dispersion the model's information is the covariance's inverse, and the stopping rule is exact."""
     nobs, rough = observations(model), rough_dispersion(family, model)
+    model = _with_kernel_of(working := for_the_mean(family), model)
 
     def solved(unit: float, start: object, method: str) -> Maximum:
         settings = replace(specification.settings, method=method)
-        return maximise(family, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows)  # type: ignore[arg-type]
+        return maximise(working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows)  # type: ignore[arg-type]
 
     found = solved(rough, specification.start, specification.settings.method)
     beta, df = found.ascent.coef, nobs - kept(found).sum()
@@ -93,6 +98,10 @@ def _with_dispersion(specification: Specification, family: Family, inputs: Input
             beta = again.ascent.coef
             dispersion = unit * _pearson(family, again.objective.model, beta) / df
     return _State(found, beta, unit, dispersion)
+
+
+def _with_kernel_of(family: Family, model: Likelihood) -> Likelihood:
+    return model.replace(base=compile_quietly(family, model.in_memory.kernel.backend)[0])
 
 
 def _held_at(family: Family, unit: float, model: Likelihood) -> Likelihood:
@@ -139,12 +148,13 @@ def _pearson(family: Family, model: Likelihood, beta: Array) -> float:
 def _with_likelihood(estimate: Estimate, rows: Training) -> Estimate:
     """R's: at the dispersion that is the mean deviance, which is the maximum for a Gaussian."""
     family, deviance = estimate.family, statistic(estimate, rows, "deviance")
+    model = _with_kernel_of(family, rows.model)
     if not deviance:
         loglik = math.inf
     elif weights_repeat(family):
-        loglik = _held_at(family, deviance / rows.model.total_weight(), rows.model)(rows.beta, 0)[0]
+        loglik = _held_at(family, deviance / model.total_weight(), model)(rows.beta, 0)[0]
     else:
-        loglik = rows.model.map(partial(_with_own_dispersions, family, deviance / estimate.nobs))(rows.beta, 0)[0]
+        loglik = model.map(partial(_with_own_dispersions, family, deviance / estimate.nobs))(rows.beta, 0)[0]
     held = {family.parameter_names[1]: float(rows.model.in_memory.offsets[1][0])}  # type: ignore[index]
     recipe = replace(estimate.recipe, offsets={**estimate.recipe.offsets, **held})
     return replace(estimate, loglik=loglik, recipe=recipe, statistics={**estimate.statistics, "deviance": deviance})

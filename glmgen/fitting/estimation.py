@@ -1,12 +1,15 @@
 """From a Specification to an Estimate, with the warnings that it calls for."""
 
-from glmgen.errors import ConvergenceWarning, RankWarning, SeparationWarning, warn
+from glmgen.errors import ConvergenceWarning, GlmgenWarning, RankWarning, SeparationWarning, warn
 from glmgen.fitting.classical import classical
 from glmgen.fitting.maximum_likelihood import maximum_likelihood
 from glmgen.fitting.specification import Specification
 from glmgen.inference.estimate import Estimate, Kind
-from glmgen.inference.summary import aliased_note, outcome
+from glmgen.inference.summary import aliased_note, maxima_note, outcome
 from glmgen.inputs.checks import warn_of_empty_classes
+
+# A maximum whose log-likelihood is lower by less than this lies in a 95% confidence region.
+_CLOSE = 2.0
 
 
 def estimated(specification: Specification) -> Estimate:
@@ -17,4 +20,6 @@ def estimated(specification: Specification) -> Estimate:
         warn_of_empty_classes(estimate.family, estimate.training.whole, estimate.recipe)
     if estimate.status != "converged":
         warn((SeparationWarning if estimate.status == "separated" else ConvergenceWarning)(outcome(estimate)))
+    elif min(estimate.lower_maxima, default=_CLOSE) < _CLOSE:
+        warn(GlmgenWarning(f"{maxima_note(estimate)[0]} The data hardly tell them apart."))
     return estimate

@@ -14,7 +14,7 @@ from glmgen.fitting.specification import Specification
 from glmgen.inference import covariance, deviance
 from glmgen.inference.estimate import STATISTICS, Covariance, Estimate
 from glmgen.inference.likelihood_ratio import RatioTest, fingerprint, ratio_test
-from glmgen.inference.prediction import KINDS, Prediction, rows_to_predict
+from glmgen.inference.prediction import KINDS, Prediction, as_labels, rows_to_predict
 from glmgen.inference.residuals import residuals
 from glmgen.inference.summary import Summary, summarise
 from glmgen.inference.wald import coefficient_table
@@ -110,7 +110,7 @@ class Fit:
         `cluster`, a column's name or a label for each row, makes the sandwich a clustered one.
         """
         kind = covariance.read_kind(self._estimate, kind, cluster is not None)
-        if kind == covariance.default_kind(self._estimate):
+        if kind == covariance.default_kind(self._estimate) and cluster is None:
             return self._covariance().matrix.copy()
         return covariance.covariance(self._estimate, kind, cluster)
 
@@ -175,11 +175,22 @@ class Fit:
         )
 
     def quantile(
-        self, q: Any, data: Data = None, *, known: Known = None, offset: RowValues = None, weights: RowValues = None
+        self,
+        q: Any,
+        data: Data = None,
+        *,
+        known: Known = None,
+        offset: RowValues = None,
+        weights: RowValues = None,
+        labels: bool = False,
     ) -> Array:
-        """Quantiles of each row's fitted distribution, with a column for each of `q` if that is a list."""
+        """Quantiles of each row's fitted distribution, with a column for each of `q` if that is a list.
+
+        With `labels`, classes are given as the data had them, and not as their codes.
+        """
         self._estimate.require_distribution("quantiles")
-        return self._prediction(data, "quantiles", known, offset, weights).quantiles(q)
+        values = self._prediction(data, "quantiles", known, offset, weights).quantiles(q)
+        return as_labels(self._estimate, values) if labels else values
 
     def simulate(
         self,
@@ -190,11 +201,13 @@ class Fit:
         known: Known = None,
         offset: RowValues = None,
         weights: RowValues = None,
+        labels: bool = False,
     ) -> Array:
         """A response for each row from its fitted distribution, or an array of shape (draws, rows)."""
         self._estimate.require_distribution("simulation")
         prediction, random = self._prediction(data, "quantiles", known, offset, weights), np.random.default_rng(seed)
-        return prediction.draw(random) if draws is None else np.array([prediction.draw(random) for _ in range(draws)])
+        values = prediction.draw(random) if draws is None else np.array([prediction.draw(random) for _ in range(draws)])
+        return as_labels(self._estimate, values) if labels else values
 
     def update(self, **changes: Any) -> "Fit":
         """Fit again, with some arguments of the call that made this fit changed, as in `update(formula="y ~ x")`."""

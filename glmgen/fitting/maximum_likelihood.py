@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised, Penalty
+from glmgen.fitting.classes import family_for
 from glmgen.fitting.specification import Specification
 from glmgen.inference.covariance import default_covariance, is_affordable
 from glmgen.inference.estimate import Estimate, Kind, Training, Witness
@@ -19,7 +19,6 @@ from glmgen.inputs.recipe import Inputs
 from glmgen.kernels.accuracy import effect_on_rows
 from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.kernels.concavity import proved_concavity
-from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family
 from glmgen.solve.aliasing import NonFiniteDesignError
 from glmgen.solve.maximum import Maximum, maximum_of_any_rank
@@ -27,10 +26,15 @@ from glmgen.solve.settings import Settings
 
 
 def maximum_likelihood(specification: Specification) -> Estimate:
-    family, prior = as_family(specification.family), specification.prior
+    family, prior = family_for(specification), specification.prior
     inputs = specification.read(family, specification.known, specification.formulas)
     model = compiled(family, inputs, specification.backend)
-    if specification.formulas is None and inputs.recipe.terms and not inputs.recipe.constant[0]:
+    if (
+        specification.formulas is None
+        and not family.shared_terms
+        and inputs.recipe.terms
+        and not inputs.recipe.constant[0]
+    ):
         _warn_of_one_class(family, model)
     found = maximise(family, inputs, _posterior(model, prior, inputs), specification.start, specification.settings)
     beta, point = found.ascent.coef, found.ascent.last.point
@@ -61,7 +65,7 @@ def _warn_of_one_class(family: Family, model: Likelihood) -> None:
         warn(
             GlmgenWarning(
                 f"the formula's terms are for {family.parameter_names[0]} alone, so the other classes have only an "
-                "intercept. For a multinomial model give the same terms as formulas='~ …'; if this is meant, give "
+                "intercept. For a multinomial model use the family 'multinomial', or formulas='~ …'; if this is meant, give "
                 "formulas='~ 1'."
             )
         )
@@ -77,16 +81,13 @@ def _posterior(model: Likelihood, prior: Objective | None, inputs: Inputs) -> Pe
     return Penalised.of(model + prior)
 
 
-@lru_cache(maxsize=256)
-def _is_concave(family: Family) -> bool:
-    return proved_concavity(family).verdict == "concave"
-
-
 def for_family(settings: Settings, family: Family, backend: str, penalties: Sequence[Penalty]) -> Settings:
     """Add what a family knows about its objective."""
+    proved, is_kept = proved_concavity(family), all(penalty.is_concave for penalty in penalties)
     return replace(
         settings,
-        is_concave=_is_concave(family) and all(penalty.is_concave for penalty in penalties),
+        is_concave=is_kept and proved.verdict == "concave",
+        is_concave_in_each_slot=is_kept and set(proved.blocks) == {"concave"},
         scoring_base=expected_base(family, backend) if settings.method == "irls" else None,
     )
 
@@ -100,6 +101,11 @@ def maximise(
     typical_weight: float | None = None,
 ) -> Maximum:
     settings = for_family(settings, family, objective.model.in_memory.kernel.backend, objective.penalties)
+    fitted = [
+        block for block, width in zip(proved_concavity(family).blocks, inputs.recipe.widths, strict=True) if width
+    ]
+    if fitted == ["concave"] and all(penalty.is_concave for penalty in objective.penalties):
+        settings = replace(settings, is_concave_in_each_slot=True)
     try:
         return maximum_of_any_rank(objective, start, settings, typical_weight)
     except NonFiniteDesignError:
@@ -148,4 +154,5 @@ def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows
         at_edge=np.flatnonzero(rows.keep)[found.at_edge].tolist(),
         aliases=found.aliases if not rows.keep.all() else None,
         training=rows,
+        lower_maxima=tuple(found.ascent.value - height for height in found.lower_maxima),
     )

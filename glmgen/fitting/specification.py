@@ -61,6 +61,7 @@ class Specification:
     y: RowValues = None
     formulas: Mapping[Any, str] | str | None = None
     link: str | Link | None = None
+    dispersion: str | None = None
     known: Mapping[Any, RowValues] | None = None
     offset: RowValues = None
     weights: RowValues = None
@@ -117,5 +118,5 @@ _LIKELIHOOD = ("prior", "block_diagonal", "tolerance", "seed")
 _OWN = {
     "fit": ("formula", "data", "formulas", *_LIKELIHOOD),
     "fit_matrix": ("X", "y", *_LIKELIHOOD),
-    "glm": ("formula", "data", "link", "weights"),
+    "glm": ("formula", "data", "link", "dispersion", "weights"),
 }

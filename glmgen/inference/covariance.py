@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 from glmgen.data.arrays import Array
 from glmgen.data.order import check_order
 from glmgen.data.rows import as_index, weighted
+from glmgen.distributions.dispersion import for_the_mean
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander import Categorical, Expansion
 from glmgen.expander.subsets import is_too_wide
 from glmgen.inference.estimate import Covariance, Estimate, Training
 from glmgen.inputs.arguments import RowValues
+from glmgen.model.features import has_kinks
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.qr import factorise, in_basis
+from glmgen.solve.kinks import with_spread_kinks
 
 _INFORMATIONS, _SANDWICHES = ("observed", "expected"), ("HC0", "HC1")
 # Cholesky's inverse keeps about seven digits down to here.
@@ -26,6 +29,11 @@ _RCOND_TO_KEEP_ROOT = 1e-7
 
 
 def default_kind(estimate: Estimate) -> str:
+    """A density with a kink is seldom meant as the truth, as that of quantile regression is not."""
+    return "HC0" if has_kinks(estimate.family) else _own_information(estimate)
+
+
+def _own_information(estimate: Estimate) -> str:
     return "expected" if estimate.kind.is_classical else "observed"
 
 
@@ -43,6 +51,8 @@ def is_affordable(rows: Training) -> bool:
 
 def default_covariance(estimate: Estimate, rows: Training, at_hand: Curvature | None = None) -> Covariance:
     """The solver's last curvature is used if it is accurate enough."""
+    if has_kinks(estimate.family):
+        return Covariance(_sandwich(estimate, rows, "HC0", None))
     is_usable = at_hand is not None and at_hand.is_dense and at_hand.rcond >= _LEAST_RCOND
     curvature = at_hand if at_hand and is_usable else _information(estimate, rows, default_kind(estimate))
     if estimate.status == "converged" and not curvature.definite:
@@ -57,8 +67,11 @@ def covariance(estimate: Estimate, kind: str, cluster: RowValues) -> Array:
     rows = estimate.rows(f"the {kind} covariance") if cluster is None else estimate.local_rows("a clustered covariance")
     if kind in _INFORMATIONS:
         return _inverse(estimate, rows, _information(estimate, rows, kind))
-    codes = None if cluster is None else _cluster_codes(rows, cluster)
-    bread = _information(estimate, rows, default_kind(estimate))
+    return _sandwich(estimate, rows, kind, None if cluster is None else _cluster_codes(rows, cluster))
+
+
+def _sandwich(estimate: Estimate, rows: Training, kind: str, codes: NDArray[np.intp] | None) -> Array:
+    bread = _information(estimate, rows, _own_information(estimate))
     matrix = bread.sandwich(_meat(rows, bread) if codes is None else _clustered_meat(rows, bread, codes))
     if kind == "HC1":
         matrix *= (estimate.nobs - (codes is not None)) / estimate.df_resid if estimate.df_resid > 0 else math.nan
@@ -72,9 +85,11 @@ def standard_errors(estimate: Estimate, matrix: Array) -> Array:
 
 
 def _information(estimate: Estimate, rows: Training, kind: str) -> Curvature:
-    objective = rows.objective
     if kind == "expected":
-        objective = objective.on(rows.model.replace(base=expected_base(estimate.family, rows.backend)))
+        family = for_the_mean(estimate.family) if estimate.kind.is_classical else estimate.family
+        objective = rows.objective.on(rows.model.replace(base=expected_base(family, rows.backend)))
+    else:
+        objective = with_spread_kinks(rows.objective, rows.beta)
     with np.errstate(all="ignore"):
         hessian = objective(rows.beta)[2]
         if not np.isfinite(hessian).all():

@@ -79,7 +79,7 @@ def _scaled_deviance(family: Family, model: Likelihood, beta: Array) -> float:
 def _scaled_null_deviance(family: Family, rows: Training) -> float:
     null = rows.model.map(partial(_null_model, rows.beta, _has_intercept(rows.model)))
     try:
-        beta = maximum_of_any_rank(Penalised(null), None, Settings()).ascent.coef
+        beta = maximum_of_any_rank(Penalised(null), None, Settings(is_concave_in_each_slot=True)).ascent.coef
     except DataError:  # An offset alone may put the parameter out of range.
         return math.nan
     return _scaled_deviance(family, null, beta)

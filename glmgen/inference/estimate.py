@@ -134,6 +134,7 @@ class Estimate:
         aliases: What relates the aliased columns to the others. None if there are none, or if a file did not say.
         covariance: The default kind. It and the next two are filled in from the training rows when first needed.
         statistics: Some of STATISTICS.
+        lower_maxima: How far below this maximum lie the others that were found.
     """
 
     family: Family
@@ -153,6 +154,7 @@ class Estimate:
     statistics: Mapping[str, float | None] = field(default_factory=dict)
     fingerprint: Fingerprint | None = None
     training: Training | None = None
+    lower_maxima: tuple[float, ...] = ()
 
     @property
     def n_parameters(self) -> int:

@@ -17,6 +17,7 @@ from glmgen.inputs.arguments import Data, Given, RowValues
 from glmgen.inputs.new_rows import NewRows, read_new_rows, renewed
 from glmgen.kernels.compiling import compile
 from glmgen.model.family import Family
+from glmgen.model.features import uncensored
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,9 +147,18 @@ class Prediction:
         return pd.DataFrame(values, columns=self._estimate.recipe.classes or codes)
 
 
+def as_labels(estimate: Estimate, codes: Array) -> Any:
+    """None stands for a row with no prediction."""
+    if not (known_codes := estimate.family.support.classes()):
+        raise DataError(f"labels=True needs a family of classes, which {estimate.family.name!r} is not")
+    labels = np.fromiter([*(estimate.recipe.classes or known_codes), None], object)
+    return labels[np.searchsorted(known_codes, codes)]
+
+
 def _needed_known(family: Family, purpose: str) -> list[str]:
     """A censored family's flags, for one, have no part in its mean."""
     if purpose in ("link", "parameters") or not family.known:
         return []
     formula = family.cdf if purpose == "quantiles" else distribution(family).formulas.get(purpose)
-    return [symbol.name for symbol in family.known if formula is None or formula.has(symbol)]
+    known = family.known if purpose == "probabilities" else uncensored(family).known
+    return [symbol.name for symbol in known if formula is None or formula.has(symbol)]

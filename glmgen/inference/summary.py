@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from glmgen.inference.estimate import STATISTICS, Estimate, Kind
+from glmgen.model.features import has_kinks
 from glmgen.pickling import recorded_fields
 from glmgen.solve.status import describe_status
 from glmgen.templating import render
@@ -68,7 +69,9 @@ def summarise(fit: Estimate, table: "pd.DataFrame", source: str, is_clustered: b
         f"{kind}: {'quasi-' * (fit.kind is Kind.QUASI)}{fit.family.name}, {counted(fit.nobs, 'observation')}{dropped}"
     )
     errors = f"{source} information" if source.islower() else f"{'clustered ' * is_clustered}sandwich ({source})"
-    notes = [f"Standard errors: {errors}.", *_class_note(fit), *aliased_note(fit), outcome(fit)]
+    if has_kinks(fit.family) and source != "expected":
+        errors += ". The log-density has a kink, so its curvature is estimated by a normal kernel on the rows near it"
+    notes = [f"Standard errors: {errors}.", *_class_note(fit), *aliased_note(fit), outcome(fit), *maxima_note(fit)]
     header = ["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "2.5%", "97.5%", ""]
     return Summary(title, header, slots, _figures(fit), notes)
 
@@ -119,6 +122,13 @@ def aliased_note(fit: Estimate) -> list[str]:
     is_wide = max(fit.recipe.widths) > fit.nobs
     cause = "There are more columns than rows" if is_wide else "Each is a combination of the columns before it"
     return [f"Aliased, with the coefficient NaN: {_terms(fit, aliased)}. {cause}. Remove columns, or give prior=."]
+
+
+def maxima_note(fit: Estimate) -> list[str]:
+    if not fit.lower_maxima:
+        return []
+    gaps = joined([f"{gap:.3g}" for gap in fit.lower_maxima], _MOST_NAMES)
+    return [f"Other starts found different maxima, lower by {gaps}. This is the highest that was found."]
 
 
 def outcome(fit: Estimate) -> str:

@@ -52,7 +52,15 @@ class Formulas:
             warn(GlmgenWarning(f"formulas= has no effect, for the family {family.name!r} has one parameter"))
         main = parse(formula, frame, names, True, given.column_names)
         taken = [*given.column_names, *(name for source in main.response for name in inputs(source.node))]
-        slots = [main, *(parse(texts.get(name, "~ 1"), frame, names, False, taken) for name in later)]
+        text = f"~ {main.text.partition('~')[2].strip()}"
+        default = replace(main, text=text, response_name="", response=(), offsets=()) if family.shared_terms else None
+        slots = [
+            main,
+            *(
+                default if default and name not in texts else parse(texts.get(name, "~ 1"), frame, names, False, taken)
+                for name in later
+            ),
+        ]
         if len(main.response) == 2:
             given = _counting_trials(family, given, main.response_name)
         require_known(family, given.known)

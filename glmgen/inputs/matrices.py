@@ -18,6 +18,7 @@ from glmgen.model.family import Family
 
 def from_matrices(family: Family, X: Data, y: RowValues, given: Given[RowValues], first_row: int = 0) -> Inputs:
     matrices, parameters = as_matrices(X), family.parameter_names
+    matrices *= len(parameters) if family.shared_terms and len(matrices) == 1 else 1
     if len(matrices) > len(parameters):
         raise DataError(
             f"there are {len(matrices)} matrices, but {family.name!r} has the parameters {list(parameters)}"

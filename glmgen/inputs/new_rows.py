@@ -100,6 +100,8 @@ def _read_matrices(recipe: Recipe, data: Data, names: Sequence[str]) -> list[Des
     matrices = as_matrices(data)
     if len(matrices) > len(recipe.widths) or all(X is None for X in matrices):
         raise DataError(f"the model needs a matrix, or a list of up to {len(recipe.widths)}, one for each slot")
+    if len(matrices) == 1 and len(set(recipe.widths)) == 1 and not any(recipe.constant):  # The slots share it.
+        matrices *= len(recipe.widths)
     matrices += [None] * (len(recipe.widths) - len(matrices))
     spans = pairwise(accumulate(recipe.widths, initial=0))
     given = [None if X is None else _in_order(X, list(names[a:b])) for X, (a, b) in zip(matrices, spans, strict=True)]

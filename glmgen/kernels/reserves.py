@@ -5,7 +5,7 @@ from functools import cache, partial
 from threading import RLock
 from typing import Any
 
-from glmgen.codegen.backends import numpy_values_source
+from glmgen.codegen.backends import c_values_source, numpy_values_source
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.continuity import kinks
 from glmgen.compiler.foreign import with_foreign
@@ -19,6 +19,7 @@ from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
 from glmgen.runtime.tapes import Array, Tape
+from glmgen.runtime.values import load_values
 
 # A pass may ask from several threads at once, and a Graph is not safe among them.
 _making = RLock()
@@ -29,7 +30,12 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         with _making:
             return stored((name, problem.fingerprint), make)
 
+    def in_c(nodes: list[Node]) -> tuple[str, int]:
+        return c_values_source(problem.inputs, nodes), len(nodes)
+
     def function(name: str, nodes: Callable[[], list[Node]]) -> Columns:
+        if backend == "c" and problem.has_loops:  # NumPy would take a second over the steps of one slow row.
+            return load_values(*kept(f"{name} in C", lambda: in_c(nodes())))
         return load_module(kept(name, lambda: numpy_values_source(problem.inputs, nodes())))["values"]
 
     def review(order: int) -> Columns:

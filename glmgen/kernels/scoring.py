@@ -49,7 +49,7 @@ def _source(family: Family, backend: str) -> str | None:
         return _SAME_KERNEL
     parts = statistics(family) or {}
     coefficients = [c for statistic, c in parts.items() if statistic == 1 or c.has(*family.parameters)]
-    if len(coefficients) != 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
+    if not 1 < len(coefficients) <= 1 + len(problem.slots) or len(problem.slots) > _MAX_SLOTS:
         return None
     try:
         program = with_overflow_cure(problem, candidate.program([in_slots(family, c) for c in coefficients]))

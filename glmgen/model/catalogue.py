@@ -3,45 +3,38 @@
 from collections.abc import Callable
 from difflib import get_close_matches
 from functools import cache
+from inspect import isfunction
 
 from glmgen.errors import DeclarationError
-from glmgen.model.continuous import (
-    beta,
-    exponential,
-    gamma,
-    gaussian,
-    gumbel,
-    inverse_gaussian,
-    log_logistic,
-    logistic,
-    lognormal,
-    lomax,
-    rayleigh,
-    student_t,
-    weibull,
-)
-from glmgen.model.discrete import (
-    bernoulli,
-    beta_binomial,
-    binomial,
-    categorical,
-    geometric,
-    logarithmic,
-    negative_binomial,
-    ordinal,
-    poisson,
+from glmgen.model.families import (
+    classes,
+    counts,
+    growth,
+    lifetimes,
+    losses,
+    mixed_counts,
+    positive,
+    shares,
+    skewed,
+    symmetric,
 )
 from glmgen.model.family import Family
 
 CATALOGUE: dict[str, Callable[..., Family]] = {
-    declare.__name__: declare
-    for declare in (
-        *(bernoulli, binomial, beta_binomial, categorical, ordinal),
-        *(poisson, geometric, negative_binomial, logarithmic),
-        *(gaussian, student_t, logistic, gumbel),
-        *(exponential, gamma, inverse_gaussian, lognormal, weibull, log_logistic, lomax, rayleigh, beta),
-    )
+    name: declare
+    for module in (classes, counts, mixed_counts, symmetric, skewed, positive, lifetimes, losses, growth, shares)
+    for name, declare in vars(module).items()
+    if isfunction(declare) and declare.__module__ == module.__name__ and not name.startswith("_")
 }
+
+
+# The families that take their classes from the data, and whether their default ones are kept if the data fit those.
+SIZED_BY_DATA = {"multinomial": False, "ordinal": True}
+
+
+@cache
+def sized(name: str, count_or_values: int | tuple[int, ...]) -> Family:
+    return CATALOGUE[name](count_or_values)
 
 
 def as_family(family: Family | str) -> Family:

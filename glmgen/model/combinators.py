@@ -8,15 +8,14 @@ import sympy as sp
 from sympy import Eq, Piecewise
 
 from glmgen.compiler.support import Support
-from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import DeclarationError
 from glmgen.model.catalogue import as_family
-from glmgen.model.family import Family
+from glmgen.model.family import Family, density_of, split_where
 from glmgen.model.links import Link
 from glmgen.model.supports import NAMED_SUPPORTS
+from glmgen.model.tails import at_least, at_most, between, from_to, whole_cdf
 
 Bound = float | str  # A number, or the name of a known column.
-_MAX_TERMS_TO_SUM = 20
 
 
 def zero_inflated(family: Family | str, link: str | Link = "logit") -> Family:
@@ -30,7 +29,7 @@ def hurdle(family: Family | str, link: str | Link = "logit") -> Family:
 
 
 def _with_zeros(base: Family, link: str | Link, prefix: str, replaces_zeros: bool) -> Family:
-    y, zero, density = base.response, _new_symbol(base, "zero"), _density(base)
+    y, zero, density = base.response, _new_symbol(base, "zero"), density_of(base)
     if base.support.low > (1 if base.support.discrete else 0) or base.support.high <= 0:
         raise DeclarationError(f"{prefix} needs a support at or next to 0, and {base.name!r} has {base.support.name!r}")
     has_zeros = bool(base.support.contains(0.0)) and (base.support.discrete or density.has(Eq(y, 0)))
@@ -46,7 +45,7 @@ def _with_zeros(base: Family, link: str | Link, prefix: str, replaces_zeros: boo
     return base.replace(
         name=f"{prefix}_{base.name}",
         density=Piecewise((zeros, Eq(y, 0)), (weight * density, True)),
-        support=base.support if base.support.low < 0 else _between(base.support, 0, base.support.high),
+        support=base.support if base.support.low < 0 else _with_ends(base.support, 0, base.support.high),
         links={**base.links, zero: link},
         mean=mean,
         variance=variance,
@@ -60,12 +59,12 @@ def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | N
     if lower is None and upper is None:
         raise DeclarationError("truncated needs lower=, upper= or both")
     (low, high), changes = _restrict(base, lower, upper)
-    below = sp.S.Zero if low is None else _below(base, low, inclusive=False)
-    kept = (1 if high is None else _below(base, high, inclusive=True)) - below
+    kept = from_to(base, low, high)
+    below = sp.S.Zero if low is None else 1 - at_least(base, low)
     drops_only_zero = base.support.discrete and (base.support.low, low, high) == (0, 1, None)
     return base.replace(
         name=f"truncated_{base.name}",
-        density=_density(base) / kept,
+        density=density_of(base) / kept,
         mean=base.mean / kept if drops_only_zero and base.mean is not None else None,
         variance=None,
         cdf=None if base.cdf is None else (base.cdf - below) / kept,
@@ -82,22 +81,24 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
     open: infinite, or missing.
     """
     base = as_family(family)
-    y, density, name = base.response, _density(base), f"censored_{base.name}"
+    y, density, name = base.response, density_of(base), f"censored_{base.name}"
     if side not in ("left", "right", "interval") or (side == "interval" and at is not None):
         raise DeclarationError(f"side must be 'left', 'right' or, without `at`, 'interval', not {side!r}")
     if side == "interval":
         return _interval_censored(base, name)
 
     def beyond(limit: sp.Expr) -> sp.Expr:
-        return _below(base, limit, inclusive=True) if side == "left" else 1 - _below(base, limit, inclusive=False)
+        return (at_most if side == "left" else at_least)(base, limit)
 
     if at is None:  # The mean, variance and cdf remain those of the uncensored value.
         event = _new_symbol(base, "event")
         density = Piecewise((density, Eq(event, 1)), (beyond(y), True))
-        return base.replace(name=name, density=density, known={**base.known, event: "binary"})
+        known, where = {**base.known, event: "binary"}, _where_unless(base, Eq(event, 0))
+        return base.replace(name=name, density=density, known=known, where=where, cdf=_cdf(base))
     (low, high), changes = _restrict(base, *((at, None) if side == "left" else (None, at)))
     limit = high if low is None else low
-    below, above = (0, base.cdf) if side == "left" else (base.cdf, 1)
+    below, above = (0, whole_cdf(base)) if side == "left" else (whole_cdf(base), 1)
+    changes["where"] = _where_unless(base.replace(**changes), Eq(y, limit))
     cdf = None if base.cdf is None else Piecewise((below, y < limit), (above, True))
     density = Piecewise((beyond(limit), Eq(y, limit)), (density, True))
     return base.replace(name=name, density=density, mean=None, variance=None, cdf=cdf, **changes)
@@ -108,36 +109,37 @@ def _interval_censored(base: Family, name: str) -> Family:
     y, exact, upper, support = base.response, _new_symbol(base, "exact"), _new_symbol(base, "upper"), base.support
     lowest = support.low - 1 if support.discrete and not support.values else support.low
     is_new, start = lowest < support.low or not support.includes_low, sp.nsimplify(lowest, rational=True)
-    top, bottom = (_below(base, end, inclusive=True) for end in (upper, y))
     open_below = Eq(y, start) if is_new else sp.false
     open_above = Eq(upper, sp.oo) if support.high == math.inf else upper >= sp.Rational(support.high)
-    cases = [(_density(base), Eq(exact, 1)), (1, open_below & open_above), (top, open_below), (1 - bottom, open_above)]
+    cases = [
+        (density_of(base), Eq(exact, 1)),
+        (1, open_below & open_above),
+        (at_most(base, upper), open_below),
+        (between(base, y, None), open_above),
+    ]
     return base.replace(
         name=name,
-        density=Piecewise(*cases, (top - bottom, True)),
-        support=_between(support, lowest, support.high, (True, support.includes_high)) if is_new else support,
+        density=Piecewise(*cases, (between(base, y, upper), True)),
+        cdf=_cdf(base),
+        support=_with_ends(support, lowest, support.high, (True, support.includes_high)) if is_new else support,
         known={
             **base.known,
             exact: "binary",
-            upper: _between(support, support.low, math.inf, (support.includes_low, True)),
+            upper: _with_ends(support, support.low, math.inf, (support.includes_low, True)),
         },
-        where=sp.And(_where(base), (Eq(exact, 1) & ~open_below) | (Eq(exact, 0) & (y < upper))),
+        where=sp.And(_where_unless(base, Eq(exact, 0)), (Eq(exact, 1) & ~open_below) | (Eq(exact, 0) & (y < upper))),
     )
 
 
-def _below(base: Family, limit: sp.Expr, inclusive: bool) -> sp.Expr:
-    """Give P(Y ≤ limit), or P(Y < limit), in a form that the compiler can differentiate."""
-    y, support = base.response, base.support
-    last = limit - 1 if support.discrete and not inclusive else limit
-    if last.is_number and not support.contains(float(last)) and not 0 < last - support.low < support.high - support.low:
-        return sp.S.Zero if last <= support.low else sp.S.One
-    if support.discrete and last.is_number and last - support.low < _MAX_TERMS_TO_SUM:
-        values = support.values or range(int(support.low), int(last) + 1)
-        return sp.Add(*(_density(base).xreplace({y: sp.Rational(value)}) for value in values if value <= last))
-    if base.cdf is None:
-        raise DeclarationError(f"the family {base.name!r} declares no cdf, which this needs. Give it one with cdf=.")
-    check_vocabulary(base.cdf, set(base.parameters), f"the cdf of {base.name!r}")
-    return base.cdf.xreplace({y: last})
+def _cdf(base: Family) -> sp.Expr:
+    """A cdf that is free of the flags shows that they only say how a value was observed."""
+    return at_most(base, base.response) if base.cdf is None else whole_cdf(base)
+
+
+def _where_unless(base: Family, is_censored: sp.Basic) -> sp.Basic:
+    """A censoring limit may lie outside a support that moves."""
+    fixed, moving = split_where(base)
+    return sp.And(fixed, sp.Or(is_censored, moving))
 
 
 def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[list[Any], dict[str, Any]]:
@@ -147,7 +149,7 @@ def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[l
     for position, given in enumerate((lower, upper)):
         if isinstance(given, str):
             bounds.append(_new_symbol(base, given))
-            known[bounds[-1]] = _between(support, ends[0], ends[1]) if position == 0 else support
+            known[bounds[-1]] = _with_ends(support, ends[0], ends[1]) if position == 0 else support
             where &= y <= bounds[-1] if position else y >= bounds[-1]
         elif given is None:
             bounds.append(None)
@@ -161,20 +163,16 @@ def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[l
     if isinstance(lower, str) and upper is not None:
         where &= bounds[0] < bounds[1]
     closed = (support.includes_low or ends[0] > support.low, support.includes_high or ends[1] < support.high)
-    return bounds, {"support": _between(support, ends[0], ends[1], closed), "known": known, "where": where}
+    return bounds, {"support": _with_ends(support, ends[0], ends[1], closed), "known": known, "where": where}
 
 
-def _between(support: Support, low: float, high: float, closed: tuple[bool, bool] | None = None) -> Support:
+def _with_ends(support: Support, low: float, high: float, closed: tuple[bool, bool] | None = None) -> Support:
     """Give a support of the same kind with other ends. By default a finite lower end is included."""
     closed = closed or (math.isfinite(low), support.includes_high)
     name = f"{'whole numbers in ' * support.discrete}{'(['[closed[0]]}{low:g}, {high:g}{')]'[closed[1]]}"
     values = support.values and tuple(sorted(x for x in {*support.values, low} if low <= x <= high))
     result = Support(name, float(low), float(high), *closed, support.discrete, values)
     return next((named for named in NAMED_SUPPORTS.values() if replace(named, name=name) == result), result)
-
-
-def _density(base: Family) -> sp.Expr:
-    return sp.exp(base.log_density) if base.density is None else base.density
 
 
 def _where(base: Family) -> sp.Basic:

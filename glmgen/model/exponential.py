@@ -93,8 +93,17 @@ class ExponentialFamily:
 @lru_cache(maxsize=256)
 def statistics(family: Family) -> dict[sp.Expr, sp.Expr] | None:
     """Write the log-density as Σ T(y)·coefficient, keyed by T. None if the response and parameters do not separate."""
-    declared = substitute(declared_expression(family), {})
-    if sp.count_ops(declared) > _MAX_OPERATIONS or declared.has(sp.Piecewise):
+    return _statistics(family, declared_expression(family))
+
+
+def split_by(family: Family, parameter: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
+    """The factors of the density, or the terms of its log, that do not have a parameter, and those that do."""
+    return declared_expression(family).as_independent(parameter, as_Add=family.density is None)
+
+
+def _statistics(family: Family, declared: sp.Expr) -> dict[sp.Expr, sp.Expr] | None:
+    declared = substitute(declared, {})
+    if sp.count_ops(declared) > _MAX_OPERATIONS or declared.has(sp.Piecewise, sp.Abs):
         return None
     declared = declared.replace(lambda e: isinstance(e, sp.beta | sp.binomial), lambda e: e.rewrite(sp.gamma))
     logged = sp.expand_log(declared if family.density is None else sp.log(declared), force=True)
@@ -133,9 +142,13 @@ def exponential_form(family: Family | str) -> ExponentialFamily | None:
 
 @lru_cache(maxsize=256)
 def _recognise(family: Family) -> ExponentialFamily | None:
-    parts = statistics(family) if len(family.parameters) <= 2 else None
-    for parameter in family.parameters if parts else ():
-        assert parts
+    for parameter in family.parameters if len(family.parameters) <= 2 else ():
+        parts, rest = statistics(family), sp.S.Zero
+        if parts is None:  # Only the part that has this parameter needs to separate.
+            rest, own = split_by(family, parameter)
+            parts, rest = _statistics(family, own), rest if family.density is None else sp.log(rest)
+        if parts is None:
+            continue
         phi = next((other for other in family.parameters if other != parameter), None)
         carriers = [statistic for statistic, c in parts.items() if statistic != 1 and c.has(parameter)]
         if len(carriers) != 1:
@@ -147,7 +160,7 @@ def _recognise(family: Family) -> ExponentialFamily | None:
         if precision.has(parameter) or (phi and (cumulant.has(phi) or precision == 1)):
             continue
         others = (statistic * c for statistic, c in parts.items() if statistic not in (1, carriers[0]))
-        c = sp.Add(constant, fixed * carriers[0], *others)
+        c = sp.Add(rest, constant, fixed * carriers[0], *others)
         mean = _tidy(cumulant.diff(parameter) / theta.diff(parameter))
         variance, samples = _tidy(mean.diff(parameter) / theta.diff(parameter)), _samples(family, parameter)
         # A link may reach beyond the values that give a distribution.

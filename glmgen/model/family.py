@@ -37,6 +37,7 @@ class Family:
         mean: The mean, in the parameters and known symbols. Derived or computed where left out.
         variance: The variance, likewise.
         cdf: The probability of a value no greater than the response, likewise.
+        shared_terms: Whether a parameter with no formula of its own has the main formula's terms, not an intercept alone.
         description: A sentence or two for listings and exported code.
     """
 
@@ -51,6 +52,7 @@ class Family:
     mean: sp.Expr | None
     variance: sp.Expr | None
     cdf: sp.Expr | None
+    shared_terms: bool
     description: str
     _arguments: dict[str, Any]
 
@@ -68,6 +70,7 @@ class Family:
         mean: sp.Expr | None = None,
         variance: sp.Expr | None = None,
         cdf: sp.Expr | None = None,
+        shared_terms: bool = False,
         description: str = "",
     ) -> None:
         if not isinstance(name, str) or not name.strip() or not isinstance(description, str):
@@ -89,6 +92,7 @@ class Family:
             "mean": read_expression(mean, "the mean", given),
             "variance": read_expression(variance, "the variance", given),
             "cdf": read_expression(cdf, "the cdf", {response, *given}),
+            "shared_terms": bool(shared_terms),
             "description": description,
         }
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
@@ -227,6 +231,10 @@ class Family:
 def declared_expression(family: Family) -> sp.Expr:
     """The density or the log-density, whichever was given."""
     return family.log_density if family.density is None else family.density
+
+
+def density_of(family: Family) -> sp.Expr:
+    return sp.exp(family.log_density) if family.density is None else family.density
 
 
 def split_where(family: Family) -> tuple[sp.Basic, sp.Basic]:

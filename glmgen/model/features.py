@@ -1,10 +1,12 @@
 """What a declaration's form says of its data: which column is the trials, where it has point masses, and so on."""
 
 from functools import lru_cache
+from itertools import takewhile
 
 import sympy as sp
 
-from glmgen.model.family import Family, declared_expression
+from glmgen.compiler.continuity import kinks
+from glmgen.model.family import Family, declared_expression, problem_of
 
 # A number, or the name of a known column.
 Landmark = float | str
@@ -37,7 +39,12 @@ def point_masses(family: Family) -> list[Landmark]:
     """The values at which a continuous density has a case of its own, as at a censoring limit."""
     if family.support.discrete:
         return []
-    firsts = [cases.args[0].cond for cases in declared_expression(family).atoms(sp.Piecewise)]
+    every = declared_expression(family).atoms(sp.Piecewise)
+    firsts = [
+        pair.cond
+        for cases in every
+        for pair in takewhile(lambda pair: isinstance(pair.cond, sp.Eq) and pair.cond.has(family.response), cases.args)
+    ]
     found = {_compared_with_response(family, condition) for condition in firsts if isinstance(condition, sp.Eq)}
     return sorted((mass for mass in found if mass is not None), key=str)
 
@@ -60,6 +67,25 @@ def open_ends(family: Family) -> list[str]:
     return [symbol.name for symbol, support in family.known.items() if support.has_open_end]
 
 
+def has_kinks(family: Family) -> bool:
+    """Whether the log-density's slope jumps as a parameter moves."""
+    return bool(kinks(problem_of(family)))
+
+
 def has_a_slot_for_each_class(family: Family) -> bool:
     """But the first. Such a family has no maximum unless every class occurs."""
     return 1 < len(family.support.classes()) <= len(family.links) + 1
+
+
+@lru_cache(maxsize=256)
+def uncensored(family: Family) -> Family:
+    """The family of the value itself, if a flag only says whether that was seen. The cdf is then free of the flag."""
+    declared = declared_expression(family)
+    seen = declared.args[0].cond if isinstance(declared, sp.Piecewise) else None
+    if not isinstance(seen, sp.Eq) or seen.lhs not in family.known or family.cdf is None or family.cdf.has(seen.lhs):
+        return family
+    own, where = declared.args[0].expr, sp.true if family.where is None else family.where.subs(seen.lhs, seen.rhs)
+    known = {x: support for x, support in family.known.items() if sp.Tuple(own, where, family.cdf).has(x)}
+    if not all(map(own.has, (family.response, *family.parameters))):
+        return family
+    return family.replace(**{"log_density" if family.density is None else "density": own}, known=known, where=where)

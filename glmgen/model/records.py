@@ -21,6 +21,7 @@ def family_record(family: Family) -> dict[str, Any]:
     return {
         "name": family.name,
         "description": family.description,
+        "shared_terms": family.shared_terms,
         "response": family.response.name,
         "support": _support_record(family.support),
         "links": [[symbol.name, _link_record(link)] for symbol, link in family.links.items()],
@@ -33,6 +34,7 @@ def read_family(record: Any) -> Family:
     return Family(
         record["name"],
         description=record["description"],
+        shared_terms=record.get("shared_terms", False),
         response=sp.Symbol(record["response"]),
         support=_read_support(record["support"]),
         links={sp.Symbol(name): _read_link(link) for name, link in record["links"]},

@@ -15,7 +15,7 @@ _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
-_NEAR_A_POLE = 0.125
+_NEAR_A_POLE, _ENOUGH_FOR_A_WEIGHT = 0.125, 1e-8
 # A tape with loops takes a tenth of a second or more for a row, so a search avoids a point where many need one.
 _MOST_LOOPING_ROWS = 16
 
@@ -26,7 +26,7 @@ class Need:
 
     Attributes:
         summed: The rows that go into one sum, which is lost as soon as one of them is. True stands for all.
-        least: A log-density that is surely below this may be given as -inf.
+        least: For weights in a quadrature. A log-density that is surely below this may be given as -inf.
         is_lenient: Whether rows on a drift are to be treated as they are in a sum.
     """
 
@@ -99,6 +99,10 @@ class Reserve:
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
         is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
         is_done = is_negligible | is_sure.all(axis=0)
+        if need.least > -np.inf:
+            is_done |= (most - constant - values[0] < _ENOUGH_FOR_A_WEIGHT * (1 + abs(most))) & np.isfinite(values).all(
+                axis=0
+            )
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
         if (need.summed is not False or need.is_lenient) and not is_whole:
             is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done

@@ -22,7 +22,7 @@ OPERATIONS = (
 _LADDER = (6, 12, 24, 48)
 # Two distances from a singularity, as powers of 2. Both are far below the rounding of a predictor.
 _NUDGES = (-80, -100)
-_CHUNK_ROWS = 64
+_CHUNK_ROWS, _MOST_KEPT = 64, 1_000
 # The instructions that a row's loops may repeat, times the square of the limbs: a few seconds in C.
 _MOST_WORK = 2e8
 _INTERFACE = """
@@ -74,9 +74,21 @@ class Tape:
     def __init__(self, record: Mapping[str, Any], slots: int, backend: str) -> None:
         self._record, self._slots, self._backend = record, slots, backend
         self.has_loops = any(name == "repeat" for name, *_ in record["code"])
+        self._outputs = sum(name == "output" for name, *_ in record["code"]) - 1
+        self._recent: dict[tuple[float, ...], Array] = {}
 
     def __call__(self, rows: Array, count: int) -> Array:
         """The first `count` results for each row of inputs, or NaN where they are beyond reach."""
+        if not self.has_loops:
+            return self._run(rows, count)
+        # Such a tape takes as long for f as for all, and a caller often comes back for the rest.
+        keys, known = list(map(tuple, rows.tolist())), self._recent
+        if lacking := [key for key in dict.fromkeys(keys) if key not in known]:
+            known = known | dict(zip(lacking, self._run(np.array(lacking), self._outputs), strict=True))
+        self._recent = known if len(known) < _MOST_KEPT else {}
+        return np.array([known[key][:count] for key in keys])
+
+    def _run(self, rows: Array, count: int) -> Array:
         rows, out = np.ascontiguousarray(rows, np.float64), np.empty((len(rows), 2 * count))
         if self._backend == "c":
             size = 1 if self.has_loops else _CHUNK_ROWS

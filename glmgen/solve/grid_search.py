@@ -25,8 +25,8 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
 
     def best_of(seeds: Array) -> tuple[Array, float]:
         seeds = seeds * free - centres
-        scores = _scores(model, seeds)
-        return seeds[scores.argmax()], scores.max()
+        found = scores(model, seeds)
+        return seeds[found.argmax()], found.max()
 
     # One slot at a time can be led far astray, so first try the slots together. Cut points need a rising row.
     count = len(centres)
@@ -41,8 +41,8 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
     def choose(slot: int, slack: float) -> bool:
         trials = np.tile(best, (len(grid) + 1, 1))
         trials[:-1, slot] = grid - centres[slot]
-        scores = _scores(model, trials)
-        chosen, before = trials[np.argmax(scores >= scores.max() - slack), slot], best[slot]
+        found = scores(model, trials)
+        chosen, before = trials[np.argmax(found >= found.max() - slack), slot], best[slot]
         best[slot] = chosen
         return bool(chosen != before)
 
@@ -79,11 +79,11 @@ def _grid(model: Likelihood) -> tuple[Array, Array, Array]:
     return np.stack([grid, -grid], axis=1).ravel(), landmarks[np.isfinite(landmarks)], rows[:, 1:].mean(axis=0)
 
 
-def _scores(model: Likelihood, trials: Array) -> Array:
+def scores(model: Likelihood, trials: Array) -> Array:
     """The log-likelihood of each row of `trials`, in units of a typical row's weight; -inf where it is not finite."""
     sums = model.total(partial(_part_scores, trials))
-    scores = sums[:-2] * (sums[-2] / sums[-1])
-    return np.where(np.isfinite(scores), scores, -np.inf)
+    found = sums[:-2] * (sums[-2] / sums[-1])
+    return np.where(np.isfinite(found), found, -np.inf)
 
 
 def _part_scores(trials: Array, part: Expansion) -> Array:

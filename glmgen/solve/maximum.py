@@ -1,8 +1,10 @@
 """From an objective to its maximum: check the rank, find a start, climb, and name the outcome."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide
 from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
 from glmgen.solve.boundary import along_walls
+from glmgen.solve.exploring import MOST_COEFFICIENTS, rival_starts
 from glmgen.solve.kinks import has_kinks, through_kinks
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
@@ -21,6 +24,8 @@ from glmgen.solve.separation import clearest_drift
 from glmgen.solve.settings import TOLERANCE, Settings
 from glmgen.solve.start import starts
 from glmgen.solve.stationary import look_further
+
+_LEVEL = 1e-3
 
 
 class Maximum(NamedTuple):
@@ -31,6 +36,7 @@ class Maximum(NamedTuple):
         at_edge: Which of its coefficients drift to infinity, or belong to a slot that met a wall.
         has_drifted: Whether it is the former.
         aliases: The columns that were left out, if any were.
+        lower_maxima: The heights of the other maxima that were found.
     """
 
     objective: Penalised
@@ -40,6 +46,7 @@ class Maximum(NamedTuple):
     at_edge: Mask
     has_drifted: bool
     aliases: Aliases | None = None
+    lower_maxima: tuple[float, ...] = ()
 
     def solution(self) -> Solution:
         return Solution(self.ascent.coef, self.ascent.value, self.status, self.ascent.trace, self.is_global)
@@ -69,7 +76,27 @@ def maximum_of_any_rank(
         objective, settings = objective.with_columns(aliases.keep), replace(settings, has_full_rank=aliases.are_all)
         given = None if given is None else given[aliases.keep]
     tried = starts(objective, moments, settings) if given is None else [given]
-    return from_best_start(objective, tried, settings)._replace(aliases=aliases)
+    best = from_best_start(objective, tried, settings)
+    is_free_to_look = given is None and settings.max_iter is None and 0 < len(best.at_edge) <= MOST_COEFFICIENTS
+    if is_free_to_look and not (settings.is_concave or settings.is_concave_in_each_slot or best.status == "separated"):
+        with np.errstate(all="ignore"):
+            best = _among_rivals(best, rival_starts(objective, moments, best.ascent), settings)
+    return best._replace(aliases=aliases)
+
+
+def _among_rivals(first: Maximum, rivals: list[Array], settings: Settings) -> Maximum:
+    """A climb that never levels off, as into a mixture's spike, is no rival of a maximum, however high it gets."""
+    found, objective = [first], first.objective
+    for start in rivals:
+        with suppress(NotFiniteError):
+            found.append(maximum_from(objective, start, settings))
+    levelled = [x for x in found if x.status == "converged" or abs(x.ascent.last.decrement) < _LEVEL] or found
+    top = max(x.ascent.value for x in levelled)
+    apart = _LEVEL * objective.model.total_weight() / objective.model.n_rows
+    best = min((x for x in levelled if x.ascent.value > top - apart), key=lambda x: x.status != "converged")
+    heights = sorted({x.ascent.value for x in found if x.status == "converged"}, reverse=True)
+    lower = [height for before, height in pairwise([top, *heights]) if height < before - apart]
+    return best._replace(lower_maxima=tuple(lower))
 
 
 def _then(origin: Point, others: Iterable[Array]) -> Iterable[Array | Point]:

@@ -21,6 +21,7 @@ class Settings:
         default_tolerance: A decrement this small needs no other evidence that the point is a maximum.
         scoring_base: A base function whose h is E[h].
         is_concave: The objective is proved concave, so any finite start will do.
+        is_concave_in_each_slot: With the others held. Other maxima are then not looked for.
         has_full_rank: No column is aliased.
     """
 
@@ -33,6 +34,7 @@ class Settings:
     default_tolerance: float = TOLERANCE
     scoring_base: Base | None = None
     is_concave: bool = False
+    is_concave_in_each_slot: bool = False
     has_full_rank: bool = False
 
     def __post_init__(self) -> None:

@@ -59,7 +59,7 @@ class Prover:
         return Proof(strict, tuple(steps))
 
     def _slope_falls(self, switch: Switch) -> bool:
-        jump = slope_jump(self._problem, switch)
+        jump = sp.nan if self._problem.has_loops else slope_jump(self._problem, switch)
         return not jump.has(sp.nan, sp.zoo, sp.Derivative) and self._ranges(sp.expand_mul(jump)).nonpositive
 
 

@@ -1,0 +1,1 @@
+"""The catalogue's declarations, by kind of response."""

@@ -1,0 +1,83 @@
+"""Look for other maxima of an objective that may have several, from scattered starts on a sample of its rows."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import combinations, islice
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.expander import Expansion, Penalised
+from glmgen.expander.subsets import sample_size, thinned
+from glmgen.solve.aliasing import Moments, sampled_moments
+from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors, scores
+from glmgen.solve.kinks import has_kinks, rounded, widest
+from glmgen.solve.loop import Ascent, NotFiniteError, climb
+from glmgen.solve.settings import Settings
+from glmgen.solve.start import coefficients_for
+
+MOST_COEFFICIENTS = 150
+# The starts for each slot but the first, at most so many, and the multiple of that once they have disagreed.
+_STARTS_PER_SLOT, _MOST_STARTS, _MORE = 2, 6, 3
+_MOST_SLOTS, _MOST_SLOTS_ONE_BY_ONE, _MOST_RIVALS = 12, 4, 2
+_LADDER = 2.0 ** np.arange(-24, 40)
+# Differences in a sample's log-likelihood: within one maximum, and beyond which all the rows will not reverse it.
+_SAME, _HOPELESS = 0.02, 15.0
+_ROUGH = Settings(linear_solver="cholesky", max_iter=40, tolerance=1e-3)
+
+
+def rival_starts(objective: Penalised, found: Moments | None, best: Ascent) -> list[Array]:
+    """Points near maxima that are not that of `best`, and may be as high. The likeliest comes first."""
+    model = objective.model
+    sample, found = thinned(model, sample_size(model.size)), found or sampled_moments(model)
+    slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
+    part, unit = objective.on(sample), sample.total_weight() / sample.n_rows
+    small, is_settled = thinned(sample, SEARCH_ROWS), best.status == "converged"
+    centre = small.moves(best.coef).mean(axis=0) if is_settled else constant_predictors(small, slots)
+    if has_kinks(sample):
+        part = rounded(part, widest(sample, best.coef))
+    own = _summit(part, best.coef, unit) if is_settled else None
+    heights, rivals = [] if own is None else [own.value], []
+    count = min(_STARTS_PER_SLOT * max(len(slots) - 1, 1), _MOST_STARTS)
+    for tried, constants in enumerate(islice(_scattered(small, centre, slots), _MORE * count)):
+        if tried >= count and len(heights) == 1 and own is not None:
+            break
+        summit = _summit(part, coefficients_for(model, found, constants), unit)
+        if summit is not None and all(abs(summit.value - height) > _SAME * unit for height in heights):
+            heights.append(summit.value)
+            rivals.append(summit)
+    least = max(heights, default=0.0) - (np.inf if sample.n_rows == model.n_rows else _HOPELESS * unit)
+    return [rival.coef for rival in sorted(rivals, key=lambda x: -x.value)[:_MOST_RIVALS] if rival.value > least]
+
+
+def _summit(objective: Penalised, beta: Array, unit: float) -> Ascent | None:
+    with suppress(NotFiniteError):
+        ascent = climb(objective, beta, _ROUGH, roughly=True)
+        return ascent if abs(ascent.last.decrement) < _SAME * unit else None
+    return None
+
+
+def _scattered(rows: Expansion, centre: Array, slots: list[int]) -> Iterator[Array]:
+    """Constant predictors: with two slots exchanged, as a mixture's may be; with one moved; then with all moved."""
+    level, units, random = scores(rows, centre[None])[0], np.eye(len(centre)), np.random.default_rng(0)
+    reach = np.zeros((2, len(centre)))
+    for slot in slots[:_MOST_SLOTS]:
+        reach[:, slot] = [_reach(rows, centre, sign * units[slot], level) * sign for sign in (1, -1)]
+    if len(slots) > 2:
+        pairs = list(combinations(slots[:_MOST_SLOTS], 2))
+        swaps = np.array([centre + (centre[k] - centre[j]) * (units[j] - units[k]) for j, k in pairs])
+        distances = np.array([abs(centre[j] - centre[k]) / abs(reach[:, [j, k]]).max() for j, k in pairs])
+        distances[~(scores(rows, swaps) > level - 2 * rows.n_rows)] = 0
+        yield from (swaps[k] for k in np.argsort(-distances)[:2] if distances[k] > 1)
+    if len(slots) <= _MOST_SLOTS_ONE_BY_ONE:
+        yield from (centre + step * units[slot] for slot in slots[:0:-1] or slots for step in reach[:, slot])
+    while True:
+        shares = random.normal(size=len(centre))
+        yield from (centre + abs(way) * np.where(way > 0, *reach) for way in (shares, -shares))
+
+
+def _reach(rows: Expansion, centre: Array, way: Array, level: float) -> float:
+    """About how far to go for a row's log-likelihood to fall by a half. It is 2 on a plateau."""
+    ladder = _LADDER[max(4.0, 4 * np.ptp(rows.y[np.isfinite(rows.y)])) >= _LADDER]
+    has_fallen = ~(scores(rows, centre + np.outer(ladder, way)) > level - 0.5 * rows.n_rows)
+    return 0.7 * ladder[has_fallen.argmax()] if has_fallen.any() else 2.0
