@@ -30,8 +30,9 @@ def guarded(problem: Problem, program: Program) -> Program:
     trial = None if program.has_loops or problem.foreign else _Trial(problem, program)
     limits = trial.limits() if trial else None
     if trial is None or limits is None:
-        constant_limit = 4.0 if slots == 1 else 256.0
-        guards = tuple(review.guard(order, f_share=0.5 / constant_limit) for order in range(3))
+        constant_limit = 4.0 if slots == 1 else 16.0 if program.has_loops else 256.0
+        f_share = 1.0 if program.constant.op == "constant" and program.has_loops else 0.5 / constant_limit
+        guards = tuple(review.guard(order, f_share) for order in range(3))
     else:
         constant_limit = trial.constant_limit()
         guards = (review.all_of(_tests(program, limits)),) * 3 if np.isfinite(limits).any() else ()

@@ -1,30 +1,29 @@
 """A family's moments, cdf and quantiles, row by row: in closed form where there is one, otherwise numerically."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from glmgen.compiler.vocabulary import uses_loops
+from glmgen.distributions.closed_forms import closed_form
+from glmgen.distributions.inversion import OfRows, by_bisection, by_newton, least_double
 from glmgen.distributions.measure import Measure, Statistics
-from glmgen.errors import DataError, DeclarationError, GlmgenError, RowError
+from glmgen.errors import DataError, GlmgenError, RowError
 from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
 from glmgen.kernels.scoring import scoring_kernel
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
-from glmgen.model.features import uncensored
+from glmgen.model.features import point_masses, uncensored
 from glmgen.model.tails import whole_cdf
-from glmgen.runtime.kernel import Array, Kernel
+from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
 
 Known = Mapping[str, Any]
 _ROWS_AT_ONCE = 500
 _MOST_TERMS = 8
 _TOLERANCE = 1e-6
-# SciPy's regularised forms stay finite where Γ(a) alone overflows.
-_REGULARISED = {sp.lowergamma: sp.Function("gammainc"), sp.uppergamma: sp.Function("gammaincc")}
 
 
 @lru_cache(maxsize=256)
@@ -39,7 +38,7 @@ class Distribution:
         self._family = family
         cdf = whole_cdf(family)
         self._cdf = None if cdf is None or cdf.has(sp.Sum, sp.Integral) else cdf  # The kernel adds up faster.
-        self._closed_form = lru_cache(maxsize=None)(self._compile)
+        self._closed_form = cache(partial(closed_form, family))
 
     def parameters(self, u: Array) -> Array:
         return np.column_stack(self._links(u, None, {})[:: 1 + u.shape[1]])
@@ -87,12 +86,11 @@ class Distribution:
         y = np.floor(y) if support.discrete and not support.values else y
         if self._cdf is None:
             return self._expect("cdf", u, known, lambda rows, values, _: [values <= y[rows]], cut=y)[:, 0].clip(0, 1)
-        inside = self._closed_form(self._cdf)(u, y, known)[0].clip(0, 1)
+        inside = self._formula_cdf(y, u, known).clip(0, 1)
         is_below = y < support.low if support.includes_low else y <= support.low
         if len(rows := np.flatnonzero(np.isnan(inside) & ~is_below & (y < support.high) & ~np.isnan(u).any(axis=1))):
-            inside[rows] = self._beyond_the_ends(
-                y[rows], u[rows], {k: np.broadcast_to(x, len(u))[rows] for k, x in known.items()}
-            )
+            some = {name: np.broadcast_to(x, len(u))[rows] for name, x in known.items()}
+            inside[rows] = self._beyond_the_ends(y[rows], u[rows], some)
         return self._defined(
             "cdf",
             np.select([is_below, y >= support.high], [0.0, 1.0], inside),
@@ -102,15 +100,8 @@ class Distribution:
     def _beyond_the_ends(self, y: Array, u: Array, known: Known) -> Array:
         """A formula may have no value outside a support that moves, or may overflow. Any inner point tells the side."""
         inner, parameters = np.full(len(u), np.nan), self.parameters(u).T
-        for guess in (
-            *parameters,
-            *(k * x for x in parameters for k in (1.001, 0.999)),
-            0,
-            1,
-            -1,
-            *10.0 ** np.r_[-9:10],
-        ):
-            value = self._closed_form(self._cdf)(u, np.broadcast_to(guess, len(u)), known)[0]
+        for guess in (*(k * x for k in (1, 1.001, 0.999) for x in parameters), 0, 1, -1, *10.0 ** np.r_[-9:10]):
+            value = self._formula_cdf(np.broadcast_to(guess, len(u)), u, known)
             inner = np.where(np.isnan(inner) & (value > 0) & (value < 1), guess, inner)
             if not np.isnan(inner).any():
                 break
@@ -135,20 +126,56 @@ class Distribution:
 
     def _inverted_cdf(self, q: Array, u: Array, known: Known) -> Array | None:
         """None if there is no cdf, or if it misleads outside `where`, where it need not hold."""
-        family, is_missing = self._family, np.isnan(u).any(axis=1)
-        if self._cdf is None or family.support.values:
+        family, support, rows = self._family, self._family.support, np.flatnonzero(~np.isnan(u).any(axis=1))
+        if self._cdf is None or support.values:
             return None
+        result = np.full(len(u), np.nan)
+        columns = {name: np.broadcast_to(x, len(u)) for name, x in known.items() if name in family.known_names}
+
+        def of_rows(function: Callable[..., Array], chosen: Any) -> OfRows:
+            def at(some: Any, y: Array) -> Array:
+                places = slice(None) if len(some) == len(u) else chosen[some]
+                return function(y, u[places], {name: x[places] for name, x in columns.items()})
+
+            return at
+
         try:
-            least = _bisect(lambda y: self.cdf(y, u, known) >= q, len(u))
-            least = np.where(abs(least) < 1e-300, 0, least)
+            start = self._inner_point(u, columns)
+            is_smooth = not (support.discrete or point_masses(family) or family.density is None)
+            if is_smooth and len(columns) == len(family.known):
+                cdf, log_density = (of_rows(function, rows) for function in (self._formula_cdf, self._log_density))
+                result[rows] = by_newton(cdf, log_density, q[rows], start[rows], support)
+            left = rows[np.isnan(result[rows])]
+            result[left] = by_bisection(of_rows(self.cdf, left), q[left], start[left], support.discrete)
             if family.where is not None and self._cdf.has(*family.known):
-                columns = {name: np.broadcast_to(known[name], len(u))[~is_missing] for name in family.known_names}
-                family.check_data(least[~is_missing], columns)
+                family.check_data(result[rows], {name: x[rows] for name, x in columns.items()})
         except GlmgenError:
             if family.where is None:
                 raise
             return None
-        return np.where(is_missing, np.nan, least)
+        return result
+
+    def _inner_point(self, u: Array, known: Known) -> Array:
+        """The mean, where a formula gives one."""
+        support, mean = self._family.support, self.formulas["mean"]
+        low, high = support.low, support.high
+        guess = (low + high) / 2 if np.isfinite(high - low) else np.clip(0.0, low + 1, high - 1)
+        if mean is None or uses_loops(mean):
+            return np.full(len(u), guess)
+        values = self._closed_form(mean)(u, None, known)[0]
+        return np.where((values > support.low) & (values < support.high), values, guess)
+
+    def _formula_cdf(self, y: Array, u: Array, known: Known) -> Array:
+        return self._closed_form(self._cdf)(u, y, known)[0]
+
+    def _log_density(self, y: Array, u: Array, known: Known) -> Array:
+        """NaN where it is in doubt."""
+        kernel, inputs = self._kernel, [*u.T, y, *(known[name] for name in self._family.known_names)]
+        return kernel.columns(0, inputs, None)[0] + kernel.columns(CONSTANT_MODE, inputs)[0]
+
+    @property
+    def _kernel(self) -> Kernel:
+        return compile_quietly(self._family, choose_backend("auto"))[0]
 
     def _require_one(self, what: str, totals: Array, rows: Any) -> None:
         if not (is_one := abs(totals - 1) < _TOLERANCE).all():
@@ -189,7 +216,8 @@ class Distribution:
 
             def link(values: Array) -> Array:
                 sign = np.sign(np.diff(inverse(np.array([0.25, 0.5]))))
-                u = _bisect(lambda u: sign * inverse(u) >= sign * values, len(values), largest=700)
+                ends = (np.full(len(values), end) for end in (-700.0, 700.0))
+                u = least_double(lambda rows, u: sign * inverse(u) >= sign * values[rows], *ends)
                 return np.where(np.isclose(inverse(u), values, rtol=1e-8, atol=0) & (abs(u) < 699), u, np.nan)
 
             return link
@@ -197,35 +225,14 @@ class Distribution:
         x, links = sp.Symbol("x"), enumerate(self._family.links.values())
         return [sp.lambdify(x, link.forward(x), ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
 
-    def _compile(self, formula: sp.Expr, gradients: bool = False) -> Callable[..., list[Array]]:
-        """Use the compiler's stable forms, and SciPy for special functions, whose values alone it finds faster."""
-        family = self._family
-        if not uses_loops(formula) or gradients or formula.has(sp.Sum, sp.Integral, sp.hyper):
-            with suppress(DeclarationError):
-                return compile_values(family, [formula], gradients)
-        expressions = [formula, *(formula.diff(p) for p in family.parameters if gradients)]
-        for function, regularised in _REGULARISED.items():
-            expressions = [e.replace(function, lambda a, x, f=regularised: f(a, x) * sp.gamma(a)) for e in expressions]
-        symbols = (*family.parameters, family.response, *family.known)
-        evaluate = sp.lambdify(symbols, expressions, ["scipy", "numpy"], dummify=True)
-
-        def values(u: Array, y: Any, known: Known) -> list[Array]:
-            data = [np.nan if y is None else y, *(known.get(name, np.nan) for name in family.known_names)]
-            with np.errstate(all="ignore"):
-                value, *slopes = (np.full(len(u), np.real(x), float) for x in evaluate(*self.parameters(u).T, *data))
-                return [value, *(slope * link for slope, link in zip(slopes, self.parameter_slopes(u).T, strict=False))]
-
-        return values
-
     def _measures(self, u: Array, known: Known, cut: Any = None) -> Iterator[tuple[Any, Measure]]:
         family, usable = self._family, np.flatnonzero(~np.isnan(u).any(axis=1))
         if missing := [name for name in family.known_names if name not in known]:
             raise DataError(f"this needs the known column {missing[0]!r} of the family {family.name!r}")
-        kernel, _ = compile_quietly(family, choose_backend("auto"))
         for start in range(0, len(usable), _ROWS_AT_ONCE):
             rows = usable[start : start + _ROWS_AT_ONCE]
             columns = {name: np.broadcast_to(known[name], len(u))[rows] for name in family.known_names}
-            yield rows, Measure(family, kernel, u[rows], columns, None if cut is None else cut[rows])
+            yield rows, Measure(family, self._kernel, u[rows], columns, None if cut is None else cut[rows])
 
     def _expect(
         self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0, cut: Any = None
@@ -262,21 +269,6 @@ def _outer_products(j: Any, k: Any) -> Statistics:
 
 def _renumbered(statistics: Statistics, rows: Any, among_them: Any, y: Array, derivatives: list[Array]) -> list[Any]:
     return statistics(rows[among_them], y, derivatives)
-
-
-def _bisect(reached: Callable[[Array], Any], count: int, largest: float = 1e300) -> Array:
-    """Find the least double at which a monotone condition holds, by halving the range of its bits."""
-
-    def number(bits: Any) -> Array:
-        return np.sign(bits) * abs(bits).view(np.float64)
-
-    high = np.full(count, largest, np.float64).view(np.int64)
-    low = -high
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        holds = reached(number(middle))
-        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
-    return number(high)
 
 
 def expected_base(family: Family, backend: str) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ import sympy as sp
 from glmgen.compiler.vocabulary import gaps
 from glmgen.distributions.quadrature import Axis, Indices, integrate, panel_sums
 from glmgen.kernels.compiling import compile_values
-from glmgen.model.family import Family, declared_expression, meets_where
+from glmgen.model.family import Family, declared_expression, meets_where, problem_of
 from glmgen.model.links import quick_solutions
 from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
 from glmgen.runtime.reserve import Need
@@ -74,7 +74,7 @@ class Measure:
         self.rows, position = np.nonzero((ends[:, 1:] > ends[:, :-1]) & (not support.values))
         self.axis = Axis(
             ends[self.rows, position], ends[self.rows, position + 1], support.discrete,
-            lambda pieces, y: self.log_density(self.rows[pieces], y),
+            lambda pieces, y: self.log_density(self.rows[pieces], y), problem_of(family).has_loops,
         )  # fmt: skip
         self.atoms = np.sort(np.reshape(switches, (-1, len(u))).T, axis=1)
         self._is_atom = support.contains(self.atoms) & (np.diff(self.atoms, axis=1, prepend=np.nan) != 0)

@@ -23,6 +23,7 @@ _ROUNDS = 9
 _TOLERANCE = 1e-11
 _LARGEST = 1e140  # Its square is still a double.
 _LARGEST_COUNT = 2.0**50
+_STRIDE, _DEAD = 0.5, 36
 
 
 def gauss_rule(counts: Array | None = None) -> tuple[Array, Array]:
@@ -39,10 +40,15 @@ _LEGENDRE = gauss_rule()
 
 
 class Axis:
-    """The map from x to y for open intervals (low, high), or for the whole numbers low < y ≤ high."""
+    """The map from x to y for open intervals (low, high), or for the whole numbers low < y ≤ high.
 
-    def __init__(self, low: Array, high: Array, discrete: bool, log_density: Callable[[Indices, Array], Array]) -> None:
-        self.low, self.high, self.discrete = low, high, discrete
+    A density that `is_costly` is not evaluated far beyond where it has died away.
+    """
+
+    def __init__(
+        self, low: Array, high: Array, discrete: bool, log_density: Callable[[Indices, Array], Array], is_costly: bool
+    ) -> None:
+        self.low, self.high, self.discrete, self.is_costly = low, high, discrete, is_costly
         self._has_low, self._has_high = (np.isfinite(end) & (not discrete) for end in (low, high))
         pieces = np.arange(len(low))
         if discrete:
@@ -59,7 +65,8 @@ class Axis:
             y = np.clip(np.round(y), low[:, None] + 1, high[:, None]) if discrete else y
             return np.nan_to_num(log_density(pieces, y) + log_slope, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-        self.centre, self.spread, self.peak = _locate(height, *self._limits, finest=float(discrete))
+        locate = _climb if is_costly else _locate
+        self.centre, self.spread = locate(height, *self._limits, finest=float(discrete))
 
     def edges(self) -> Array:
         first, last = (np.arcsinh((limit - self.centre) / self.spread)[:, None] for limit in self._limits)
@@ -96,7 +103,7 @@ class Axis:
         return y, np.select(cases, [np.log(inset / (1 + e)), t, -t], 0)
 
 
-def _locate(height: Callable[[Array], Array], first: Array, last: Array, finest: float) -> tuple[Array, Array, Array]:
+def _locate(height: Callable[[Array], Array], first: Array, last: Array, finest: float) -> tuple[Array, Array]:
     """Zoom in on the peak, and find the distance at which the log-density has fallen by about a half."""
     rows, ladder = np.arange(len(first)), 10.0 ** np.concatenate([np.arange(-4, 3, 0.25), np.arange(3, 40, 1.0)])
     origin = np.clip(0, first, last)[:, None]
@@ -114,7 +121,23 @@ def _locate(height: Callable[[Array], Array], first: Array, last: Array, finest:
     sides = [np.clip(centre[:, None] + sign * steps, first[:, None], last[:, None]) for sign in (1, -1)]
     has_fallen = np.minimum(*map(height, sides)) < peak[:, None] - 0.5
     spread = np.where(has_fallen.any(axis=1), steps[rows, has_fallen.argmax(axis=1)] / 2, last - first)
-    return centre, np.maximum(spread, finest), np.where(np.isinf(peak), 0, peak)
+    return centre, np.maximum(spread, finest)
+
+
+def _climb(height: Callable[[Array], Array], first: Array, last: Array, finest: float) -> tuple[Array, Array]:
+    """The same from a few points at a time: step uphill ever further, and ever less far once that is downhill."""
+    centre, step = np.clip(0, first, last), np.ones(len(first))
+    for _ in range(200):
+        grid = np.clip(centre[:, None] + step[:, None] * np.array([0, -1, 1]), first[:, None], last[:, None])
+        heights = height(grid)
+        best, peak = heights.argmax(axis=1), heights.max(axis=1)
+        is_lost = np.isinf(peak) & (step < 1e6)
+        is_wide = (best == 0) & (peak - heights.min(axis=1) > 2) & (step > max(finest, 1e-12))
+        if not ((best > 0) | is_lost | is_wide).any():
+            break
+        centre = grid[np.arange(len(best)), best]
+        step = np.maximum(step * np.select([is_lost, best > 0, is_wide], [4, 2, 0.25], 1), finest)
+    return centre, step
 
 
 @dataclass(frozen=True)
@@ -135,8 +158,27 @@ def panel_sums(axis: Axis, integrand: Integrand, pieces: Indices, start: Array, 
     return np.where(weights > 0, weights * values, 0).sum(axis=1)
 
 
+def _while_alive(axis: Axis, integrand: Integrand) -> Array:
+    """The edges, as far as the first on each side at which the integrand is lost beside its largest value so far."""
+    edges, ends = axis.edges(), []
+    for side in (-1, 1):
+        pieces, end, most = np.arange(len(edges)), np.full(len(edges), side * _EDGES[-1]), np.full(len(edges), -np.inf)
+        for x in side * np.arange(0, _EDGES[-1], _STRIDE):
+            at = np.clip(x, edges[pieces, 0], edges[pieces, -1])
+            y, log_slope = axis.response(pieces, at[:, None])
+            log_density, values = integrand(pieces, np.maximum(y, axis.low[pieces, None] + axis.discrete))
+            size = (log_density + (abs(x) if axis.discrete else log_slope) + np.log(abs(values).max(axis=-1)))[:, 0]
+            most[pieces] = np.fmax(most[pieces], size)
+            is_over = ((size < most[pieces] - _DEAD) | np.isnan(size)) & (abs(x) > 1) | (at != x)
+            end[pieces[is_over]], pieces = x + side * _STRIDE, pieces[~is_over]
+            if not len(pieces):
+                break
+        ends.append(end[:, None])
+    return np.clip(edges, *ends)
+
+
 def integrate(axis: Axis, integrand: Integrand) -> Panels:
-    edges = axis.edges()
+    edges = _while_alive(axis, integrand) if axis.is_costly else axis.edges()
     count = len(edges)
     pieces, slots = np.nonzero(edges[:, 1:] > edges[:, :-1])
     start, stop = edges[pieces, slots], edges[pieces, slots + 1]

@@ -20,6 +20,7 @@ from glmgen.expander.memory import require_room_for_hessian
 from glmgen.expander.objectives import Evaluation, HessianOperator, Objective
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.kernel import Kernel
+from glmgen.runtime.reserve import Need
 
 Result = TypeVar("Result")
 
@@ -167,7 +168,7 @@ class Expansion(Likelihood):
 
     def kernel_columns(self, u: Array, order: int) -> list[Array]:
         """f less its data-only constant, g and h's lower triangle, at any predictors `u` of shape (n, J)."""
-        return self.kernel.columns(order, [*u.T, self.y, *self.known.values()])
+        return self.kernel.columns(order, [*u.T, self.y, *self.known.values()], Need(is_lenient=True))
 
     def weighted(self, values: Array) -> Array:
         return weighted(self.data.weights, values)

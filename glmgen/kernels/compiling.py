@@ -1,7 +1,8 @@
 """From a family to a loaded, checked kernel."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import sympy as sp
 
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.ir.bounds import Bounds
 from glmgen.compiler.oracle.probes import probes
-from glmgen.compiler.pipeline import derive
+from glmgen.compiler.pipeline import derive, tape
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import AccuracyWarning, DataError, DeclarationError, GlmgenWarning, warn
@@ -23,7 +25,10 @@ from glmgen.pickling import recorded
 from glmgen.progress import Ticking
 from glmgen.runtime.kernel import Array, Kernel, load_module
 from glmgen.runtime.reserve import Reserve
+from glmgen.runtime.tapes import Tape
 from glmgen.runtime.toolchain import can_compile
+
+_VALUE_TOLERANCE, _SMALL_VALUE = 1e-10, 1e-3
 
 
 def compile(family: Family | str, backend: str = "auto") -> Kernel:
@@ -106,20 +111,38 @@ def compile_values(
 ) -> Callable[[Array, Any, Mapping[str, Any]], list[Array]]:
     """Compile expressions in a family's symbols to a stable NumPy function of (u, y, known).
 
-    With `gradients`, each value is followed by its derivative in every slot. Pass y=None if it is not used.
+    With `gradients`, each value is followed by its derivative in every slot. Pass y=None if it is not used. A value
+    whose terms have cancelled is done again in more precision.
     """
     problem, lowered = problem_of(family), [checked_in_slots(family, expression) for expression in expressions]
 
-    def source() -> str:
-        nodes = Candidate(problem, Strategy()).values(lowered, gradients)
-        return numpy_values_source([symbol.name for symbol in (*problem.slots, *problem.data)], nodes)
+    key, step = (problem.fingerprint, sp.srepr(lowered)), 1 + gradients * len(problem.slots)
 
-    values = load_module(stored(("values", problem.fingerprint, sp.srepr(lowered), str(gradients)), source))["values"]
+    def source() -> str:
+        nodes, bounds = Candidate(problem, Strategy()).values(lowered, gradients), Bounds(())
+        errors = [(x, bounds.error_of(x) or x.graph.constant(0)) for x in nodes[::step]]
+        doubts = [~(error <= _VALUE_TOLERANCE * (abs(x) + _SMALL_VALUE)) & (abs(x) < np.inf) for x, error in errors]
+        return numpy_values_source(
+            problem.inputs[: len(problem.slots) + len(problem.data)], [*nodes, reduce(or_, doubts)]
+        )
+
+    values = load_module(stored(("values", *key, str(gradients)), source))["values"]
+
+    @cache
+    def precise() -> Tape:
+        record = stored(("values tape", *key), lambda: tape(problem, expressions=lowered))
+        return Tape(record, len(problem.slots), "c" if can_compile() else "numpy")
 
     def evaluate(u: Array, y: Any, known: Mapping[str, Any]) -> list[Array]:
         u = np.asarray(u, float).reshape(-1, len(problem.slots))
         data = (np.nan if y is None else y, *(known.get(name, np.nan) for name in family.known_names))
-        return values(*u.T, *(np.broadcast_to(np.asarray(column, float), len(u)) for column in data))
+        columns = [*u.T, *(np.broadcast_to(np.asarray(column, float), len(u)) for column in data)]
+        *results, is_doubtful = values(*columns)
+        if len(rows := np.flatnonzero(is_doubtful)):
+            again = precise()(np.column_stack([column[rows] for column in columns]), len(lowered))
+            for result, column in zip(results[::step], again.T, strict=True):
+                result[rows] = column
+        return results
 
     return evaluate
 

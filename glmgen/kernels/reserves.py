@@ -59,6 +59,7 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
     return Reserve(
         is_guarded,
+        problem.has_loops,
         standard(len(problem.slots)),
         lambda: problem.linked,
         lambda: problem.poles,

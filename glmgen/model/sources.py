@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy as sp
 
+from glmgen.compiler.vocabulary import check_vocabulary
 from glmgen.errors import DeclarationError
 
 
@@ -36,18 +37,25 @@ def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> 
         or not hasattr(distribution, "set")
     ):
         raise DeclarationError(f"{variable} is not a single sympy.stats variable, such as Gamma('Y', k, theta)")
-    density = sp.S(formula(y))
+    try:
+        density, values = sp.S(formula(y)), distribution.set
+        support, where = _fixed_support(sp.FiniteSet(*values) if isinstance(values, set) else values, y)
+    except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
+        raise DeclarationError(f"SymPy gives no density for {variable} with these arguments: {error}") from None
     if isinstance(density, sp.Piecewise) and density.args[-1].expr == 0:  # The zero is for values outside the support.
         *cases, last = density.args[:-1]
         density = sp.Piecewise(*cases, (last.expr, True))
-    values = distribution.set
-    support, where = _fixed_support(sp.FiniteSet(*values) if isinstance(values, set) else values, y)
-    if used := where.free_symbols & parameters:
-        raise DeclarationError(
-            f"the support depends on the parameter {min(map(str, used))}, so the likelihood has no derivative there"
-        )
-    cdf = distribution._cdf(y) if hasattr(distribution, "_cdf") and not support.is_FiniteSet else None
-    return {"density": density, "support": support, "where": where, "cdf": cdf}
+    return {"density": density, "support": support, "where": where, "cdf": _cdf(distribution, y, support, parameters)}
+
+
+def _cdf(distribution: Any, y: sp.Symbol, support: sp.Set, parameters: Set[sp.Symbol]) -> sp.Expr | None:
+    """SymPy's own, if it has one that glmgen can use. Otherwise the density is added up."""
+    try:
+        cdf = distribution._cdf(y)
+        check_vocabulary(cdf, parameters, "the cdf")
+    except (AttributeError, TypeError, ValueError, NotImplementedError):
+        return None
+    return None if support.is_FiniteSet else cdf
 
 
 def _fixed_support(values: sp.Set, y: sp.Symbol) -> tuple[sp.Set, sp.Basic]:

@@ -38,6 +38,7 @@ class Kernel:
         slots: The number of linear predictors.
         known_names: The names of the known columns, in order.
         is_guarded: Whether its source leaves some rows to be done again in more precision.
+        has_loops: Whether it adds up a series or an integral, which takes a hundred times as long as a formula.
         kinks: As a Reserve has them.
         completed: Likewise.
     """
@@ -59,6 +60,7 @@ class Kernel:
         self.name, self.backend, self.source, self.slots, self._origin = name, backend, source, slots, origin
         self.known_names, self._reserve = tuple(known_names), reserve
         self.is_guarded = reserve is not None and reserve.is_guarded
+        self.has_loops = reserve is not None and reserve.has_loops
         self.kinks = reserve.kinks if reserve else None
         self.completed = reserve.completed if reserve else list
         if backend == "c":

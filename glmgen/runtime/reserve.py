@@ -15,7 +15,7 @@ _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
-_NEAR_A_POLE, _ENOUGH_FOR_A_WEIGHT = 0.125, 1e-8
+_NEAR_A_POLE, _ENOUGH_FOR_A_WEIGHT, _LARGE_CONSTANT = 0.125, 1e-8, 1e6
 # A tape with loops takes a tenth of a second or more for a row, so a search avoids a point where many need one.
 _MOST_LOOPING_ROWS = 16
 
@@ -46,6 +46,7 @@ class Reserve:
     """
 
     is_guarded: bool
+    has_loops: bool
     standard: tuple[float, float]
     linked: Callable[[], list[int]]
     poles: Callable[[], list[int]]
@@ -91,11 +92,11 @@ class Reserve:
                     return
 
     def _rows(self, columns: list[Array], count: int, order: int, is_whole: bool, need: Need) -> Array:
-        constant, most, whole_is_sure, *rest = self.review(max(order, 2))(*columns)
+        constant, most, whole_is_sure, is_for_sums, *rest = self.review(max(order, 2))(*columns)
         values, is_sure = np.array(rest[:count]), np.array(rest[len(rest) // 2 :][:count]) != 0
         if is_whole:
             values[0], is_sure[0] = values[0] + constant, whole_is_sure != 0
-        is_negligible = (most < need.least) | ((values[0] == -np.inf) & (need.least > -np.inf))
+        is_negligible = (most < need.least) | (values[0] + (not is_whole) * constant < 1e6 * need.least)
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
         is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
         is_done = is_negligible | is_sure.all(axis=0)
@@ -104,11 +105,15 @@ class Reserve:
                 axis=0
             )
         kept = np.where(is_sure | np.isinf(values), values, np.nan)
+        if need.summed is not False or need.is_lenient:
+            is_done |= (
+                (is_for_sums != 0) & np.isfinite(values).all(axis=0) & (is_whole * abs(constant) < _LARGE_CONSTANT)
+            )
         if (need.summed is not False or need.is_lenient) and not is_whole:
             is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done
             values[:, is_drifting & ~is_sure[0]], is_done = np.nan, is_done | is_drifting
-        is_for_a_search = need.summed is not False or need.least > -np.inf
-        if is_for_a_search and (~is_done).sum() > _MOST_LOOPING_ROWS and self.tape(max(order, 2)).has_loops:
+        is_for_a_search = need.summed is not False or need.is_lenient or need.least > -np.inf
+        if is_for_a_search and (~is_done).sum() > _MOST_LOOPING_ROWS and self.has_loops:
             values[:, ~is_done] = np.nan
         elif not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T

@@ -20,7 +20,6 @@ MOST_COEFFICIENTS = 150
 # The starts for each slot but the first, at most so many, and the multiple of that once they have disagreed.
 _STARTS_PER_SLOT, _MOST_STARTS, _MORE = 2, 6, 3
 _MOST_SLOTS, _MOST_SLOTS_ONE_BY_ONE, _MOST_RIVALS = 12, 4, 2
-_LADDER = 2.0 ** np.arange(-24, 40)
 # Differences in a sample's log-likelihood: within one maximum, and beyond which all the rows will not reverse it.
 _SAME, _HOPELESS = 0.02, 15.0
 _ROUGH = Settings(linear_solver="cholesky", max_iter=40, tolerance=1e-3)
@@ -78,6 +77,16 @@ def _scattered(rows: Expansion, centre: Array, slots: list[int]) -> Iterator[Arr
 
 def _reach(rows: Expansion, centre: Array, way: Array, level: float) -> float:
     """About how far to go for a row's log-likelihood to fall by a half. It is 2 on a plateau."""
-    ladder = _LADDER[max(4.0, 4 * np.ptp(rows.y[np.isfinite(rows.y)])) >= _LADDER]
-    has_fallen = ~(scores(rows, centre + np.outer(ladder, way)) > level - 0.5 * rows.n_rows)
-    return 0.7 * ladder[has_fallen.argmax()] if has_fallen.any() else 2.0
+
+    def has_fallen(distance: float) -> bool:
+        return not scores(rows, (centre + distance * way)[None])[0] > level - 0.5 * rows.n_rows
+
+    distance, farthest = 1.0, max(4.0, 4 * np.ptp(rows.y[np.isfinite(rows.y)]))
+    if has_fallen(distance):
+        while distance > 1e-12 and has_fallen(distance := distance / 3):
+            pass
+        return 1.5 * distance
+    while (distance := 3 * distance) <= farthest:
+        if has_fallen(distance):
+            return distance / 2
+    return 2.0

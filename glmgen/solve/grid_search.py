@@ -8,6 +8,7 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Likelihood
+from glmgen.expander.subsets import thinned
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
 _SWEEPS, _MOST_SEEDS = 4, 125
@@ -15,6 +16,7 @@ _SWEEPS, _MOST_SEEDS = 4, 125
 _AS_GOOD = 1.0
 SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
+_SHORT_LIST, _SCREENING_ROWS = 16, 7
 
 
 def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
@@ -81,6 +83,12 @@ def _grid(model: Likelihood) -> tuple[Array, Array, Array]:
 
 def scores(model: Likelihood, trials: Array) -> Array:
     """The log-likelihood of each row of `trials`, in units of a typical row's weight; -inf where it is not finite."""
+    if model.in_memory.kernel.has_loops and len(trials) > _SHORT_LIST and model.n_rows > 4 * _SCREENING_ROWS:
+        # At a wild value a series may take a thousand times as long, so a few rows weed those out.
+        found, rough = np.full(len(trials), -np.inf), scores(thinned(model, _SCREENING_ROWS), trials)
+        kept = np.argsort(-rough, kind="stable")[:_SHORT_LIST]
+        found[kept] = scores(model, trials[kept])
+        return found
     sums = model.total(partial(_part_scores, trials))
     found = sums[:-2] * (sums[-2] / sums[-1])
     return np.where(np.isfinite(found), found, -np.inf)

@@ -23,9 +23,11 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
 
     rows: Any = np.arange(part.n_rows)
     state, lengths = at(rows, origin), np.ones(part.n_rows)
+    sizes = np.nan_to_num(abs(part.y), posinf=0)
     for _ in range(iterations):
         f, g, h = state[:, rows]
         step = lengths[rows] * g / np.where(h == 0, 1.0, np.abs(h))
+        step = np.clip(step, -(longest := 1e3 * (1 + abs(u[rows, 0]) + sizes[rows])), longest)
         is_open = (g * step > 1e-15 * np.maximum(np.abs(f), 1e-3)) & (u[rows, 0] + step != u[rows, 0])
         rows, step, f = rows[is_open], step[is_open], f[is_open]
         if len(rows) == 0:

@@ -104,11 +104,11 @@ class Summation:
             self._errors[order] = self._sampled_errors(order, error_of)
         walked, sampled = self._walk(order), self._errors[order]
         share = _SPARE / sampled["weight"]
-        in_total = share * sampled["error", ()] + _ROUNDING * walked.rest / (1 + walked.rest) + walked.doubt
         if not index:
+            in_total = share * sampled["error", ()] + _ROUNDING * walked.rest / (1 + walked.rest) + walked.doubt
             return in_total + 2.0**-52 * (abs(walked.log_unit) + abs(value))
         own = sampled["error", index] + (_ROUNDING + _LAG * walked.doubt) * sampled["size", index]
-        return share * own + in_total * abs(value) + self._left_out(walked)
+        return share * own + self._left_out(walked)
 
     def _sampled_errors(self, order: int, error_of: ErrorOf) -> States:
         """Sums, over the peak and a point on each side, of the weights, and with them of errors and sizes."""

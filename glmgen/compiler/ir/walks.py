@@ -16,6 +16,7 @@ from glmgen.compiler.ir.peaks import Axis, Peak
 _MOST_TERMS, _MOST_POINTS = 50_000, 4_000
 # A series narrower than this takes every term.
 _WIDE = 8
+_MOST_NOISE = 1e-6
 # From the index: the log of its term, the things to be centred on their values at the peak, and from those, the rest.
 Body = Callable[[Node], tuple[Node, Sequence[Node], Callable[[Sequence[Node]], Mapping[Hashable, Node]]]]
 
@@ -81,7 +82,11 @@ def walk(
         side_ends = is_spent | (position + s["stride"] > side_room)
         turns = side_ends & is_right & (s["step"] <= room[0])
         round_ends = side_ends & ~turns
-        change, doubt, has_converged = _judged(1 + rest, s, tolerance)
+        # A series that is cut off by an end converges slowly, and goes on to its exact sum if that is within reach.
+        is_cut = (s["cut"] > 0) | (side_ends & ~is_spent)
+        noise = select(is_cut & (s["points"] * s["step"] < _MOST_TERMS), 0, 0.01) if axis.is_discrete else _MOST_NOISE
+        change, doubt, is_stuck = _judged(1 + rest, s, noise)
+        has_converged = (doubt <= tolerance) | (is_stuck & ((s["stuck"] > 0) | (doubt <= 100 * tolerance)))
         if axis.is_discrete:
             doubt, has_converged = select(s["step"] > 1, doubt, 0), has_converged | (s["step"] <= 1)
         is_done, halves = round_ends & has_converged, round_ends & ~has_converged
@@ -98,12 +103,16 @@ def walk(
             "rest": rest,
             "before": select(round_ends, 1 + rest, s["before"]),
             "change": select(round_ends, change, s["change"]),
+            "stuck": select(round_ends, select(is_stuck, 1, 0), s["stuck"]),
+            "cut": is_cut,
             "doubt": select(is_done, doubt, 1),
             "endless": is_endless & s["before"].equals(0),
         }
 
     first: dict[Any, Any] = {"walking": active, "rightward": 1, "step": points.first_step, "stride": points.first_step}
-    first |= {"change": 1, "doubt": 1} | dict.fromkeys(("points", "position", "top", "rest", "before", "endless"), 0)
+    first |= {"change": 1, "doubt": 1} | dict.fromkeys(
+        ("points", "position", "top", "rest", "before", "stuck", "cut", "endless"), 0
+    )
     first |= dict.fromkeys([*(("centre", k) for k in range(centred)), *(("total", name) for name in names)], 0)
     last = repeat(graph, first, step)
     centres, totals = [last["centre", k] for k in range(centred)], {name: last["total", name] for name in names}
@@ -111,14 +120,14 @@ def walk(
     return Walk(log_unit, last["rest"], centres, totals, last["doubt"], last["endless"] > 0)
 
 
-def _judged(total: Node, s: States, tolerance: Node) -> tuple[Node, Node, Node]:
-    """How much a round changed the sum, the error that is left, and whether to stop.
+def _judged(total: Node, s: States, noise: Node | float) -> tuple[Node, Node, Node]:
+    """How much a round changed the sum, the error that is left, and whether the changes have stopped shrinking.
 
-    Each halving about squares the error. Two changes have to show that, since one can be small by chance. Changes that
-    are small and no longer shrink are rounding error.
+    Each halving about squares the error. Two changes have to show that, since one can be small by chance. Small changes
+    that twice fail to shrink are rounding error.
     """
     change, before = abs(1 - 2 * s["before"] / total), s["change"]
-    is_stuck = (before < 1e-6) & (16 * change >= before)
+    is_stuck = (before < noise) & (16 * change >= before)
     square = before * before
     doubt = select(is_stuck, maximum(change, before), maximum(change * change / before, square * square))
-    return change, doubt, is_stuck | (doubt <= tolerance)
+    return change, doubt, is_stuck

@@ -16,9 +16,9 @@ import mpmath
 import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
-from glmgen.compiler.oracle.incomplete import beta_tail, gamma_tail, in_shares
 from glmgen.compiler.oracle.reductions import Reductions
 from glmgen.compiler.oracle.rules import Diverges
+from glmgen.compiler.oracle.special import bessel_i, bessel_k, beta_tail, gamma_tail, in_shares
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.vocabulary import is_foreign
 
@@ -41,6 +41,8 @@ _WITHOUT_MPMATH: dict[str, Callable[..., Any]] = {
 }
 _RESPELT: dict[str, Callable[..., Any]] = {
     "uppergamma": lambda mp, a, x: mp.gammainc(a, x),
+    "besseli": bessel_i,
+    "besselk": bessel_k,
     "erfcinv": lambda mp, x: mp.erfinv(1 - x),
     "LambertW": lambda mp, x, branch=0: mp.lambertw(x, int(branch)),
 }
@@ -352,7 +354,7 @@ class Evaluation:
         # No function here changes its log faster than x or 1/x does, up to a few bits.
         slope = max(abs(self._size(x)) if x else 0 for x in values)
         inside = max(map(self._size, values)) + 12 if len(values) > 1 else 0
-        return self._rounded(value, max(error + slope + 4, inside)) if value else Value(0, value, error)
+        return self._rounded(+value, max(error + slope + 4, inside)) if value else Value(0, value, error)
 
     def _near_a_limit(self, name: str, x: Any, error: float) -> Value:
         mp, size, sign = self.mp, self._size(x), 1 if x > 0 else -1

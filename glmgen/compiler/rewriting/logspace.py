@@ -1,5 +1,6 @@
 """Rewrite a density into the stable primitives, in log space from the slots onwards."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, reduce
 from operator import mul
@@ -12,7 +13,7 @@ from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_for
 from glmgen.compiler.primitives.inverses import LAMBERT_W, ProbitOfLogit
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtr
-from glmgen.compiler.primitives.reductions import Converges, LogSum, Opaque, Span
+from glmgen.compiler.primitives.reductions import Converges, LogSum, Opaque, Sealed, Span
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 from glmgen.compiler.rewriting.cases import branches
 from glmgen.compiler.rewriting.signed import Signed
@@ -128,7 +129,9 @@ class Rewriter:
         own, shared = sp.sift(inner.requirements, lambda pair: sp.Tuple(pair[0], *pair[1]).has(j), binary=True)
         inside, outside = sp.sift(terms(signed.log), lambda x: x.has(j), binary=True)
         needs = sp.Tuple(*(sp.Tuple(flag, *signs) for flag, signs in own))
-        total = LogSum(sp.Add(*inside), needs, j, *(x if x.is_infinite else self.value(x) for x in map(sp.S, span[1:])))
+        total = LogSum(
+            _collected(inside, j), needs, j, *(x if x.is_infinite else self.value(x) for x in map(sp.S, span[1:]))
+        )
         self.requirements |= dict.fromkeys([*shared, (sp.S.One, (Converges(total),))])
         return Signed(sp.Add(total, *outside), 1 if moving else signed.sign, frozenset(fixed))
 
@@ -241,6 +244,15 @@ class Rewriter:
             parts.append(self.algebra.product(flag, rewrite(branch, case)))
             self.requirements |= {(flag * inner, signs): None for inner, signs in branch.requirements}
         return sp.Add(*parts)
+
+
+def _collected(parts: list[sp.Expr], j: sp.Symbol) -> sp.Expr:
+    """Add up the factors of each function of the index first, so that they are computed once."""
+    groups = defaultdict(list)
+    for part in parts:
+        fixed, moving = part.as_independent(j, as_Add=False)
+        groups[moving].append(fixed)
+    return sp.Add(*(key * (fixed[0] if len(fixed) == 1 else Sealed(sp.Add(*fixed))) for key, fixed in groups.items()))
 
 
 def _flags(cases: list[tuple[sp.Basic, sp.Expr]]) -> Iterator[sp.Expr]:

@@ -157,7 +157,9 @@ class Ranges:
         enclosure = reduce(add, map(self, e.args))
         rows = [sp.Mul.make_args(term) for term in e.args]
         for shared in (f for f in rows[0] if not f.is_Number and all(f in row for row in rows)):
-            return enclosure & (self(shared) * self(sp.Add(*(term / shared for term in e.args))))
+            return enclosure & (
+                self(shared) * self(sp.Add(*(sp.Mul(*(f for f in row if f != shared)) for row in rows)))
+            )
         for known, bound in self.bounds.items():
             if not known.is_Add:
                 continue

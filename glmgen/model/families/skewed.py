@@ -72,10 +72,10 @@ def skew_t(
 def shash(
     mu: LinkLike = "identity", sigma: LinkLike = "log", nu: LinkLike = "identity", tau: LinkLike = "log"
 ) -> Family:
-    """Jones and Pewsey's sinh-arcsinh: sinh(tau·asinh((y - mu)/sigma) - nu) is standard normal."""
-    angle = _tau * sp.asinh(_z) - _nu
+    """Jones and Pewsey's sinh-arcsinh: sinh(tau·asinh((y - mu) / (sigma·tau)) - nu) is standard normal."""
+    angle = _tau * sp.asinh(_z / _tau) - _nu
     return Family(
-        "shash", density=_tau * sp.cosh(angle) * normal_density(sp.sinh(angle)) / (_sigma * sqrt(1 + _z**2)),
+        "shash", density=sp.cosh(angle) * normal_density(sp.sinh(angle)) / (_sigma * sqrt(1 + (_z / _tau) ** 2)),
         response=_y, support="real", links={_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}, cdf=normal_cdf(sp.sinh(angle)),
     )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""The regularised incomplete gamma and beta functions, by a series and by continued fractions."""
+"""The incomplete gamma and beta and the Bessel functions, for which mpmath can take minutes near whole orders."""
 
 from collections.abc import Callable
 from typing import Any
@@ -81,3 +81,36 @@ def _fraction(mp: Any, first: Any, parts: Callable[[int], tuple[Any, Any]]) -> A
         if quiet == 2:
             return value
     raise OverflowError
+
+
+def bessel_i(mp: Any, order: Any, x: Any) -> Any:
+    if not 0 < x < 1_000:
+        return mp.besseli(order, x)
+    order = abs(order) if mp.isint(order) else order
+    with mp.extraprec(40 + int(2 * max(-order, 0))):
+        total = term = (x / 2) ** order * mp.rgamma(order + 1)
+        for k in range(1, _MOST_TERMS):
+            total += (term := term * (x / 2) ** 2 / (k * (k + order)))
+            if k > -order and abs(term) < mp.eps * abs(total):
+                return total
+    raise OverflowError
+
+
+def bessel_k(mp: Any, order: Any, x: Any) -> Any:
+    """The trapezoid rule on ½ ∫ exp(order·t - x cosh t) dt, with a step from the width of its analytic strip."""
+    if x <= 0:
+        raise ValueError
+    with mp.extraprec(30 + max(mp.mag(x), mp.mag(order), 0)):
+        depth, bend = 0.7 * mp.prec, mp.hypot(x, order)
+        strip = min(1.2, mp.sqrt(2 * depth / bend))
+        step, peak, total = 6 * strip / (depth + bend * strip**2), mp.asinh(order / x), 0
+        for t, way in ((peak, step), (peak - step, -step)):
+            growth, ratio = mp.exp(t), mp.exp(way)
+            for k in range(_MOST_TERMS):
+                total += (term := mp.exp(order * (t + k * way) - x * (growth + 1 / growth) / 2))
+                growth *= ratio
+                if term < mp.eps * total:
+                    break
+            else:
+                raise OverflowError
+        return total * step / 2

@@ -1,0 +1,80 @@
+"""Quantiles from a cdf, for many rows at once. No search strays far from its start, where a formula may fail."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from glmgen.compiler.support import Support
+from glmgen.runtime.kernel import Array
+
+# From some rows' numbers, and a value for each.
+OfRows = Callable[[Any, Array], Array]
+
+_NEWTON_STEPS, _LONGEST_STEP, _LARGEST = 12, 4.0, 1e300
+# Newton's next step is about the square of its last, so one as short as this on the normal scale is the last.
+_LAST_STEP = 3e-8
+
+
+def by_newton(cdf: OfRows, log_density: OfRows, q: Array, start: Array, support: Support) -> Array:
+    """From the line that the support is mapped to, to the normal scale, a cdf is nearly straight. NaN if it fails."""
+    low, high, result, rows = support.low, support.high, np.full(len(q), np.nan), np.arange(len(q))
+    is_bounded, is_free = np.isfinite(high - low), np.isinf(low) and np.isinf(high)
+    end, sign = (low, 1) if np.isfinite(low) else (high, -1)
+    t = start if is_free else logit((start - low) / (high - low)) if is_bounded else sign * np.log(sign * (start - end))
+
+    def response(t: Array) -> tuple[Array, Any]:
+        if is_bounded:
+            return low + (high - low) * expit(t), (high - low) * expit(t) * expit(-t)
+        return (t, 1.0) if is_free else (end + sign * (distance := np.exp(sign * t)), distance)
+
+    target = ndtri(q)
+    for _ in range(_NEWTON_STEPS):
+        y, slope = response(t)
+        z = ndtri(cdf(rows, y))
+        step = (target - z) * np.exp(-0.5 * z * z - log_density(rows, y)) / (np.sqrt(2 * np.pi) * slope)
+        t, is_done = (
+            t + (step if is_free else np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)),
+            abs(target - z) < _LAST_STEP,
+        )
+        result[rows[is_done]] = response(t[is_done])[0]
+        if not (is_open := ~is_done & np.isfinite(t)).all():
+            rows, t, target = rows[is_open], t[is_open], target[is_open]
+        if not len(rows):
+            break
+    return result
+
+
+def by_bisection(cdf: OfRows, q: Array, start: Array, is_discrete: bool) -> Array:
+    """The least value at which the cdf reaches q."""
+    start = np.floor(start) if is_discrete else start
+    is_above = cdf(np.arange(len(q)), start) >= q
+    near, far, rows = start.copy(), start.copy(), np.arange(len(q))
+    for power in (0, 1, 2, 3, 5, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 996):
+        near[rows] = far[rows]
+        distance = np.minimum(2.0**power * np.maximum(abs(start[rows]), 1), _LARGEST)
+        far[rows] = start[rows] + np.where(is_above[rows], -distance, distance)
+        if not len(rows := rows[(cdf(rows, far[rows]) >= q[rows]) == is_above[rows]]):
+            break
+    low, high = np.minimum(near, far), np.maximum(near, far)
+    found = least_double(lambda rows, y: cdf(rows, y) >= q[rows], low, high, is_discrete)
+    found[rows] = np.copysign(np.inf, far[rows])
+    return np.where(abs(found) < 1e-300, 0, found)
+
+
+def least_double(reached: OfRows, low: Array, high: Array, is_whole: bool = False) -> Array:
+    """At which a monotone condition holds, which it does at `high`. The range of its bits is halved."""
+    low, high, rows = low.copy(), high.copy(), np.arange(len(low))
+    while len(rows):
+        a, b = (np.sign(x[rows]).astype(np.int64) * abs(x[rows]).view(np.int64) for x in (low, high))
+        bits = (a >> 1) + (b >> 1) + (a & b & 1)
+        middle = np.sign(bits) * abs(bits).view(np.float64)
+        if is_whole:
+            middle = np.floor(np.where(high[rows] - low[rows] < 1e6, (low[rows] + high[rows]) / 2, middle))
+            middle = np.maximum(middle, low[rows] + 1)
+        is_between = (low[rows] < middle) & (middle < high[rows])
+        rows, middle = rows[is_between], middle[is_between]
+        holds = reached(rows, middle) != 0
+        high[rows[holds]], low[rows[~holds]] = middle[holds], middle[~holds]
+    return high
