@@ -7,8 +7,8 @@ from typing import Any
 from glmgen.codegen.instructions import instructions
 from glmgen.codegen.listing import Dialect, listing, listings, polynomials
 from glmgen.codegen.loops import numpy_loop, scalar_loop, vector_loop
-from glmgen.compiler.ir import CONDITIONS, Node, Program, select, triangle
-from glmgen.compiler.ir.loops import has_loops
+from glmgen.compiler.ir import CONDITIONS, Node, Program, schedule, select, triangle
+from glmgen.compiler.ir.loops import everything, has_loops
 from glmgen.compiler.ir.review import standard
 from glmgen.compiler.primitives import coefficients
 from glmgen.templating import render
@@ -16,6 +16,7 @@ from glmgen.version import __version__
 
 _FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
 _BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}
+_LONG = 3_500
 _MATH_TABLES = [coefficients.exp_remainder, coefficients.log_remainder]
 _C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
 
@@ -75,6 +76,7 @@ def c_source(program: Program, formula: str) -> str:
         "c/kernel.c.j2",
         **template_context(program, VECTOR_C, formula, 0 if program.is_large else 3),
         instructions=instructions(program) if program.is_large else None,
+        is_long=program.has_loops and sum(1 for _ in everything(schedule(outputs.values()))) > _LONG,
         math_tables=_MATH_TABLES,
         wide=listing(outputs, scalar_c(wide=True)) if program.wide else None,
         wide_needs_horner=bool(polynomials(outputs.values())),
@@ -94,4 +96,6 @@ def c_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
     """The same in vector C, where a condition is 1 or 0."""
     numbers = [select(node, 1, 0) if node.op in CONDITIONS else node for node in nodes]
     part = listing({f"v{i}": node for i, node in enumerate(numbers)}, VECTOR_C)
-    return render("c/values.c.j2", inputs=list(inputs), part=part, tables=[*_MATH_TABLES, *polynomials(nodes)])
+    return render(
+        "c/values.c.j2", inputs=list(inputs), part=part, is_long=True, tables=[*_MATH_TABLES, *polynomials(nodes)]
+    )

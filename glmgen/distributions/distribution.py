@@ -216,8 +216,8 @@ class Distribution:
 
             def link(values: Array) -> Array:
                 sign = np.sign(np.diff(inverse(np.array([0.25, 0.5]))))
-                ends = (np.full(len(values), end) for end in (-700.0, 700.0))
-                u = least_double(lambda rows, u: sign * inverse(u) >= sign * values[rows], *ends)
+                low, high = (np.full(len(values), end) for end in (-700.0, 700.0))
+                u = least_double(lambda rows, u: sign * inverse(u) >= sign * values[rows], low, high)
                 return np.where(np.isclose(inverse(u), values, rtol=1e-8, atol=0) & (abs(u) < 699), u, np.nan)
 
             return link

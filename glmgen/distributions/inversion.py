@@ -63,7 +63,7 @@ def by_bisection(cdf: OfRows, q: Array, start: Array, is_discrete: bool) -> Arra
     return np.where(abs(found) < 1e-300, 0, found)
 
 
-def least_double(reached: OfRows, low: Array, high: Array, is_whole: bool = False) -> Array:
+def least_double(reached: Callable[[Any, Array], Any], low: Array, high: Array, is_whole: bool = False) -> Array:
     """At which a monotone condition holds, which it does at `high`. The range of its bits is halved."""
     low, high, rows = low.copy(), high.copy(), np.arange(len(low))
     while len(rows):
@@ -75,6 +75,6 @@ def least_double(reached: OfRows, low: Array, high: Array, is_whole: bool = Fals
             middle = np.maximum(middle, low[rows] + 1)
         is_between = (low[rows] < middle) & (middle < high[rows])
         rows, middle = rows[is_between], middle[is_between]
-        holds = reached(rows, middle) != 0
+        holds = reached(rows, middle)
         high[rows[holds]], low[rows[~holds]] = middle[holds], middle[~holds]
     return high

@@ -81,17 +81,20 @@ class Axis:
         return y, log_slope + np.log(spread * np.cosh(x))
 
     def rule(self, pieces: Indices, start: Array, stop: Array) -> tuple[Array, Array]:
-        """Give the responses and log weights of the Gauss rule on some panels."""
+        """Give the responses and weights of the Gauss rule on some panels."""
         if not self.discrete:
             length = (stop - start)[:, None]
             y, log_slope = self.response(pieces, start[:, None] + length * _LEGENDRE[0])
-            return y, log_slope + np.log(length * _LEGENDRE[1])
+            return y, np.exp(log_slope) * length * _LEGENDRE[1]
         before, last = (self.response(pieces, x[:, None])[0] for x in (start, stop))
         count, steps = last - before, np.arange(1, _NODES + 1)
         distinct, which = np.unique(np.maximum(count[:, 0], _NODES), return_inverse=True)
         nodes, weights = (part[which] for part in gauss_rule(distinct))
-        y = np.where(count > _NODES, before + 0.5 + count * nodes, np.minimum(before + steps, last))
-        return y, np.log(np.where(count > _NODES, count * weights, steps <= count))
+        nodes = 0.5 + count * nodes
+        if self.is_costly:  # A sum up to y has no meaning between whole numbers.
+            nodes, weights = _at_whole_numbers(nodes, weights)
+        y = np.where(count > _NODES, before + nodes, np.minimum(before + steps, last))
+        return y, np.where(count > _NODES, count * weights, steps <= count)
 
     def _from_line(self, pieces: Indices, t: Array) -> tuple[Array, Array]:
         low, high = self.low[pieces, None], self.high[pieces, None]
@@ -101,6 +104,16 @@ class Axis:
         cases: Any = [has_low & has_high, has_low, has_high]
         y = np.select(cases, [np.where(t > 0, high - inset, low + inset), low + np.exp(t), high - np.exp(-t)], t)
         return y, np.select(cases, [np.log(inset / (1 + e)), t, -t], 0)
+
+
+def _at_whole_numbers(nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """The rule that interpolates at the rounded nodes, which differ, since a Gauss rule's are over 1 apart."""
+    whole, others = np.round(nodes), ~np.eye(_NODES, dtype=bool)
+    columns = [
+        ((nodes[:, :, None] - whole[:, None, rest]) / (whole[:, [k]] - whole[:, rest])[:, None]).prod(axis=2)
+        for k, rest in enumerate(others)
+    ]
+    return whole, np.stack([(weights * column).sum(axis=1) for column in columns], axis=1)
 
 
 def _locate(height: Callable[[Array], Array], first: Array, last: Array, finest: float) -> tuple[Array, Array]:
@@ -152,10 +165,10 @@ class Panels:
 
 
 def panel_sums(axis: Axis, integrand: Integrand, pieces: Indices, start: Array, stop: Array) -> Array:
-    y, log_weights = axis.rule(pieces, start, stop)
+    y, weights = axis.rule(pieces, start, stop)
     log_density, values = integrand(pieces, y)
-    weights = np.nan_to_num(np.exp(log_density + log_weights), posinf=np.inf)[..., None]
-    return np.where(weights > 0, weights * values, 0).sum(axis=1)
+    weights = np.nan_to_num(np.sign(weights) * np.exp(log_density + np.log(abs(weights))), posinf=np.inf)[..., None]
+    return np.where(weights != 0, weights * values, 0).sum(axis=1)
 
 
 def _while_alive(axis: Axis, integrand: Integrand) -> Array:

@@ -65,8 +65,8 @@ def _warn_of_one_class(family: Family, model: Likelihood) -> None:
         warn(
             GlmgenWarning(
                 f"the formula's terms are for {family.parameter_names[0]} alone, so the other classes have only an "
-                "intercept. For a multinomial model use the family 'multinomial', or formulas='~ …'; if this is meant, give "
-                "formulas='~ 1'."
+                "intercept. For a multinomial model use the family 'multinomial', or formulas='~ …'; if this is "
+                "meant, give formulas='~ 1'."
             )
         )
 

@@ -33,8 +33,10 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
     def in_c(nodes: list[Node]) -> tuple[str, int]:
         return c_values_source(problem.inputs, nodes), len(nodes)
 
-    def function(name: str, nodes: Callable[[], list[Node]]) -> Columns:
-        if backend == "c" and problem.has_loops:  # NumPy would take a second over the steps of one slow row.
+    def function(name: str, nodes: Callable[[], list[Node]], may_be_in_c: bool = True) -> Columns:
+        if (
+            backend == "c" and problem.has_loops and may_be_in_c
+        ):  # NumPy would take a second over the steps of one slow row.
             return load_values(*kept(f"{name} in C", lambda: in_c(nodes())))
         return load_module(kept(name, lambda: numpy_values_source(problem.inputs, nodes())))["values"]
 
@@ -42,7 +44,7 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         def nodes() -> list[Node]:
             return review_nodes(for_third_derivatives(problem) if order == 3 else choose(problem).program, order)
 
-        return function(f"review {order}", nodes)
+        return function(f"review {order}", nodes, order < 3 or len(problem.slots) < 3)
 
     def precise(order: int) -> Tape:
         record = kept(f"tape {order}", lambda: tape(problem, order))

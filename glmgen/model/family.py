@@ -37,7 +37,7 @@ class Family:
         mean: The mean, in the parameters and known symbols. Derived or computed where left out.
         variance: The variance, likewise.
         cdf: The probability of a value no greater than the response, likewise.
-        shared_terms: Whether a parameter with no formula of its own has the main formula's terms, not an intercept alone.
+        shared_terms: Whether a parameter with no formula of its own has the main one's terms, or just an intercept.
         description: A sentence or two for listings and exported code.
     """
 

@@ -30,12 +30,7 @@ def cumulant_arguments(
 def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> dict[str, Any]:
     distribution: Any = getattr(getattr(variable, "pspace", None), "distribution", None)
     formula = getattr(distribution, "pdf", None) or getattr(distribution, "pmf", None)
-    if (
-        not isinstance(variable, sp.Expr)
-        or not variable.is_symbol
-        or formula is None
-        or not hasattr(distribution, "set")
-    ):
+    if not isinstance(variable, sp.Expr) or not variable.is_symbol or formula is None:
         raise DeclarationError(f"{variable} is not a single sympy.stats variable, such as Gamma('Y', k, theta)")
     try:
         density, values = sp.S(formula(y)), distribution.set

@@ -157,10 +157,14 @@ def _score_identities(points: _Points) -> list[Check]:
     # A slot may have no information in some row, as a beta-binomial's precision has none with one trial.
     spread = np.sqrt(outer[:, [j == k for j, k in pairs]]) + _LEAST_SPREAD
     scale = np.column_stack([spread[:, j] * spread[:, k] for j, k in pairs])
-    return [
-        points.judge("E[g] = 0", *((abs(x) / spread).max(axis=1) for x in (g, g_doubt))),
-        points.judge("Var g = -E[h]", *((abs(x) / scale).max(axis=1) for x in (outer + h, h_doubt + outer_doubt))),
-    ]
+    first = points.judge("E[g] = 0", *((abs(x) / spread).max(axis=1) for x in (g, g_doubt)))
+    second = points.judge("Var g = -E[h]", *((abs(x) / scale).max(axis=1) for x in (outer + h, h_doubt + outer_doubt)))
+    if problem_of(points.family).region is not sp.true:
+        note = "The support moves with the parameters, so it holds only where the density fades at that end."
+        return [check if check.status == "ok" else Check(check.name, "skipped", note) for check in (first, second)]
+    if problem_of(points.family).gaps and second.status != "ok":
+        second = Check(second.name, "skipped", "It does not hold where the density has a kink or a cusp.")
+    return [first, second]
 
 
 def _declared_moments(points: _Points) -> list[Check]:

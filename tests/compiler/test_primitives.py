@@ -57,7 +57,9 @@ def jet(function, x):
 
 def points(primitive):
     top = 6 if "gamma_cdf" in primitive.name else np.inf  # Beyond it the tail is below 1e-600.
-    return [x for x in POINTS if (x > -1 or not primitive.name.startswith("log1p")) and x < top]
+    domains = {"log1p": (-1, top), "log1p_ratio": (-1, top), "lambert_w": (-0.3, top), "lambert_w_lower": (-0.3, 0)}
+    low, top = domains.get(primitive.name, (-np.inf, top))
+    return [x for x in POINTS if low < x < top]
 
 
 def run(function, *columns):
@@ -122,7 +124,7 @@ def test_primitives_of_several_arguments(primitive, arguments):
     """Their derivative rules, their doubles and their tapes."""
     slots, algebra = slot_symbols(2), Algebra(Ranges.of_problem(problem_of(gg.families.gaussian())))
     call, derivative = primitive(*arguments(*slots)), Differentiator(algebra)
-    f, lowering = Splitter(algebra).split(call), Lowering(ir.Graph(), algebra, sp.S, set())
+    f, lowering = Splitter(algebra).split(call), Lowering(ir.Graph(), algebra, sp.S, set(), None)
     expressions = [
         f,
         *(derivative.first(f, u) for u in slots),
@@ -130,7 +132,7 @@ def test_primitives_of_several_arguments(primitive, arguments):
     ]
     rows = np.array([(a, b) for a in (-9, -0.7, 6) for b in (-12, 0.4, 3)], float)
     doubles = ir.interpret(list(map(lowering.node, expressions)), {"u0": rows[:, 0], "u1": rows[:, 1]})
-    precise = PreciseLowering(algebra, sp.S, set())
+    precise = PreciseLowering(algebra, sp.S, set(), None)
     nodes = Calculus().extended([precise.node(call)], ["u0", "u1"], 3)
     tape = Tape(record_tape(["u0", "u1"], [precise.graph.constant(1), *nodes]), 1, "c")(rows, len(nodes))
 

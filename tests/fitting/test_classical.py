@@ -3,6 +3,7 @@ import pytest
 import scipy.stats
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+import sympy as sp
 from numpy.testing import assert_allclose
 from samples import mixed
 
@@ -103,3 +104,19 @@ def test_any_declared_exponential_family():
 def test_binomial_counts_are_refused_with_advice():
     with pytest.raises(gg.DataError, match="weights="):
         gg.glm("count ~ x", mixed(), family="binomial")
+
+
+def test_tweedie_with_a_fixed_power_with_and_without_its_constants():
+    random, (y, mu) = np.random.default_rng(0), sp.symbols("y mu")
+    x = random.normal(size=300)
+    data = {"x": x, "y": random.gamma(random.poisson(np.exp(0.2 * x)), np.exp(0.2 * x))}
+    peer = sm.GLM(data["y"], sm.add_constant(x), sm.families.Tweedie(var_power=1.5)).fit(tol=1e-13)
+    bare = gg.Family(
+        "bare", log_density=-2 * y / sp.sqrt(mu) - 2 * sp.sqrt(mu), response=y, support="nonnegative", links={mu: "log"}
+    )
+    for options in ({"family": gg.families.tweedie(power=1.5)}, {"family": bare, "dispersion": "estimate"}):
+        fit = gg.glm("y ~ x", data, **options)
+        found = [*fit.coef, *fit.stderr, fit.dispersion, fit.deviance, fit.null_deviance]
+        assert_allclose(found, [*peer.params, *peer.bse, peer.scale, peer.deviance, peer.null_deviance], rtol=1e-6)
+        assert "Dispersion" in str(fit.summary())
+    assert "Deviance" in str(gg.glm("y ~ x", data, family=bare).summary())

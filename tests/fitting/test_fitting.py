@@ -121,3 +121,18 @@ def test_a_frame_given_as_a_matrix_is_matched_by_name():
     assert_allclose(fit.predict(data[["z", "w", "x"]]), fit.predict())
     with pytest.raises(gg.DataError, match="'z'"):
         fit.predict(data[["x", "w"]])
+
+
+def test_classes_by_name_come_from_the_data():
+    random = np.random.default_rng(0)
+    x = random.normal(size=400)
+    stars = 1 + np.digitize(x + random.logistic(size=400), [-1.5, -0.5, 0.5, 1.5])
+    data = {"x": x, "stars": stars, "grade": np.array(list("abcde"))[stars - 1]}
+    by_number, by_label = (gg.fit("ordinal", f"{name} ~ x", data) for name in ("stars", "grade"))
+    assert by_number.loglik == pytest.approx(by_label.loglik)
+    assert list(by_label.quantile(0.5, labels=True)) == ["abcde"[int(k) - 1] for k in by_number.quantile(0.5)]
+    assert set(by_label.simulate(seed=0, labels=True)) == set("abcde")
+    spelt_out = gg.fit(gg.families.categorical(5), "grade ~ x", data, formulas="~ x")
+    matrix = gg.fit_matrix("multinomial", X := np.c_[np.ones(400), x], stars)
+    assert_allclose([gg.fit("multinomial", "grade ~ x", data).coef, matrix.coef], [spelt_out.coef] * 2, atol=1e-8)
+    assert_allclose(matrix.predict(X, "probabilities"), spelt_out.predict(data, "probabilities"), atol=1e-8)

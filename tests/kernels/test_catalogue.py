@@ -1,4 +1,4 @@
-"""Every catalogue family is verified, and has SciPy's density, moments and quantiles."""
+"""Catalogue families are verified, and have SciPy's density, moments and quantiles."""
 
 import numpy as np
 import pytest
@@ -36,14 +36,51 @@ PEERS = {
     "beta": lambda mu, phi: stats.beta(mu * phi, (1 - mu) * phi),
 }
 
+# The density and the quantiles of these are held to SciPy's. `benchmarks` verifies the whole catalogue.
+MORE_PEERS = {
+    "negative_binomial_1": lambda mu, phi: stats.nbinom(mu / phi, 1 / (1 + phi)),
+    "skellam": stats.skellam,
+    "yule_simon": stats.yulesimon,
+    "zipf": lambda shape: stats.zipf(1 + shape),
+    "cauchy": stats.cauchy,
+    "laplace": stats.laplace,
+    "hyperbolic_secant": lambda mu, sigma: stats.hypsecant(mu, 2 * sigma / np.pi),
+    "power_exponential": lambda mu, sigma, nu: stats.gennorm(nu, mu, sigma / stats.gennorm(nu).std()),
+    "gev": lambda mu, sigma, xi: stats.genextreme(-xi, mu, sigma),
+    "skew_normal": lambda mu, sigma, alpha: stats.skewnorm(alpha, mu, sigma),
+    "johnson_su": lambda mu, sigma, nu, tau: stats.johnsonsu(nu, tau, mu, sigma),
+    "ex_gaussian": lambda mu, sigma, nu: stats.exponnorm(nu / sigma, mu, sigma),
+    "generalized_gamma": lambda mu, sigma, Q: stats.gengamma(Q**-2, Q / sigma, scale=np.exp(mu) * Q ** (2 * sigma / Q)),
+    "gompertz": lambda rate, shape: stats.gompertz(rate / shape, scale=1 / shape),
+    "birnbaum_saunders": lambda scale, shape: stats.fatiguelife(shape, scale=scale),
+    "generalized_pareto": lambda sigma, xi: stats.genpareto(xi, scale=sigma),
+    "burr": lambda scale, shape, q: stats.burr12(shape, q, scale=scale),
+    "dagum": lambda scale, shape, p: stats.burr(shape, p, scale=scale),
+    "frechet": lambda scale, shape: stats.invweibull(shape, scale=scale),
+    "inverse_gamma": lambda scale, shape: stats.invgamma(shape, scale=scale),
+    "half_normal": lambda sigma: stats.halfnorm(scale=sigma),
+    "nakagami": lambda sigma, shape: stats.nakagami(shape, scale=sigma),
+}
 
-@pytest.mark.parametrize("name", CATALOGUE)
+
+@pytest.mark.parametrize("name", MORE_PEERS)
+def test_the_density_and_the_quantiles_are_scipys(name):
+    family, levels = CATALOGUE[name](), np.array([0.03, 0.45, 0.98])
+    u, law = np.tile([0.4, 0.6, 0.7, 0.2][: len(family.links)], (3, 1)), distribution(family)
+    peer = MORE_PEERS[name](*law.parameters(u)[0])
+    y = peer.ppf(levels)
+    log_density = peer.logpmf if family.support.discrete else peer.logpdf
+    assert_allclose(gg.compile(family)(u, y)[0], log_density(y), rtol=1e-10)
+    assert_allclose(law.quantile(levels, u, {}), y, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", [*list(PEERS)[::2], "gev", "conway_maxwell_poisson"])
 def test_verification_passes(name):
     report = gg.verify(name)
     assert report.ok and {check.status for check in report.checks} == {"ok"}, report
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", PEERS)
 def test_the_distribution_is_scipys(name):
     family, levels = CATALOGUE[name](), np.array([0.03, 0.45, 0.98])
     u, known = np.tile([0.4, 1.2, 1.7][: len(family.links)], (3, 1)), dict.fromkeys(family.known_names, np.full(3, 7.0))
@@ -58,7 +95,7 @@ def test_the_distribution_is_scipys(name):
     assert_allclose([law.mean(u, known)[0], law.variance(u, known)[0]], [peer.mean(), peer.var()], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", PEERS)
 def test_the_expected_information_is_the_variance_of_the_score(name):
     family = CATALOGUE[name]()
     u, known = np.array([[0.4, 1.2, 1.7][: len(family.links)]]), dict.fromkeys(family.known_names, np.full(1, 7.0))

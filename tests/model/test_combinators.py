@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import glmgen as gg
+from glmgen.distributions.distribution import distribution
 
 POISSON, WEIBULL, NORMAL = stats.poisson(2.0), stats.weibull_min(1.5, scale=2.0), stats.norm(0.5, 2.0)
 GAMMA = stats.gamma(2.0, scale=1.0)
@@ -39,8 +40,7 @@ def test_probabilities_and_verification(combine, base, arguments, y, known, expe
 @pytest.mark.parametrize(
     ("declare", "named"),
     [
-        (lambda: gg.censored("gamma"), "lowergamma"),
-        (lambda: gg.censored("student_t"), "betainc_regularized|condition"),
+        (lambda: gg.mixture("gamma", "gaussian"), "one support"),
         (lambda: gg.truncated("poisson", 0.5), "whole number"),
         (lambda: gg.truncated("gaussian", 2, 1), "leave nothing"),
         (lambda: gg.zero_inflated(gg.zero_inflated("poisson")), "already has"),
@@ -49,3 +49,26 @@ def test_probabilities_and_verification(combine, base, arguments, y, known, expe
 def test_refusals(declare, named):
     with pytest.raises(gg.DeclarationError, match=named):
         declare()
+
+
+@pytest.mark.parametrize(
+    ("name", "u", "law"),
+    [
+        ("student_t", [1.0, 0.0, 1.0], stats.t(np.e, 1)),
+        ("negative_binomial", [1.0, 0.0], stats.nbinom(1, 1 / (1 + np.e))),
+        ("skew_normal", [1.0, 0.0, 2.0], stats.skewnorm(2, 1)),
+        ("logarithmic", [1.0], stats.logser(1 / (1 + np.exp(-1)))),
+    ],
+)
+def test_tails_with_no_elementary_cdf(name, u, law):
+    family, data = gg.censored(name, "interval"), {"exact": 0, "upper": [4, np.inf, 3]}
+    f = gg.compile(family, "numpy")([u] * 3, [2, 6, family.support.low], data, order=0)[0]
+    assert_allclose(np.exp(f), [law.cdf(4) - law.cdf(2), law.sf(6), law.cdf(3)], rtol=1e-8)
+    assert_allclose(distribution(family).quantile(0.7, np.array([u]), {}), law.ppf(0.7), rtol=1e-7)
+
+
+def test_an_entry_time_of_zero_truncates_nothing():
+    kernel = gg.compile(gg.truncated("gamma", lower="entry"), "numpy")
+    (f, g, _), law = kernel([[0.0, -1.0]] * 2, 2.0, {"entry": [0.0, 1.0]}), stats.gamma(np.e, scale=1 / np.e)
+    assert_allclose(f, law.logpdf(2) - law.logsf([0, 1]), rtol=1e-12)
+    assert np.isfinite(g).all()

@@ -22,17 +22,18 @@ def nested(depth):
     [
         ({"density": p * (1 - q) ** y}, "stray symbol q"),
         ({"density": sp.Symbol("p", positive=True) ** y}, "assumptions"),
-        ({"density": sp.zeta(p + y)}, "zeta"),
-        ({"density": sp.exp(-sp.Abs(y - p))}, "Abs"),
-        ({"density": sp.exp(-sp.sqrt((y - p) ** 2))}, "kink"),
-        ({"density": sp.Piecewise((p, y < p), (1 - p, True))}, "condition"),
+        ({"density": sp.besselj(p, y)}, "besselj"),
+        ({"density": sp.exp(-sp.floor(y - p))}, "floor"),
+        ({"density": sp.Sum(y**q, (q, 0, p))}, "which terms"),
+        ({"density": sp.Integral(p * y**q, q)}, "no limits"),
+        ({"density": sp.Piecewise((p, y < 3 * p), (1 - p, True))}, "jump"),
         ({"links": {p: "logit", q: "log"}}, "does not use the parameter q"),
         ({"density": p}, "does not use the response"),
         ({"links": {p: "logti"}}, "logti"),
         ({"links": {"p": "logit"}}, "not a SymPy symbol"),
         ({"support": "counts"}, "counts"),
         ({"support": sp.Interval(0, n)}, "where"),
-        ({"where": y < p}, "parameter p"),
+        ({"where": sp.Eq(y, p)}, "cannot hold one equal"),
         ({"log_density": y * p}, "exactly one"),
         ({"density": "p*(1-p)**y"}, "SymPy expression"),
         ({"density": y * nested(60)}, "nested"),
@@ -123,9 +124,9 @@ def test_from_sympy_stats(variable, links, known, peer):
     assert_allclose(f, peer([1, 3]), rtol=1e-13)
 
 
-def test_a_support_that_moves_with_a_parameter_is_refused():
-    with pytest.raises(gg.DeclarationError, match="parameter a"):
-        gg.Family.from_stats("mine", symbolic.Pareto("Y", A, B), links={A: "log", B: "log"})
+def test_a_law_whose_support_moves_with_a_parameter():
+    family = gg.Family.from_stats("mine", symbolic.Pareto("Y", A, B), links={A: "log", B: "log"})
+    assert_allclose(gg.compile(family)(np.zeros((2, 2)), [2, 0.5])[0], [-2 * np.log(2), -np.inf])
 
 
 def test_the_derivation_as_text_and_latex():

@@ -20,6 +20,7 @@ class Axis:
     Attributes:
         is_smooth: Whether the terms are analytic in the index, so that a few of them can stand for many.
         has_one_peak: Whether that is known.
+        margin: The share of the tolerance that a rule's estimate of its own error must reach.
     """
 
     is_discrete: bool
@@ -27,6 +28,7 @@ class Axis:
     high: Node | None = None
     is_smooth: bool = True
     has_one_peak: bool = False
+    margin: float = 1.0
 
     def clamped(self, t: Node) -> Node:
         t = t if self.low is None else maximum(t, self.low)

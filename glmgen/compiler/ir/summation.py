@@ -63,7 +63,7 @@ class Summation:
             here = dict(zip(jet, transplanted(list(jet.values()), self._graph, {self._index: t}), strict=True))
             return here[()], [here[(j,)] for j in range(count)], partial(_products, here)
 
-        return walk(body, list(jet)[1:], count, self._axis, self._peak, self._reach, self._active)
+        return walk(body, list(jet)[1:], self._axis, self._peak, self._reach, self._active)
 
     def _given(self, index: Index) -> Node:
         def slope(name: str) -> Node | None:

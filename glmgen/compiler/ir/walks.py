@@ -58,11 +58,11 @@ class _Points:
 
 
 def walk(
-    body: Body, names: Sequence[Hashable], centred: int, axis: Axis, peak: Peak, reach: Sequence[Node], active: Node
+    body: Body, names: Sequence[tuple[int, ...]], axis: Axis, peak: Peak, reach: Sequence[Node], active: Node
 ) -> Walk:
     """Each round goes right, then left, over the points that the earlier rounds left out."""
     graph, points = active.graph, _Points(axis, peak)
-    tolerance = exp(-graph.depth())
+    tolerance, centred = exp(-graph.depth()), sum(len(name) == 1 for name in names)
     room = [graph.constant(FAR) if end is None else abs(end - peak.place) for end in (axis.low, axis.high)]
 
     def step(s: States) -> dict[Any, Any]:
@@ -86,7 +86,8 @@ def walk(
         is_cut = (s["cut"] > 0) | (side_ends & ~is_spent)
         noise = select(is_cut & (s["points"] * s["step"] < _MOST_TERMS), 0, 0.01) if axis.is_discrete else _MOST_NOISE
         change, doubt, is_stuck = _judged(1 + rest, s, noise)
-        has_converged = (doubt <= tolerance) | (is_stuck & ((s["stuck"] > 0) | (doubt <= 100 * tolerance)))
+        has_converged = (doubt <= axis.margin * tolerance) | ((change <= tolerance) & (doubt <= tolerance))
+        has_converged |= is_stuck & ((s["stuck"] > 0) | (doubt <= 100 * tolerance))
         if axis.is_discrete:
             doubt, has_converged = select(s["step"] > 1, doubt, 0), has_converged | (s["step"] <= 1)
         is_done, halves = round_ends & has_converged, round_ends & ~has_converged

@@ -43,7 +43,9 @@ class Reductions:
     def _summed(self, e: LogSum) -> Summation:
         span, active = e.span, self._is_needed(e)
         low, high = (None if end.is_infinite else self._lower(end) for end in (span.low, span.high))
-        axis = Axis(bool(span.is_discrete), low, high, bool(span.is_smooth), bool(span.has_one_peak))
+        # With two scales, the estimate can be a hundred times too low. Only the tight standard has no room for that.
+        margin = 1e-4 if len(self._slots) == 1 else 1.0
+        axis = Axis(bool(span.is_discrete), low, high, bool(span.is_smooth), bool(span.has_one_peak), margin)
         self._enclosing.append((active, e.requirements))
         term, requirements = self._lower(e.args[0]), lowered(e.requirements, self._lower)
         self._enclosing.pop()

@@ -338,6 +338,8 @@ class Evaluation:
             return Value(0, mp.mpf(_WITHOUT_MPMATH[name](*values)), error)
         if name in ("erf", "erfc", "tanh") and abs(x) > 3:
             return self._near_a_limit(name, x, error)
+        if name == "GammaShare" and self._size(values[1]) > _LARGEST > 2 * self._size(x):
+            return Value(int(values[2] == 0), mp.zero, _VANISHED)
         if max(map(self._size, values)) > 1_200:
             raise OutOfReach
         if error > self._bits - 40:
@@ -353,6 +355,8 @@ class Evaluation:
         value = _RESPELT[name](mp, *values) if name in _RESPELT else getattr(mp, _MPMATH_NAMES.get(name, name))(*values)
         # No function here changes its log faster than x or 1/x does, up to a few bits.
         slope = max(abs(self._size(x)) if x else 0 for x in values)
+        if name in ("gamma", "beta", "loggamma", "factorial", "binomial"):  # For a large x, only as fast as log x.
+            slope = max(max(-self._size(x), 10) if x else 0 for x in values)
         inside = max(map(self._size, values)) + 12 if len(values) > 1 else 0
         return self._rounded(+value, max(error + slope + 4, inside)) if value else Value(0, value, error)
 

@@ -58,7 +58,7 @@ def categorical(classes: Classes = 3) -> Family:
 
 
 def multinomial(classes: Classes = 3) -> Family:
-    """The same as `categorical`, but every class has the formula's terms. By name, it takes its classes from the data."""
+    """The same as `categorical`, but the formula's terms are for every class."""
     return categorical(classes).replace(name="multinomial", shared_terms=True)
 
 

@@ -28,9 +28,10 @@ Law = Callable[[sp.Expr], sp.Expr]
 def _box_cox(name: str, density: Law, cdf: Law, tail: sp.Expr, links: dict[sp.Symbol, LinkLike]) -> Family:
     """A positive y cannot reach one `tail` of that law, so the rest is scaled up."""
     z = ((_y / _mu) ** _nu - 1) / (_nu * _sigma)
+    cases = [(cdf(log(_y / _mu) / _sigma), Eq(_nu, 0)), ((cdf(z) - tail) / (1 - tail), _nu > 0)]
     return Family(
         name, density=(_y / _mu) ** _nu / (_y * _sigma) * density(z) / (1 - tail), response=_y, support="positive",
-        links=links, cdf=Piecewise((cdf(log(_y / _mu) / _sigma), Eq(_nu, 0)), ((cdf(z) - tail) / (1 - tail), _nu > 0), (cdf(z) / (1 - tail), True)),
+        links=links, cdf=Piecewise(*cases, (cdf(z) / (1 - tail), True)),
     )  # fmt: skip
 
 

@@ -78,7 +78,8 @@ def yule_simon(shape: LinkLike = "log") -> Family:
     """Counts 1, 2, … from preferential attachment. The tail falls as y^(-1 - shape)."""
     return Family(
         "yule_simon", density=_shape * sp.beta(_y, _shape + 1), response=_y, support="positive count",
-        links={_shape: shape}, mean=Piecewise((_shape / (_shape - 1), _shape > 1)), cdf=1 - _y * sp.beta(_y, _shape + 1),
+        links={_shape: shape}, mean=Piecewise((_shape / (_shape - 1), _shape > 1)),
+        cdf=1 - _y * sp.beta(_y, _shape + 1),
     )  # fmt: skip
 
 

@@ -32,7 +32,7 @@ def inflated_beta(
 
 
 def ordered_beta(phi: LinkLike = "log") -> Family:
-    """Kubinec's. logit(mu) plus a logistic error gives 0 below `low`, 1 above `low + gap`, and otherwise a beta share."""
+    """Kubinec's: 0 if logit(mu) plus a logistic error is below `low`, 1 if above `low + gap`, else a beta share."""
     odds = _mu / (1 - _mu)
     zero, not_one = (exp(cut) / (exp(cut) + odds) for cut in (_low, _low + _gap))
     links = {_mu: "logit", _phi: phi, _low: "identity", _gap: "log"}
