@@ -5,14 +5,14 @@ from importlib import import_module
 
 from benchmarks.timing import describe_machine
 
-SECTIONS = ("fits", "passes", "base_functions", "designs", "memory", "compilation", "partitions")
-ON_REQUEST = ("guarantee",)  # It takes about an hour.
+SECTIONS = ("fits", "passes", "base_functions", "designs", "memory", "compilation", "partitions", "special")
+ON_REQUEST = ("guarantee", "verification")  # They take about an hour, and ten minutes.
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="section", help=f"{', '.join(SECTIONS)} (default: these), or {ON_REQUEST[0]}"
+        "sections", nargs="*", metavar="section", help=f"{', '.join(SECTIONS)} (the default), {', '.join(ON_REQUEST)}"
     )
     sections = parser.parse_args().sections or SECTIONS
     if unknown := [section for section in sections if section not in SECTIONS + ON_REQUEST]:

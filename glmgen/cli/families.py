@@ -23,7 +23,7 @@ def list_families() -> None:
 
     for name, declare in CATALOGUE.items():
         links = ", ".join(f"{symbol}={link.name}" for symbol, link in declare().links.items())
-        click.echo(f"{name:19}{links:32}{inspect.getdoc(declare)}")
+        click.echo(f"{name:29}{links:50} {inspect.getdoc(declare)}")
 
 
 @click.command()

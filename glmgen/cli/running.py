@@ -73,7 +73,8 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
             )
         if None in others:
             others = dict.fromkeys(family.parameter_names[1:], others.pop(None)) | others
-        return gg.fit(family, formula, frame, formulas=others or None, prior=_prior(extras), **arguments, **extras)
+        given = family if declaration or convention else name  # By name, it may take its classes from the data.
+        return gg.fit(given, formula, frame, formulas=others or None, prior=_prior(extras), **arguments, **extras)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ _LONGEST_SECOND_GUARD = 6_000
 
 def guarded(problem: Problem, program: Program) -> Program:
     slots, review = len(program.slots), Review(program)
-    trial = None if program.has_loops or problem.foreign else _Trial(problem, program)
+    trial = None if problem.is_costly else _Trial(problem, program)
     limits = trial.limits() if trial else None
     if trial is None or limits is None:
         constant_limit = 4.0 if slots == 1 else 16.0 if program.has_loops else 256.0

@@ -51,7 +51,7 @@ def choose(problem: Problem) -> Choice:
     if merger := merged(problem):
         choice = choose(merger.inner)
         return Choice(_in_own_slots(problem, choice.program), choice.strategy, Probes())
-    if problem.has_loops:  # Trials would take minutes, so every row gets its bound.
+    if problem.is_costly:  # Trials would take minutes, so every row gets its bound.
         return Choice(Candidate(problem, Strategy()).program(), Strategy(), Probes())
     programs: dict[Strategy, Program] = {}
     weak_points = Probes()

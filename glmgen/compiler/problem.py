@@ -63,6 +63,11 @@ class Problem:
     def has_loops(self) -> bool:
         return uses_loops(sp.Tuple(self.expression, self.region))
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a row at wild values may take seconds, and has no meaning between whole numbers."""
+        return self.has_loops or bool(self.foreign)
+
     @cached_property
     def nesting(self) -> int:
         return nesting(self.expression)

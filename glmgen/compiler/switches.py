@@ -60,9 +60,9 @@ def switches(problem: Problem) -> tuple[Switch, ...]:
         return expression.xreplace({relation: relation.func(side * sign, 0) for relation, sign in members})
 
     return tuple(
-        Switch(gap, given(members, 1), given(members, -1), given(members, 0) if has_own_case else None)
+        Switch(gap, given(members, 1), given(members, -1), given(equalities, 0) if equalities else None)
         for gap, members in groups.items()
-        for has_own_case in [any(isinstance(relation, sp.Eq | sp.Ne) for relation, _ in members)]
+        for equalities in [[member for member in members if isinstance(member[0], sp.Eq | sp.Ne)]]
     )
 
 

@@ -136,7 +136,7 @@ def _refuse(name: str, what: str) -> NoReturn:
 def _check_reduction(e: sp.Sum | sp.Integral, parameters: Set[sp.Symbol], what: str, allows_foreign: bool) -> None:
     name, (term, (x, *limits)) = type(e).__name__, outermost(e)
     if len(limits) != 2:
-        raise DeclarationError(f"{what} has an {name} over {x} with no limits. Give both, as in ({x}, 0, oo).")
+        raise DeclarationError(f"{what} has an {name} with no limits")
     if nesting(e) > _MOST_NESTED:
         raise DeclarationError(f"{what} has sums or integrals nested more than {_MOST_NESTED} deep, which is the limit")
     if isinstance(e, sp.Sum):

@@ -75,7 +75,7 @@ class Measure:
         self.axis = Axis(
             ends[self.rows, position], ends[self.rows, position + 1], support.discrete,
             lambda pieces, y: self.log_density(self.rows[pieces], y),
-            is_costly=problem_of(family).has_loops or bool(problem_of(family).foreign),
+            is_costly=problem_of(family).is_costly,
         )  # fmt: skip
         self.atoms = np.sort(np.reshape(switches, (-1, len(u))).T, axis=1)
         self._is_atom = support.contains(self.atoms) & (np.diff(self.atoms, axis=1, prepend=np.nan) != 0)

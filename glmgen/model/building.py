@@ -75,7 +75,7 @@ def build(name: str, arguments: Sequence[Any]) -> sp.Basic:
         return _checked(result)
     except DeclarationError:
         raise
-    except (TypeError, ValueError, ArithmeticError, IndexError, NotImplementedError, RecursionError) as error:
+    except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError, RuntimeError) as error:
         raise DeclarationError(f"{name} cannot take {', '.join(map(str, arguments))[:200]}: {error}") from None
 
 

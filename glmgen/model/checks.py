@@ -42,6 +42,8 @@ def read_expression(given: object, what: str, symbols: Set[sp.Symbol]) -> sp.Exp
     if not isinstance(given, sp.Expr):
         raise DeclarationError(f"{what} must be a SymPy expression, not {type(given).__name__}")
     check_size(given, what)
+    if endless := [limit[0] for part in given.atoms(sp.Integral) for limit in part.limits if len(limit) != 3]:
+        raise DeclarationError(f"{what} has an Integral with no limits. Give both, as in ({endless[0]}, 0, oo).")
     _check_symbols(given, what, symbols)
     if given.has(sp.re, sp.im):  # SymPy makes these of Abs(exp(x)), for a symbol that is not declared real.
         given = given.replace(sp.re, lambda x: x).replace(sp.im, lambda x: sp.S.Zero)

@@ -60,6 +60,8 @@ def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | N
         raise DeclarationError("truncated needs lower=, upper= or both")
     (low, high), changes = _restrict(base, lower, upper)
     kept = from_to(base, low, high)
+    if isinstance(kept, Piecewise):  # No row has bounds that keep nothing.
+        kept = Piecewise(*(case for case in kept.args if case.expr != 0))
     below = sp.S.Zero if low is None else 1 - at_least(base, low)
     drops_only_zero = base.support.discrete and (base.support.low, low, high) == (0, 1, None)
     return base.replace(

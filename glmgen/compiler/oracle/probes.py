@@ -150,7 +150,7 @@ def data_rows(problem: Problem, limit: int = 24) -> list[tuple[float, ...]]:
         rows = [tuple(map(rng.choice, columns)) for _ in range(2_000)]
     valid: list[tuple[float, ...]] = []
     for row in dict.fromkeys(rows):
-        is_long = problem.has_loops and any(1e3 < abs(x) < math.inf for x in row)
+        is_long = problem.is_costly and any(1e3 < abs(x) < math.inf for x in row)
         if len(valid) < limit and not is_long and holds(problem, row):
             valid.append(row)
     return valid or [tuple(column[0] for column in columns)]

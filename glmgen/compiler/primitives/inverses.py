@@ -7,13 +7,17 @@ from itertools import pairwise
 from typing import Any
 
 from glmgen.compiler.interval import NEGATIVE, POSITIVE, REAL
-from glmgen.compiler.ir import Node, exp, log, log1p, select, sqrt
+from glmgen.compiler.ir import Node, Polynomial, exp, log, log1p, select, sqrt
 from glmgen.compiler.ir.loops import States, repeat
 from glmgen.compiler.primitives import precise
 from glmgen.compiler.primitives.base import Primitive
 from glmgen.compiler.primitives.normal import LogNdtr
 
 _MOST_STEPS = 40
+# (2Φ(z) - 1) / z in z², to rounding for |z| < 0.1.
+_ERF_NEAR = Polynomial(
+    "erf_near", tuple((-0.5) ** k * math.sqrt(2 / math.pi) / (math.factorial(k) * (2 * k + 1)) for k in range(7))
+)
 
 
 def _root(start: Node, correction: Callable[[Node], Node]) -> Node:
@@ -62,11 +66,21 @@ def _log_ndtr(z: Node) -> Node:
     return LogNdtr.numeric(z)[0] - select(z > 0, 0, 0.5 * (z * z))
 
 
-def _normal_quantile(log_ndtr: Callable[[Node], Node], pi: Callable[[Node], Node], x: Node) -> list[Node]:
-    def slope(z: Node) -> Node:
-        return exp(log_ndtr(z) + log_ndtr(-z) + 0.5 * (z * z)) * sqrt(2 * pi(x))
+def _logit_of_ndtr(z: Node) -> Node:
+    spread = z * _ERF_NEAR(z * z)
+    return select(abs(z) < 0.1, log1p(2 * spread / (1 - spread)), _log_ndtr(z) - _log_ndtr(-z))
 
-    z = _root(x / sqrt(2.5 + 0.5 * abs(x)), lambda z: (log_ndtr(z) - log_ndtr(-z) - x) * slope(z))
+
+def _normal_quantile(is_precise: bool, x: Node) -> list[Node]:
+    log_ndtr, pi = (precise.log_ndtr, x.graph.make("pi")) if is_precise else (_log_ndtr, x.graph.constant(math.pi))
+
+    def slope(z: Node) -> Node:
+        return exp(log_ndtr(z) + log_ndtr(-z) + 0.5 * (z * z)) * sqrt(2 * pi)
+
+    def logit(z: Node) -> Node:
+        return log_ndtr(z) - log_ndtr(-z) if is_precise else _logit_of_ndtr(z)
+
+    z = _root(x / sqrt(2.5 + 0.5 * abs(x)), lambda z: (logit(z) - x) * slope(z))
     return [z, slope(z), slope(z) * (z * slope(z) + exp(log_ndtr(-z)) - exp(log_ndtr(z)))]
 
 
@@ -78,7 +92,7 @@ ProbitOfLogit = Primitive(
     "probit_of_logit",
     meaning="the z with Φ(z) = 1 / (1 + e⁻ˣ)",
     exact=_exact_quantile,
-    precise=partial(_value, partial(_normal_quantile, precise.log_ndtr, lambda x: x.graph.make("pi"))),
-    numeric=partial(_normal_quantile, _log_ndtr, lambda x: x.graph.constant(math.pi)),
+    precise=partial(_value, partial(_normal_quantile, True)),
+    numeric=partial(_normal_quantile, False),
     ranges=(REAL, POSITIVE, REAL),
 )

@@ -25,7 +25,7 @@ def merged(problem: Problem) -> Merged | None:
     """None unless that leaves under half as many slots."""
     if len(problem.slots) < _FEWEST_SLOTS or not isinstance(problem.expression, sp.Piecewise):
         return None
-    if problem.has_loops or problem.gaps or problem.foreign or problem.region is not sp.true:
+    if problem.is_costly or problem.gaps or problem.region is not sp.true:
         return None
     cases = [_shape(pair.expr, problem) for pair in problem.expression.args]
     if 2 * (count := max(len(parts) for _, parts in cases)) >= len(problem.slots):

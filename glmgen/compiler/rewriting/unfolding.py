@@ -60,17 +60,24 @@ class _Unfolding:
 
     def _sum(self, term: sp.Expr, span: Span) -> sp.Expr:
         j, low, high = span[:3]
-        if not any(power.base.is_negative and power.exp.has(j) for power in term.atoms(sp.Pow)):
-            is_smooth = not any(part.has(j) for part in term.atoms(Relational, *DATA_FUNCTIONS))
+        if not self._alternating(term, j):
+            counts = [
+                *(x.order for x in term.atoms(sp.besseli)),
+                *(end for x in term.atoms(sp.Sum) for end in x.limits),
+            ]
+            is_smooth = not any(part.has(j) for part in (*counts, *term.atoms(Relational, *DATA_FUNCTIONS)))
             return self._series(term, span._replace(is_smooth=is_smooth))
         halves = []  # The even terms and the odd ones each have one sign.
         for odd in (0, 1):
             half = term.xreplace({j: 2 * j + odd})
-            signs = {p: _signed_power(p, j) for p in half.atoms(sp.Pow) if p.base.is_negative and p.exp.has(j)}
+            signs = {p: _signed_power(p, j) for p in self._alternating(half, j)}
             ends = {"low": sp.ceiling((low - odd) / 2), "high": sp.floor((high - odd) / 2)}
             outside, half = half.xreplace(signs).as_independent(j, as_Add=False)
             halves.append(self(outside) * self._sum(half, span._replace(**ends)))
         return sp.Add(*halves)
+
+    def _alternating(self, term: sp.Expr, j: sp.Symbol) -> list[sp.Pow]:
+        return [power for power in term.atoms(sp.Pow) if power.exp.has(j) and self._ranges(power.base).negative]
 
     def _integral(self, term: sp.Expr, span: Span, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         t = span.variable
