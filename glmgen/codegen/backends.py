@@ -30,7 +30,7 @@ VECTOR_C = Dialect(
     {name: f"v{name}({{}})" for name in _FUNCTIONS}
     | _BITWISE
     | _C_NUMBERS
-    | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})"},
+    | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})", "number": "spread({})"},
     vector_loop,
     number_type="real",
     condition_type="mask",

@@ -17,7 +17,10 @@ _LONGEST_INLINE = 44
 
 @dataclass(frozen=True)
 class Dialect:
-    """`forms` has a format string for each operation that is not infix, and for "nan" and "inf"."""
+    """`forms` has a format string for each operation that is not infix, and for "nan" and "inf".
+
+    Where a constant has another type than a value, the form "number" makes a value of it.
+    """
 
     forms: Mapping[str, str]
     loop: Callable[["Dialect", "PrintedLoop"], list[str]]
@@ -111,7 +114,8 @@ def _print(node: Node, args: list[tuple[str, int]], dialect: Dialect) -> tuple[s
     if node.op == "input":
         return node.detail, _ATOM
     if node.op == "given":
-        return args[0]
+        is_number = node.args[0].op == "constant" and "number" in dialect.forms
+        return (dialect.forms["number"].format(args[0][0]), _ATOM) if is_number else args[0]
     if node.op == "constant":
         size = abs(node.detail)
         text = repr(size) if math.isfinite(size) else dialect.forms[repr(size)]

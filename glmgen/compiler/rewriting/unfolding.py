@@ -55,7 +55,8 @@ class _Unfolding:
         term, span = term.xreplace({x: index}), Span(index, has_one_peak=has_one_peak)
         if isinstance(e, sp.Integral):
             return self(outside) * self._integral(term, span, low, high)
-        low, high = (end if self._ranges.is_whole(end) else f(end) for end, f in ((low, sp.ceiling), (high, sp.floor)))
+        is_whole = self._ranges.is_whole
+        low, high = low if is_whole(low) else sp.ceiling(low), high if is_whole(high) else sp.floor(high)
         return self(outside) * self._sum(term, span._replace(low=low, high=high, is_discrete=1))
 
     def _sum(self, term: sp.Expr, span: Span) -> sp.Expr:
