@@ -17,7 +17,7 @@ ROWS = 1_000_000
 def lambdified(log_density: sp.Expr, slots: list[sp.Symbol], y: sp.Symbol) -> Callable[..., Any]:
     g = [log_density.diff(u) for u in slots]
     h = [g[j].diff(slots[k]) for j in range(len(slots)) for k in range(j + 1)]
-    return sp.lambdify([*slots, y], [log_density, *g, *h], ["scipy", "numpy"])
+    return sp.lambdify([*slots, y], [log_density, *g, *h], ["scipy", "numpy"], cse=True)
 
 
 def measure() -> Iterator[list[str]]:

@@ -29,6 +29,14 @@ def design(n: int, width: int) -> tuple[Array, Array]:
     return X, beta
 
 
+def independent(n: int, width: int) -> tuple[Array, Array]:
+    """An intercept and standard normal columns, which suit L-BFGS best, and a predictor of about unit spread."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, width))
+    X[:, 0] = 1
+    return X, X @ rng.normal(0, width**-0.5, width)
+
+
 def response(family: str, u: Array) -> Array:
     """Draws for a predictor of unit spread. Means under a log link vary half as much."""
     rng, mean = np.random.default_rng(1), np.exp(u / 2)

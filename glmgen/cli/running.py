@@ -26,6 +26,7 @@ from glmgen.fitting.fit import estimate_of
 from glmgen.formula.parsing import parse
 from glmgen.formula.terms import Terms
 from glmgen.formula.tree import Name
+from glmgen.model.catalogue import SIZED_BY_DATA
 from glmgen.model.features import trials_of
 
 _NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*+)(?!\()"""
@@ -73,7 +74,7 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
             )
         if None in others:
             others = dict.fromkeys(family.parameter_names[1:], others.pop(None)) | others
-        given = family if declaration or convention else name  # By name, it may take its classes from the data.
+        given = name if name in SIZED_BY_DATA and not declaration else family
         return gg.fit(given, formula, frame, formulas=others or None, prior=_prior(extras), **arguments, **extras)
 
 

@@ -80,11 +80,11 @@ def test_what_could_not_be_loaded_is_refused_and_the_old_file_is_kept(tmp_path):
         return x
 
     (path := tmp_path / "model.json").write_text("old")
-    exotic = gg.families.poisson().replace(variance=sp.hyper([], [], sp.Symbol("mu")))
+    exotic = gg.families.poisson().replace(variance=sp.meijerg([], [], [0], [], sp.Symbol("mu")))
     for family, term, named in [
         ("poisson", "mine(x)", "mine"),
         ("poisson", "x.rank()", "x.rank"),
-        (exotic, "x", "hyper"),
+        (exotic, "x", "meijerg"),
     ]:
         with pytest.raises(gg.DataError, match=f"cannot be saved.*{named}"):
             gg.fit(family, f"count ~ {term}", DATA).save(path)

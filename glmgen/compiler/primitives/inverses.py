@@ -81,7 +81,9 @@ def _normal_quantile(is_precise: bool, x: Node) -> list[Node]:
         return log_ndtr(z) - log_ndtr(-z) if is_precise else _logit_of_ndtr(z)
 
     z = _root(x / sqrt(2.5 + 0.5 * abs(x)), lambda z: (logit(z) - x) * slope(z))
-    return [z, slope(z), slope(z) * (z * slope(z) + exp(log_ndtr(-z)) - exp(log_ndtr(z)))]
+    spread = exp(log_ndtr(z)) - exp(log_ndtr(-z))
+    spread = spread if is_precise else select(abs(z) < 0.1, z * _ERF_NEAR(z * z), spread)
+    return [z, slope(z), slope(z) * (z * slope(z) - spread)]
 
 
 def _exact_quantile(mp: Any, x: Any) -> Any:
