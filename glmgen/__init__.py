@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from glmgen.bundle.writing import export
     from glmgen.expander.objectives import Objective
     from glmgen.fitting.calls import fit, fit_matrix, glm
+    from glmgen.fitting.comparing import compare
     from glmgen.fitting.fit import Fit, load
     from glmgen.fitting.objectives import expand, maximize, to_scipy
     from glmgen.kernels.compiling import compile
@@ -45,6 +46,7 @@ _HOMES = {
     "bundle.writing": ("export",),
     "expander.objectives": ("Objective",),
     "fitting.calls": ("fit", "fit_matrix", "glm"),
+    "fitting.comparing": ("compare",),
     "fitting.fit": ("Fit", "load"),
     "fitting.objectives": ("expand", "maximize", "to_scipy"),
     "kernels.compiling": ("compile",),
@@ -64,7 +66,7 @@ _HOMES = {
 __all__ = [
     "AccuracyWarning", "CompileError", "ConvergenceWarning", "DataError", "DeclarationError", "Family", "Fit",
     "GlmgenError", "GlmgenWarning", "Kernel", "Link", "NormalPrior", "Objective", "RankWarning", "SeparationWarning",
-    "boosting", "censored", "compile", "concavity", "expand", "exponential_form", "export", "families", "fit",
+    "boosting", "censored", "compare", "compile", "concavity", "expand", "exponential_form", "export", "families", "fit",
     "fit_matrix", "glm", "hurdle", "load", "maximize", "mixture", "plots", "sample", "sample_step", "set_threads",
     "to_scipy", "truncated", "verify", "zero_inflated",
 ]  # fmt: skip

@@ -30,6 +30,8 @@ _MAKERS = {
     "FamilyLikelihood": "fitting.objectives.FamilyLikelihood",
     "Sum": "expander.objectives.Sum",
     "NormalPrior": "penalties.priors.NormalPrior",
+    "Partial": "penalties.partial.Partial",
+    "WaldTest": "inference.wald.WaldTest",
     "Solution": "solve.loop.Solution",
     "Iteration": "solve.loop.Iteration",
     "Draws": "mcmc.draws.Draws",

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +14,11 @@ from glmgen.distributions.dispersion import dispersion_of
 from glmgen.errors import DataError
 from glmgen.expander import Design, Intercept, Objective, Stacked
 from glmgen.expander.matrices import as_design
-from glmgen.fitting.calls import fit_matrix
 from glmgen.fitting.classical import rough_dispersion
 from glmgen.fitting.conventions import with_fractions
-from glmgen.fitting.fit import Fit, estimate_of
+from glmgen.fitting.fit import Fit, estimate_of, fitted
 from glmgen.fitting.objectives import expand
+from glmgen.fitting.specification import Specification
 from glmgen.inference.prediction import Prediction, rows_to_predict
 from glmgen.inputs.arguments import Given
 from glmgen.kernels.compiling import choose_backend, compile
@@ -29,6 +28,7 @@ from glmgen.model.families.classes import categorical
 from glmgen.model.family import Family
 from glmgen.optional import require
 from glmgen.penalties.quadratic import Quadratic
+from glmgen.solve.settings import Settings
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
@@ -71,13 +71,17 @@ class _GLM(BaseEstimator):
             strength = self.alpha * (len(y) if weights is None else weights.sum()) / unit
             prior = self._ridge(family, designs, np.r_[[0.0] * self.fit_intercept, np.full(X.shape[1], strength)], 0.0)
         options: dict[str, Any] = {"freq_weights": weights}
+        settings = Settings(self.method, needs_errors=False)
         if dispersion is not None:
             options["offset"] = {names[1]: dispersion.predictor(unit)[0]}
         elif unit != 1:
-            options = {"freq_weights": (1.0 if weights is None else weights) / unit, "tolerance": 1e-12}
-        fit = partial(
-            fit_matrix, family, designs, y, known=self.known, method=self.method, backend=self.backend, **options
-        )
+            options = {"freq_weights": (1.0 if weights is None else weights) / unit}
+            settings = replace(settings, tolerance=1e-12)
+        options |= {"y": y, "known": self.known, "settings": settings, "backend": self.backend}
+
+        def fit(prior: Objective | None) -> Fit:
+            return fitted(Specification("fit_matrix", family, designs, prior=prior, **options))
+
         result = fit(prior=prior)
         self.family_, self.status_ = family, result.status
         if result.status == "separated" and prior is None:

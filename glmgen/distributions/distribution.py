@@ -52,6 +52,10 @@ class Distribution:
         with np.errstate(all="ignore"):
             return np.column_stack([link(values) for link, values in zip(self._forward, parameters.T, strict=True)])
 
+    def first_predictor(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._forward[0](values)
+
     def mean(self, u: Array, known: Known) -> Array:
         if (formula := self.formulas["mean"]) is not None:
             return self._defined("mean", self._closed_form(formula)(u, None, known)[0], u)
@@ -144,7 +148,7 @@ class Distribution:
             is_smooth = not (support.discrete or point_masses(family) or family.density is None)
             if is_smooth and len(columns) == len(family.known):
                 cdf, log_density = (of_rows(function, rows) for function in (self._formula_cdf, self._log_density))
-                result[rows] = by_newton(cdf, log_density, q[rows], start[rows], support)
+                result[rows] = by_newton(cdf, log_density, q[rows], start[rows], support, u[rows])
             left = rows[np.isnan(result[rows])]
             result[left] = by_bisection(of_rows(self.cdf, left), q[left], start[left], support.discrete)
             if family.where is not None and self._cdf.has(*family.known):

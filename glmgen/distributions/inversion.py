@@ -8,6 +8,7 @@ from scipy.special import expit, logit, ndtri
 
 from glmgen.compiler.support import Support
 from glmgen.runtime.kernel import Array
+from glmgen.runtime.threads import map_chunks
 
 # From some rows' numbers, and a value for each.
 OfRows = Callable[[Any, Array], Array]
@@ -15,11 +16,12 @@ OfRows = Callable[[Any, Array], Array]
 _NEWTON_STEPS, _LONGEST_STEP, _LARGEST = 12, 4.0, 1e300
 # Newton's next step is about the square of its last, so one as short as this on the normal scale is the last.
 _LAST_STEP = 3e-8
+_CHUNK_ROWS, _LEADING_ROWS = 16_384, 256
 
 
-def by_newton(cdf: OfRows, log_density: OfRows, q: Array, start: Array, support: Support) -> Array:
+def by_newton(cdf: OfRows, log_density: OfRows, q: Array, start: Array, support: Support, u: Array) -> Array:
     """From the line that the support is mapped to, to the normal scale, a cdf is nearly straight. NaN if it fails."""
-    low, high, result, rows = support.low, support.high, np.full(len(q), np.nan), np.arange(len(q))
+    low, high = support.low, support.high
     is_bounded, is_free = np.isfinite(high - low), np.isinf(low) and np.isinf(high)
     end, sign = (low, 1) if np.isfinite(low) else (high, -1)
     t = start if is_free else logit((start - low) / (high - low)) if is_bounded else sign * np.log(sign * (start - end))
@@ -29,21 +31,31 @@ def by_newton(cdf: OfRows, log_density: OfRows, q: Array, start: Array, support:
             return low + (high - low) * expit(t), (high - low) * expit(t) * expit(-t)
         return (t, 1.0) if is_free else (end + sign * (distance := np.exp(sign * t)), distance)
 
-    target = ndtri(q)
-    for _ in range(_NEWTON_STEPS):
-        y, slope = response(t)
-        z = ndtri(cdf(rows, y))
-        step = (target - z) * np.exp(-0.5 * z * z - log_density(rows, y)) / (np.sqrt(2 * np.pi) * slope)
-        t, is_done = (
-            t + (step if is_free else np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)),
-            abs(target - z) < _LAST_STEP,
-        )
-        result[rows[is_done]] = response(t[is_done])[0]
-        if not (is_open := ~is_done & np.isfinite(t)).all():
-            rows, t, target = rows[is_open], t[is_open], target[is_open]
-        if not len(rows):
-            break
-    return result
+    def solved(rows: Any) -> Array:
+        found, places, at, target = np.full(len(rows), np.nan), np.arange(len(rows)), t[rows], targets[rows]
+        for _ in range(_NEWTON_STEPS):
+            y, slope = response(at)
+            z = ndtri(cdf(rows, y))
+            step = (target - z) * np.exp(-0.5 * z * z - log_density(rows, y)) / (np.sqrt(2 * np.pi) * slope)
+            at = at + (step if is_free else np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+            is_done = abs(target - z) < _LAST_STEP
+            found[places[is_done]] = at[is_done]
+            if not (is_open := ~is_done & np.isfinite(at)).all():
+                rows, places, at, target = rows[is_open], places[is_open], at[is_open], target[is_open]
+            if not len(rows):
+                break
+        return found
+
+    targets, every = ndtri(q), np.arange(len(q))
+    if len(q) <= _CHUNK_ROWS:
+        return response(solved(every))[0]
+    # On that line a quantile is nearly linear in the predictors, so a few rows' answers are a start for all.
+    some, features = every[:: len(q) // _LEADING_ROWS], np.c_[u, np.vander(targets, 4)]
+    if np.isfinite(answers := solved(some)).all() and np.isfinite(features).all():
+        line = np.linalg.lstsq(features[some], answers)[0]
+        if np.abs(features[some] @ line - answers).max() < np.abs(t[some] - answers).max():
+            t = np.einsum("nk,k->n", features, line)
+    return response(np.concatenate(map_chunks(solved, np.array_split(every, len(q) // _CHUNK_ROWS))))[0]
 
 
 def by_bisection(cdf: OfRows, q: Array, start: Array, is_discrete: bool) -> Array:

@@ -1,7 +1,7 @@
 """Designs: one interface to a slot's matrix, however it is stored. Users' arrays are read in place."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -235,6 +235,12 @@ class Stacked(Design):
 
 def side_by_side(parts: Sequence[Design]) -> Design:
     return parts[0] if len(parts) == 1 else Stacked(parts)
+
+
+def once_each(change: Callable[[Any], Design], items: Sequence[Any]) -> list[Design]:
+    """Slots that share an object get the same design, which a pass then reads once."""
+    changed = {key: change(item) for key, item in {id(item): item for item in items}.items()}
+    return [changed[id(item)] for item in items]
 
 
 def column_slices(designs: Sequence[Design]) -> list[slice]:

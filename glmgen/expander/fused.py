@@ -38,10 +38,10 @@ _ABSENT = (0, 0, 0, 0)
 
 # Chunks depend on the data's shape alone, never on the threads, so that sums are always made in the same order.
 # Their costs are rough nanoseconds, and only have to be right within a factor of a few.
-_ROW_COST, _ENTRY_COST, _DENSE_PRODUCT_COST, _SPARSE_PRODUCT_COST = 5.0, 1.0, 0.03, 1.0
+_ROW_COST, _ENTRY_COST, _DENSE_PRODUCT_COST, _SPARSE_PRODUCT_COST = 5.0, 0.6, 0.03, 1.0
 _SHORTEST_CHUNK = 4e5  # Hides the hand-over to a thread.
 _LONGEST_CHUNK = 5e7  # Keeps Ctrl-C prompt.
-_COST_PER_SUM = 20.0  # Hides the clearing and adding of each number in a chunk's own result.
+_COST_PER_SUM = 50.0  # Hides the clearing and adding of each number in a chunk's own result.
 _CHUNKS_WANTED = 32
 # The most memory that chunks' results hold before they are added up.
 _WAITING_BYTES = 1 << 24
@@ -68,9 +68,9 @@ def _table(arrays: Sequence[NDArray[Any] | None]) -> Any:
 
 
 class FusedPass:
-    """The same sums as a ChunkedPass gives, for a kernel in C."""
+    """The same sums as a ChunkedPass gives, for a kernel in C. With none, it serves the tasks that need none."""
 
-    def __init__(self, kernel: Kernel, designs: Sequence[Design], rows: Rows, block_diagonal: bool) -> None:
+    def __init__(self, kernel: Kernel | None, designs: Sequence[Design], rows: Rows, block_diagonal: bool) -> None:
         self._library = library()
         self._n_rows, self._size, self._slots = len(rows), sum(X.shape[1] for X in designs), len(designs)
         self._dense_entries = self._sparse_entries = 0.0
@@ -86,12 +86,16 @@ class FusedPass:
                     self._dense_entries += piece.width
                 else:
                     self._sparse_entries += len(piece.codes) / max(self._n_rows, 1)
-        data = kernel.completed([*[rows.y] * kernel.slots, rows.y, *rows.known.values()])[kernel.slots :]
+        data = (
+            kernel.completed([*[rows.y] * kernel.slots, rows.y, *rows.known.values()])[kernel.slots :] if kernel else []
+        )
         self._data = _table(data)
-        tables = ffi.new("glmgen_piece[]", fields), _table(rows.offsets)
+        twins = [next(k for k, other in enumerate(designs) if other is design) for design in designs]
+        tables = ffi.new("glmgen_piece[]", fields), ffi.new("size_t[]", twins), _table(rows.offsets)
         sizes = (self._n_rows, self._size, self._slots, len(pieces))
         self._model = ffi.new(
-            "glmgen_model *", (*sizes, *tables, _describe(rows.weights), block_diagonal, kernel.block)
+            "glmgen_model *",
+            (*sizes, *tables, _describe(rows.weights), block_diagonal, kernel.block if kernel else ffi.NULL),
         )
         self._kept_alive = (pieces, data, tables, rows.weights, tuple(rows.offsets), kernel)
 

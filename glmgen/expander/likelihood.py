@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from operator import methodcaller
 from typing import Any, TypeVar
 
@@ -14,13 +15,14 @@ from glmgen.data.arrays import Array, Mask, Selection, repeated
 from glmgen.data.rows import Rows, weighted
 from glmgen.derivatives import triangle
 from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge
-from glmgen.expander.design import Design, column_slices
+from glmgen.expander.design import Design, Intercept, column_slices, once_each
 from glmgen.expander.fused import FusedPass
 from glmgen.expander.memory import require_room_for_hessian
 from glmgen.expander.objectives import Evaluation, HessianOperator, Objective
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.kernel import Kernel
 from glmgen.runtime.reserve import Need
+from glmgen.runtime.threads import map_chunks, one_thread, thread_count
 
 Result = TypeVar("Result")
 
@@ -142,7 +144,8 @@ class Expansion(Likelihood):
 
     def take(self, rows: Selection) -> "Expansion":
         """Some rows, given by slice (which copies no dense data), by number or by mask."""
-        return Expansion(self.base, [X.take(rows) for X in self.designs], self.data.take(rows), self.block_diagonal)
+        designs = once_each(methodcaller("take", rows), self.designs)
+        return Expansion(self.base, designs, self.data.take(rows), self.block_diagonal)
 
     def blocks(self) -> Iterator["Expansion"]:
         """The rows in pieces that are small enough to be made dense."""
@@ -170,6 +173,10 @@ class Expansion(Likelihood):
         """f less its data-only constant, g and h's lower triangle, at any predictors `u` of shape (n, J)."""
         return self.kernel.columns(order, [*u.T, self.y, *self.known.values()], Need(is_lenient=True))
 
+    def bare(self) -> "Expansion":
+        """With no columns, so that rows are quick to take."""
+        return self.replace(designs=[Intercept(self.n_rows).select([])] * len(self.designs))
+
     def weighted(self, values: Array) -> Array:
         return weighted(self.data.weights, values)
 
@@ -187,8 +194,10 @@ class Expansion(Likelihood):
         h = np.broadcast_to(np.asarray(h, np.float64), (n, slots, slots))
         return self._pass.assemble(g_columns, [h[:, j, k] for j, k in triangle(slots)])
 
-    def squares(self) -> Array:
-        return self._pass.diagonal([repeated(1.0, self.n_rows)] * len(self.designs))
+    def squares(self, weights: Array | None = None) -> Array:
+        """`weights` has a further weight for each row and slot."""
+        ones = [repeated(1.0, self.n_rows)] * len(self.designs)
+        return self._pass.diagonal(ones if weights is None else list(weights.T))
 
     def gram_product(self, vector: Array) -> Array:
         identity = [repeated(j == k, self.n_rows) for j, k in triangle(len(self.designs))]
@@ -229,13 +238,26 @@ def _cut(whole: Expansion, height: int) -> Iterator[Expansion]:
 
 
 def _in_parts(function: Callable[[Expansion], Result], whole: Expansion) -> list[Result]:
-    return list(map(function, _cut(whole, _PART_ROWS)))
+    return list(_in_turn(function, whole))
 
 
 def _total(function: Callable[[Expansion], Any], whole: Expansion) -> Any:
-    results = map(function, _cut(whole, _PART_ROWS))
+    results = _in_turn(function, whole)
     first = next(results)
     return sum(results, first)
+
+
+def _in_turn(function: Callable[[Expansion], Result], whole: Expansion) -> Iterator[Result]:
+    """The first part goes alone, since it may compile what they all need. Then each thread takes a few at a time."""
+    parts = _cut(whole, _PART_ROWS)
+    yield function(next(parts))
+    while wave := list(islice(parts, 2 * thread_count())):
+        yield from map_chunks(partial(_on_one_thread, function), wave)
+
+
+def _on_one_thread(function: Callable[[Expansion], Result], part: Expansion) -> Result:
+    with one_thread():
+        return function(part)
 
 
 def _with_columns(keep: Mask, part: Expansion) -> Expansion:

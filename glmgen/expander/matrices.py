@@ -10,11 +10,15 @@ from numpy.typing import ArrayLike
 from glmgen.data.arrays import Array, check_weights, per_row, readable
 from glmgen.data.rows import Rows
 from glmgen.errors import DataError
-from glmgen.expander.chunked import Base
-from glmgen.expander.design import Columns, Dense, Design, Intercept
+from glmgen.expander.chunked import Base, ChunkedPass
+from glmgen.expander.design import Columns, Dense, Design, Intercept, once_each
+from glmgen.expander.fused import FusedPass
 from glmgen.expander.likelihood import Expansion
 from glmgen.expander.sparse import Sparse
 from glmgen.runtime.kernel import Kernel
+from glmgen.runtime.toolchain import can_compile
+
+_FEWEST_FUSED = 200_000
 
 
 def as_design(matrix: Any) -> Design:
@@ -34,11 +38,21 @@ def as_design(matrix: Any) -> Design:
 
 def read_designs(matrices: Sequence[Any], slots: int, n_rows: int) -> list[Design]:
     """None is an intercept, as are the slots past the end of the list."""
-    designs = [Intercept(n_rows) if X is None else as_design(X) for X in _for_each_slot(matrices, slots, "designs")]
+    designs = once_each(
+        lambda X: Intercept(n_rows) if X is None else as_design(X), _for_each_slot(matrices, slots, "designs")
+    )
     for slot, design in enumerate(designs):
         if design.shape[0] != n_rows:
             raise DataError(f"the design of slot {slot} has {design.shape[0]} rows, but y has {n_rows}")
     return designs
+
+
+def linear_predictors(designs: Sequence[Design], rows: Rows, beta: Array) -> Array:
+    """Of shape (n, J). Few rows do without the fused pass, which might have to be compiled first."""
+    is_fused = len(rows) * len(beta) >= _FEWEST_FUSED and can_compile()
+    return (
+        FusedPass(None, designs, rows, False) if is_fused else ChunkedPass(np.asarray, designs, rows, False)
+    ).predictors(beta)
 
 
 def expansion(

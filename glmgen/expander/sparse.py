@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from glmgen.data.arrays import C_TYPES, Selection, readable, repeated
+from glmgen.data.arrays import C_TYPES, Array, Selection, per_row, readable, repeated
 from glmgen.errors import DataError
 from glmgen.expander.design import Design, Piece
 from glmgen.pickling import Reduction, recorded
@@ -31,12 +31,52 @@ class Categorical(Design):
             raise DataError(f"a factor has {len(codes)} codes, but its values have shape {self.values.shape}")
         self.shape = (len(codes), int(n_columns))
 
+    @staticmethod
+    def of(piece: Piece) -> "Categorical":
+        """From a design that was checked already."""
+        design = object.__new__(Categorical)
+        design.codes, design.values, design.shape = piece.codes, piece.values, (len(piece.values), piece.width)  # type: ignore[assignment]
+        return design
+
     def take(self, rows: Selection) -> Design:
         return Categorical(self.codes[rows], self.shape[1], None if self.values is None else self.values[rows])
 
+    def rmatvec(self, r: ArrayLike) -> Array:
+        return self._sums(self._bins(), self._times(r))
+
+    def cross(self, other: Design, weights: ArrayLike | None = None) -> Array:
+        bins, weighted = self._bins(), self._times(1.0 if weights is None else weights)
+        parts = [np.zeros((self.shape[1], 0))]
+        for piece in other.pieces():
+            if piece.starts is not None:
+                return super().cross(other, weights)
+            if piece.codes is not None:
+                cells = bins * (piece.width + 1) + piece.codes + 1
+                sums = np.bincount(cells, weighted * piece.values, (self.shape[1] + 1) * (piece.width + 1))
+                parts.append(sums.reshape(-1, piece.width + 1)[1:, 1:])
+            elif piece.values.ndim == 2 and piece.values.flags.c_contiguous and piece.values.dtype == np.float64:
+                from scipy.sparse import csc_array
+
+                shape = (self.shape[1] + 1, len(bins))
+                parts.append((csc_array((weighted, bins, np.arange(len(bins) + 1)), shape=shape) @ piece.values)[1:])
+            else:
+                parts += [self._sums(bins, weighted * x) for x in piece.values.reshape(len(bins), piece.width).T]
+        return np.column_stack(parts)
+
+    def _bins(self) -> NDArray[np.intp]:
+        return np.add(self.codes, 1, dtype=np.intp)
+
+    def _sums(self, bins: NDArray[np.intp], values: Array) -> Array:
+        return np.bincount(bins, values, self.shape[1] + 1)[1:].astype(np.float64, copy=False)
+
+    def _times(self, r: ArrayLike) -> Array:
+        return per_row(r, self.shape[0], "r") * self.pieces()[0].values
+
     def select(self, columns: Sequence[int] | NDArray[Any]) -> Design:
         numbers = self._column_numbers(columns)
-        if len(np.unique(numbers)) < len(numbers):
+        if np.array_equal(numbers, np.arange(self.shape[1])):
+            return self
+        if np.bincount(numbers).max(initial=0) > 1:
             return Sparse(self.matrices()[0]).select(numbers)
         new_codes = np.full(self.shape[1] + 1, -1, np.int32)  # The last one serves the code -1.
         new_codes[numbers] = np.arange(len(numbers))

@@ -1,5 +1,8 @@
 """Samples of a likelihood's rows, from which a large fit starts, and what a pass over the rows costs."""
 
+import numpy as np
+
+from glmgen.expander.bordered import large_factors
 from glmgen.expander.design import Stacked
 from glmgen.expander.likelihood import Expansion, Likelihood
 from glmgen.expander.memory import hessian_fits
@@ -11,6 +14,13 @@ _PILOT_STRIDE, _LEAST_PILOT_ROWS = 24, 4000
 _MOST_GATHERED_ROWS, _MOST_GATHERED_ENTRIES = 50_000, 20_000_000
 # With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
 _MOST_DENSE = 2500
+# Below this many coefficients a dense factorisation takes less than the sparse algebra's fixed overhead.
+_FEWEST_FOR_BLOCKS = 500
+# The most levels, beyond those of the largest factor, to factorise densely: 300 MB and a second or two.
+MOST_CROSSED = 6000
+# While a pass reads one number from memory, a core does about this many multiply-adds in a dense product, and this
+# many where each goes to a place of its own. A row's other work, most of it the kernel, is worth so many numbers.
+_DENSE_PER_READ, _SCATTERED_PER_READ, _READS_PER_ROW = 9.0, 0.4, 20.0
 
 
 def thinned(model: Likelihood, n_rows: int) -> Expansion:
@@ -26,6 +36,8 @@ def sample_size(coefficients: int) -> int:
 
 
 def pilot_size(model: Likelihood) -> int:
+    if has_blocks(model):
+        return model.n_rows  # A sample would miss many levels.
     return max(model.n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS, sample_size(model.size))
 
 
@@ -51,7 +63,43 @@ def hessian_cost(model: Likelihood) -> float:
     if not model.is_local:
         return 1.0  # Reading the partitions outweighs the rest.
     entries, is_sparse = row_width(model)
-    return 1 + entries / (12 if is_sparse else 32)
+    if not has_blocks(model):  # Each of a row's pairs of entries is one multiply-add.
+        reads = entries / _SCATTERED_PER_READ * 2 + _READS_PER_ROW if is_sparse else entries
+        return 1 + entries**2 / 2 / (_SCATTERED_PER_READ if is_sparse else _DENSE_PER_READ) / reads
+    # Each level couples all the crossed levels that its rows have, and what is left is dense. NumPy and SciPy take
+    # about three passes' time for each factor, and ten times as long as the pass for each scattered sum.
+    *others, largest = widths = _factor_widths(model)
+    coupled, dense = min(model.n_rows / largest * len(others), sum(others)), model.size - largest
+    reads = (
+        10 * largest * coupled**2 / _SCATTERED_PER_READ
+        + dense**2 * (dense / 6 + largest * (not others)) / _DENSE_PER_READ
+    )
+    return 1 + 3 * len(widths) + reads / (model.n_rows * (entries + _READS_PER_ROW))
+
+
+def factorisation_cost(model: Likelihood) -> float:
+    """Of a dense Hessian, in passes. It takes p³/6 multiply-adds, and about as long again for its condition."""
+    return model.size**3 / 3 / _DENSE_PER_READ / (model.n_rows * (row_width(model)[0] + _READS_PER_ROW))
+
+
+def _factor_widths(model: Likelihood) -> list[int]:
+    """Of the large factors, in rising order. Those with the same codes count as one."""
+    groups: list[list] = []
+    for factor in large_factors(thinned(model, 256).designs)[0]:
+        if not (same := [group for group in groups if np.array_equal(group[0], factor.design.codes)]):
+            groups.append(own := [factor.design.codes, 0])
+        (same[0] if same else own)[1] += factor.design.shape[1]
+    return sorted(width for _, width in groups)
+
+
+def has_blocks(model: Likelihood | None, even_if_tangled: bool = False) -> bool:
+    """Whether most columns are those of large factors, whose elimination is then the way to the exact curvature."""
+    if model is None or model.size < _FEWEST_FOR_BLOCKS or not (widths := _factor_widths(model)):
+        return False
+    rest = model.size - sum(widths)
+    if sum(widths[:-1]) > MOST_CROSSED and not even_if_tangled:
+        return False
+    return 2 * widths[-1] > min(model.size, _MOST_DENSE) and rest <= _MOST_DENSE and rest * model.size < 2e8
 
 
 def is_narrow(size: int) -> bool:

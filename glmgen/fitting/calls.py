@@ -1,10 +1,11 @@
 """The calls that fit a model. Each writes down a Specification."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from glmgen.errors import DataError
 from glmgen.expander import Objective
 from glmgen.fitting.fit import Fit, fitted
 from glmgen.fitting.specification import Specification
@@ -20,6 +21,7 @@ def fit(
     data: Data,
     *,
     formulas: Mapping[Any, str] | str | None = None,
+    absorb: str | Sequence[str] | None = None,
     known: Mapping[Any, RowValues] | None = None,
     freq_weights: RowValues = None,
     offset: RowValues = None,
@@ -32,6 +34,7 @@ def fit(
     tolerance: float | None = None,
     seed: int | None = 0,
     backend: str = "auto",
+    weights: None = None,
 ) -> Fit:
     """Fit every parameter of a family by maximum likelihood. Rows with a missing value are left out.
 
@@ -40,6 +43,7 @@ def fit(
         formula: The response and the first parameter's terms, as in "y ~ x + g".
         data: A pandas, polars or Dask frame, an Arrow table, or a dict of columns.
         formulas: The other parameters' terms, as in {"phi": "~ x"}, or one formula for them all. The default is "~ 1".
+        absorb: Factors that are fitted in the first slot but left out of `coef`, as in "firm + year".
         known: For each known symbol, a column's name, an array or a number.
         freq_weights: How many observations each row stands for; given likewise.
         offset: Added to the first predictor, or a dict by parameter; given likewise.
@@ -52,10 +56,12 @@ def fit(
         tolerance: The Newton decrement to stop at: the squared distance to the maximum, in standard errors.
         seed: Chooses the rows of a subsampled Hessian.
         backend: "auto", "c" or "numpy".
+        weights: Refused, with advice, since the word has two meanings.
     """
+    _refuse_weights(weights)
     specification = Specification(
         "fit", family, data, formula, formulas=formulas, known=known, offset=offset, freq_weights=freq_weights,
-        prior=prior, start=start, backend=backend,
+        absorb=absorb, prior=prior, start=start, backend=backend,
         settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
     )  # fmt: skip
     return fitted(specification)
@@ -78,11 +84,13 @@ def fit_matrix(
     tolerance: float | None = None,
     seed: int | None = 0,
     backend: str = "auto",
+    weights: None = None,
 ) -> Fit:
     """The same as `fit`, on a matrix or a list with one for each slot. They are read in place.
 
     No intercept is added to a matrix; a slot with none gets an intercept alone. A missing value is an error.
     """
+    _refuse_weights(weights)
     specification = Specification(
         "fit_matrix", family, X, y=y, known=known, offset=offset, freq_weights=freq_weights, prior=prior, start=start,
         backend=backend, settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
@@ -97,6 +105,7 @@ def glm(
     family: Family | str = "gaussian",
     link: str | Link | None = None,
     dispersion: str | None = None,
+    absorb: str | Sequence[str] | None = None,
     weights: RowValues = None,
     freq_weights: RowValues = None,
     offset: RowValues = None,
@@ -119,6 +128,15 @@ def glm(
     """
     specification = Specification(
         "glm", family, data, formula, link=link, dispersion=dispersion, known=known, offset=offset, weights=weights,
-        freq_weights=freq_weights, start=start, backend=backend, settings=Settings(method, linear_solver, max_iter),
+        freq_weights=freq_weights, absorb=absorb, start=start, backend=backend,
+        settings=Settings(method, linear_solver, max_iter),
     )  # fmt: skip
     return fitted(specification)
+
+
+def _refuse_weights(weights: object) -> None:
+    if weights is not None:
+        raise DataError(
+            "weights= belongs to glm, where it divides a row's variance. For rows that stand for several observations "
+            "give freq_weights=; for sampling weights give freq_weights= too, and cluster= a label for each row."
+        )

@@ -13,6 +13,7 @@ from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows, thinned
+from glmgen.fitting.absorbing import at_limits
 from glmgen.fitting.conventions import as_successes, for_the_response, read_family, weights_repeat
 from glmgen.fitting.maximum_likelihood import as_estimate, compiled, kept, maximise, observations
 from glmgen.fitting.specification import Specification
@@ -54,6 +55,7 @@ def classical(specification: Specification) -> Estimate:
     else:
         found = maximise(family, inputs, Penalised(model), specification.start, specification.settings)
         kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
+    model = at_limits(model, state.found, state.beta)
     rows = Training(model, kept(state.found), state.beta, None, inputs.n_given, state.unit, inputs.frame)
     if model.is_local:
         rows = replace(rows, witness=Witness.of(model, rows.beta, rows.model(rows.beta, 0)[0], 0))
@@ -86,12 +88,14 @@ def _with_dispersion(specification: Specification, family: Family, inputs: Input
         return maximise(working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows)  # type: ignore[arg-type]
 
     found = solved(rough, specification.start, specification.settings.method)
-    beta, df = found.ascent.coef, nobs - kept(found).sum()
+    beta, df = found.ascent.coef, nobs - kept(found).sum() - np.count_nonzero(0 if found.sides is None else found.sides)
     if df <= 0:
         return _State(found, beta, rough, math.nan)
     dispersion = rough * _pearson(family, found.objective.model, beta) / df
     unit = max(dispersion, _LEAST_DISPERSION * rough) if math.isfinite(dispersion) else rough
-    if found.status == "converged" and 1e-16 < unit / rough < 0.5:
+    # The last step squares the error, so a decrement this small at the right dispersion leaves none to speak of.
+    is_near = found.ascent.last.decrement * rough < 1e-8 * unit and unit > 1e-4 * rough
+    if found.status == "converged" and 1e-16 < unit / rough < 0.5 and not is_near:
         start = np.zeros(model.size)
         start[kept(found)] = beta
         if (again := solved(unit, start, "auto")).status == "converged" and (kept(again) == kept(found)).all():

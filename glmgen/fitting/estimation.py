@@ -1,12 +1,15 @@
 """From a Specification to an Estimate, with the warnings that it calls for."""
 
+import numpy as np
+
 from glmgen.errors import ConvergenceWarning, GlmgenWarning, RankWarning, SeparationWarning, warn
 from glmgen.fitting.classical import classical
 from glmgen.fitting.maximum_likelihood import maximum_likelihood
 from glmgen.fitting.specification import Specification
 from glmgen.inference.estimate import Estimate, Kind
-from glmgen.inference.summary import aliased_note, maxima_note, outcome
+from glmgen.inference.notes import aliased_note, maxima_note, outcome
 from glmgen.inputs.checks import warn_of_empty_classes
+from glmgen.wording import counted
 
 # A maximum whose log-likelihood is lower by less than this lies in a 95% confidence region.
 _CLOSE = 2.0
@@ -16,6 +19,11 @@ def estimated(specification: Specification) -> Estimate:
     estimate = (classical if specification.call == "glm" else maximum_likelihood)(specification)
     for note in aliased_note(estimate):
         warn(RankWarning(note))
+    if count := np.count_nonzero(np.isinf(estimate.coef)):
+        problem = f"{counted(count, 'absorbed level')} can predict all their rows with certainty"
+        warn(
+            SeparationWarning(f"{problem}, so their effects are infinite. Those rows say nothing of the coefficients.")
+        )
     if estimate.training and (estimate.status != "converged" or estimate.kind is Kind.POSTERIOR_MODE):
         warn_of_empty_classes(estimate.family, estimate.training.whole, estimate.recipe)
     if estimate.status != "converged":

@@ -2,26 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmgen.data.arrays import Array
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised, Penalty
+from glmgen.fitting.absorbing import absorbed_levels, at_limits
 from glmgen.fitting.classes import family_for
 from glmgen.fitting.specification import Specification
 from glmgen.inference.covariance import default_covariance, is_affordable
 from glmgen.inference.estimate import Estimate, Kind, Training, Witness
-from glmgen.inputs.checks import check_rows
-from glmgen.inputs.recipe import Inputs
+from glmgen.inference.information import LEAST_RCOND
+from glmgen.inputs.checks import checked
+from glmgen.inputs.recipe import Inputs, Recipe
 from glmgen.kernels.accuracy import effect_on_rows
 from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.family import Family
+from glmgen.penalties.partial import on_shown
 from glmgen.solve.aliasing import NonFiniteDesignError
-from glmgen.solve.maximum import Maximum, maximum_of_any_rank
+from glmgen.solve.curvature.blocks import Blocks
+from glmgen.solve.maximum import Maximum, maximum_of_any_rank, read_start
 from glmgen.solve.settings import Settings
 
 
@@ -38,11 +44,12 @@ def maximum_likelihood(specification: Specification) -> Estimate:
         _warn_of_one_class(family, model)
     found = maximise(family, inputs, _posterior(model, prior, inputs), specification.start, specification.settings)
     beta, point = found.ascent.coef, found.ascent.last.point
-    if prior is None:
+    model, prior = at_limits(model, found, beta), on_shown(prior, inputs.recipe.shown)
+    if prior is None and found.sides is None:
         loglik = found.ascent.value
         witness = Witness.of(model, point.beta, point.value, 1 if point.hessian is None else 2)
     else:
-        loglik = found.objective.model(beta, 0)[0]
+        loglik = model.with_columns(kept(found))(beta, 0)[0]
         witness = Witness.of(model, beta, loglik, 0)
     rows = Training(
         model, kept(found), beta, prior, inputs.n_given, 1.0, inputs.frame, witness if model.is_local else None
@@ -50,14 +57,18 @@ def maximum_likelihood(specification: Specification) -> Estimate:
     estimate = as_estimate(
         family, Kind.POSTERIOR_MODE if prior else Kind.MAXIMUM_LIKELIHOOD, inputs, found, rows, loglik
     )
-    if not is_affordable(rows):
+    curvature = found.ascent.last.curvature
+    if isinstance(curvature, Blocks) and estimate.shown.all() and curvature.rcond >= LEAST_RCOND:
+        rows.curvatures["observed"] = curvature  # Its whole inverse is large, and seldom wanted.
         return estimate
-    return replace(estimate, covariance=default_covariance(estimate, rows, found.ascent.last.curvature))
+    if not is_affordable(estimate, rows) or not specification.settings.needs_errors:
+        return estimate
+    return replace(estimate, covariance=default_covariance(estimate, rows, curvature))
 
 
 def compiled(family: Family, inputs: Inputs, backend: str) -> Likelihood:
-    check_rows(family, inputs.likelihood, inputs.recipe.response)
-    return inputs.likelihood.replace(base=compile_quietly(family, choose_backend(backend))[0])
+    likelihood = checked(family, inputs.likelihood, inputs.recipe.response)
+    return likelihood.replace(base=compile_quietly(family, choose_backend(backend))[0])
 
 
 def _warn_of_one_class(family: Family, model: Likelihood) -> None:
@@ -76,9 +87,10 @@ def _posterior(model: Likelihood, prior: Objective | None, inputs: Inputs) -> Pe
         return Penalised(model)
     if not isinstance(prior, Objective):
         raise DataError(f"prior must be an objective, such as NormalPrior(0, 10), not {type(prior).__name__}")
-    if prior.size not in (None, model.size):
-        raise DataError(f"the prior is for {prior.size} coefficients, but the model has {model.size}: {inputs.names}")
-    return Penalised.of(model + prior)
+    names = list(compress(inputs.names, shown := inputs.recipe.shown))
+    if prior.size not in (None, len(names)):
+        raise DataError(f"the prior is for {prior.size} coefficients, but the model has {len(names)}: {names}")
+    return Penalised.of(model + on_shown(prior, shown))
 
 
 def for_family(settings: Settings, family: Family, backend: str, penalties: Sequence[Penalty]) -> Settings:
@@ -107,9 +119,23 @@ def maximise(
     if fitted == ["concave"] and all(penalty.is_concave for penalty in objective.penalties):
         settings = replace(settings, is_concave_in_each_slot=True)
     try:
-        return maximum_of_any_rank(objective, start, settings, typical_weight)
+        if (levels := absorbed_levels(inputs.recipe, objective.model)) is None:
+            return maximum_of_any_rank(objective, start, settings, typical_weight)
+        start = None if start is None else with_hidden(start, inputs.recipe)[levels.fitted]
+        objective = objective.on(levels.for_the_fit(objective.model)).with_columns(levels.fitted)
+        return levels.restored(maximum_of_any_rank(objective, start, settings, typical_weight))
     except NonFiniteDesignError:
         raise inputs.nonfinite_error() from None
+
+
+def with_hidden(start: ArrayLike, recipe: Recipe) -> Array:
+    """A start for the shown coefficients, as one for all."""
+    shown = recipe.shown
+    if np.shape(start) == shown.shape:
+        return read_start(start, len(shown))
+    whole = np.zeros(len(shown))
+    whole[shown] = read_start(start, int(shown.sum()))
+    return whole
 
 
 def kept(found: Maximum) -> np.ndarray:
@@ -139,6 +165,8 @@ def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows
     _warn_if_weak(family, rows)
     coef = np.full(len(rows.keep), np.nan)
     coef[rows.keep] = rows.beta
+    if found.sides is not None:
+        coef[found.sides != 0] = np.inf * found.sides[found.sides != 0]
     return Estimate(
         family=family,
         kind=kind,
@@ -155,4 +183,5 @@ def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows
         aliases=found.aliases if not rows.keep.all() else None,
         training=rows,
         lower_maxima=tuple(found.ascent.value - height for height in found.lower_maxima),
+        remarks=(*found.remarks, *([] if rows.prior is None else [f"Prior: {rows.prior!r:.200}."])),
     )

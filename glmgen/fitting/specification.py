@@ -2,7 +2,7 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -60,6 +60,7 @@ class Specification:
     formula: str | None = None
     y: RowValues = None
     formulas: Mapping[Any, str] | str | None = None
+    absorb: str | Sequence[str] | None = None
     link: str | Link | None = None
     dispersion: str | None = None
     known: Mapping[Any, RowValues] | None = None
@@ -99,10 +100,12 @@ class Specification:
         if is_partitioned(self.data):
             from glmgen.inputs.partitions.frames import from_partitions
 
-            return from_partitions(family, formula, formulas, self.data, given, self.names)
+            return from_partitions(family, formula, formulas, self.data, given, self.names, self.absorb)
         from glmgen.inputs.frames import Formulas, from_frame
 
-        return from_frame(Formulas.parse(family, formula, formulas, self.data, given, self.names), self.data)
+        return from_frame(
+            Formulas.parse(family, formula, formulas, self.data, given, self.names, self.absorb), self.data
+        )
 
     def with_snapshot(self) -> "Specification":
         """A frame as it is now."""
@@ -116,7 +119,7 @@ class Specification:
 _SHARED = ("family", "known", "offset", "freq_weights", "start", "method", "linear_solver", "max_iter", "backend")
 _LIKELIHOOD = ("prior", "block_diagonal", "tolerance", "seed")
 _OWN = {
-    "fit": ("formula", "data", "formulas", *_LIKELIHOOD),
+    "fit": ("formula", "data", "formulas", "absorb", *_LIKELIHOOD),
     "fit_matrix": ("X", "y", *_LIKELIHOOD),
-    "glm": ("formula", "data", "link", "dispersion", "weights"),
+    "glm": ("formula", "data", "absorb", "link", "dispersion", "weights"),
 }

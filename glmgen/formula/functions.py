@@ -143,6 +143,18 @@ def _map(x: Value, table: Mapping[object, object], keeps_others: bool = False) -
     return changed.with_levels([level for level in order if level is not None], "x", x.is_ordered)
 
 
+def _combination(*parts: Value) -> Column:
+    """The grouping `a:b`. Its levels are the tuples that occur."""
+    factors = [as_column(part, 1, "a grouping").as_factor() for part in parts]
+    codes, is_missing = np.zeros(len(factors[0]), np.int64), np.any([x.values < 0 for x in factors], axis=0)
+    for x in factors:
+        codes = np.unique(codes * (len(x.declared_levels) + 1) + x.values, return_inverse=True)[1]
+    present = np.flatnonzero(~is_missing)
+    _, firsts, codes[present] = np.unique(codes[present], return_index=True, return_inverse=True)
+    levels = list(zip(*(x.levels[x.values[present[firsts]]].tolist() for x in factors), strict=True))  # type: ignore[index]
+    return Column(Kind.FACTOR, np.where(is_missing, -1, codes), pd.Index(levels, tupleize_cols=False))
+
+
 def _time_part(name: str, x: Value) -> Value:
     times = x.dt if isinstance(x := to_python(as_times(x)), pd.Series) else x
     return typed(times.total_seconds() if name == "total_seconds" else getattr(times, name))
@@ -185,6 +197,7 @@ FUNCTIONS: dict[str, Function] = {
     "vector": _vector,
     "is_missing": lambda x: booleans(missing(x), False),
     "fill_missing": _fill_missing,
+    "combination": _combination,
     "map": _map,
     "replace": partial(_map, keeps_others=True),
     "list": lambda *items: list(items),

@@ -16,7 +16,7 @@ from glmgen.errors import GlmgenWarning, RankWarning, warn
 from glmgen.formula import limits
 from glmgen.formula.contrasts import Coding, Codings, learn_codings
 from glmgen.formula.evaluation import evaluating, freeze
-from glmgen.formula.parsing import Parsed, Source
+from glmgen.formula.parsing import Parsed, Product, Source
 from glmgen.formula.reliance import is_rowwise
 from glmgen.formula.schema import Schema
 from glmgen.formula.terms import Block, Codes, Term, Terms, Variable, cell_numbers
@@ -42,10 +42,17 @@ def learn_terms(
     """The terms, with a column for every cell. Of a factor's value only the levels that occur in it matter."""
     coded = [_coded(variable, value, frame.n_rows) for variable, value in zip(variables, values, strict=True)]
     spanning = frozenset(k for k, variable in enumerate(coded) if variable.codings and variable.codings.reduced)
-    blocks = _full_rank_blocks(tuple(product.variables for product in parsed.products), spanning)
-    terms = [
-        Term(p.variables, tuple(map(Block, found)), p.scale) for p, found in zip(parsed.products, blocks, strict=True)
-    ]
+    fixed = [product.variables for product in parsed.products if product.role == "fixed"]
+    fixed += [()] * any(product.role == "absorbed" for product in parsed.products)  # They hold the intercept.
+    blocks = dict(zip(fixed, _full_rank_blocks(tuple(fixed), spanning), strict=True))
+
+    def blocks_of(product: Product) -> list[Factors]:
+        if product.role == "random":
+            inner = _full_rank_blocks(product.within, spanning)
+            return [(*factors, (product.variables[-1], False)) for found in inner for factors in found]
+        return blocks[product.variables] if product.role == "fixed" else [tuple((k, False) for k in product.variables)]
+
+    terms = [Term(p.variables, tuple(map(Block, blocks_of(p))), p.scale, p.role, p.label) for p in parsed.products]
     computed = [variable.node for variable in (*coded, *offsets) if not isinstance(variable.node, Name)]
     schemas = {name: Schema.of(frame[name]) for node in computed for name in inputs(node)}
     return Terms(parsed.text, tuple(coded), tuple(terms), tuple(offsets), schemas)
@@ -112,6 +119,7 @@ def large_blocks(terms: Terms) -> list[Place]:
         for i, term in enumerate(terms.terms)
         for j, block in enumerate(term.blocks)
         if len(block.factors) > 1
+        and term.role == "fixed"
         and len(coded := terms.widths(block)[0]) > 1
         and math.prod(coded) > limits.MOST_EMPTY_CELLS
     ]

@@ -4,7 +4,7 @@ import ast
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from glmgen.data.frame import Frame
@@ -13,7 +13,7 @@ from glmgen.formula.algebra import INTERCEPT, Expanded, Factors, expand
 from glmgen.formula.builder import TreeBuilder
 from glmgen.formula.evaluation import evaluating
 from glmgen.formula.syntax import STRING, read_expression
-from glmgen.formula.tree import Name, Node, first_opaque, inputs
+from glmgen.formula.tree import Elementwise, Marking, Name, Node, first_opaque, inputs
 from glmgen.wording import joined, listed
 
 _WORD = re.compile(r"[\w.]+|`[^`]*`")
@@ -31,10 +31,14 @@ class Source(NamedTuple):
 
 
 class Product(NamedTuple):
-    """A term: a scale times some variables, by number. With none it is the intercept."""
+    """A term: a scale times some variables, by number. With none it is the intercept. The rest is as in a Term."""
 
     variables: tuple[int, ...]
     scale: float
+    role: str = "fixed"
+    label: str = ""
+    # Of a random term: the fixed terms that vary by its grouping.
+    within: tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,27 @@ def parse(text: str, frame: Frame, names: Mapping[str, Any], has_response: bool,
         raise DataError(f"cannot read the formula {text[:300]!r}: {error}") from None
     _remark(text, expanded, reader, taken if others else (), response_name)
     return Parsed(text.strip(), response_name, response, *_products(text, expanded.terms, reader))
+
+
+def groupings(text: str, frame: Frame, names: Mapping[str, Any]) -> list[Source]:
+    """A factor for each term of a formula such as `firm + state:year`. Numbers are labels here."""
+    parsed = parse(f"~ {text}", frame, names, False)
+    if parsed.offsets or not any(product.variables for product in parsed.products):
+        raise DataError(f"{text!r} must name some grouping columns, as in 'firm + year'")
+
+    def grouping(parts: list[Source]) -> Source:
+        node = parts[0].node if len(parts) == 1 else Elementwise("combination", tuple(part.node for part in parts))
+        return Source(":".join(part.name for part in parts), Marking("C", (node,)))
+
+    return [grouping([parsed.variables[k] for k in p.variables]) for p in parsed.products if p.variables]
+
+
+def with_absorbed(parsed: Parsed, factors: list[Source]) -> Parsed:
+    """They come first, so that a column which they explain is the one that is aliased."""
+    count = len(parsed.variables)
+    absorbed = [Product((count + k,), 1.0, "absorbed", f"absorbed {factor.name}") for k, factor in enumerate(factors)]
+    others = [product for product in parsed.products if product.variables]
+    return replace(parsed, variables=(*parsed.variables, *factors), products=(*absorbed, *others))
 
 
 def _sides(text: str) -> tuple[str, str]:

@@ -5,7 +5,7 @@ Factors stay integer codes and numeric columns are read in place. The columns' n
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ from glmgen.formula.tree import Name, Node, inputs
 from glmgen.formula.values import Value, as_column, label_column, number_columns
 
 Codes = NDArray[np.integer[Any]]
+ROLES = ("fixed", "smooth", "absorbed", "random")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Variable:
         coding = self.codings.reduced if is_reduced else self.codings.full
         assert coding is not None
         return coding
+
+    def index(self) -> pd.Index:
+        """A factor's levels."""
+        assert self.codings is not None
+        return pd.Index(self.codings.levels)
 
     def has_indicators(self, is_reduced: bool) -> bool:
         return self.codings is not None and self.codings.levels is not None and self.coding(is_reduced).matrix is None
@@ -84,11 +90,23 @@ class Block:
 
 @dataclass(frozen=True)
 class Term:
-    """A scale times some variables, by number. With none, it is the intercept."""
+    """A scale times some variables, by number. With none, it is the intercept.
+
+    Attributes:
+        role: One of ROLES. The last variable of an absorbed or a random term is its grouping.
+        label: The name of a term that is not fixed.
+    """
 
     variables: tuple[int, ...]
     blocks: tuple[Block, ...]
     scale: float = 1.0
+    role: str = "fixed"
+    label: str = ""
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether its coefficients are among a Fit's."""
+        return self.role in ("fixed", "smooth")
 
 
 class Built(NamedTuple):
@@ -123,9 +141,38 @@ class Terms:
     @cached_property
     def spans(self) -> dict[str, slice]:
         """Each term's columns, by its name."""
+        names = (t.label or ":".join(self.variables[k].name for k in t.variables) or "Intercept" for t in self.terms)
+        return dict(zip(names, self.term_spans, strict=True))
+
+    @cached_property
+    def term_spans(self) -> list[slice]:
         widths = (sum(map(self.width, term.blocks)) for term in self.terms)
-        names = (":".join(self.variables[k].name for k in term.variables) or "Intercept" for term in self.terms)
-        return {name: slice(*ends) for name, ends in zip(names, pairwise(accumulate(widths, initial=0)), strict=True)}
+        return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+    def only(self, numbers: Sequence[int], offsets: Sequence[int]) -> "Terms":
+        """Some terms and offsets, with no variable that they do not use."""
+        used = {k: new for new, k in enumerate(sorted({k for number in numbers for k in self.terms[number].variables}))}
+
+        def renumbered(term: Term) -> Term:
+            blocks = (replace(b, factors=tuple((used[k], flag) for k, flag in b.factors)) for b in term.blocks)
+            return replace(term, variables=tuple(used[k] for k in term.variables), blocks=tuple(blocks))
+
+        variables, terms = tuple(self.variables[k] for k in used), tuple(renumbered(self.terms[k]) for k in numbers)
+        part = Terms(self.text, variables, terms, tuple(self.offsets[k] for k in offsets))
+        return replace(part, schemas={name: schema for name, schema in self.schemas.items() if name in part.inputs})
+
+    def by_group(self, term: Term) -> tuple[list[str], Codes]:
+        """The effects that each level of a term's last variable has, and their places in the term, a level to a row."""
+        count, names, places = len(self.variables[term.variables[-1]].coding(False).names), list[str](), []
+        for block in term.blocks:
+            places.append(count * len(names) + np.arange(self.width(block)).reshape(count, -1))
+            names += self._names(Block(block.factors[:-1]))
+        return names, np.hstack(places)
+
+    def has_columns_of(self, other: "Terms") -> bool:
+        """Of the same model."""
+        texts = {terms.text.partition("~")[2].strip() for terms in (self, other)}
+        return len(texts) == 1 and self.names == other.names
 
     def widths(self, block: Block) -> tuple[list[int], list[int]]:
         """The numbers of columns of its indicators, and of its other variables."""

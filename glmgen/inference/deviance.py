@@ -6,31 +6,80 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array, repeated
+from glmgen.data.arrays import Array, Mask, repeated
 from glmgen.distributions.dispersion import dispersion_of
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
-from glmgen.inference.estimate import Estimate, Training
+from glmgen.expander.subsets import thinned
+from glmgen.inference.estimate import Estimate, Kind, Training
 from glmgen.kernels.compiling import compile
+from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
+from glmgen.model.features import seen_flag
 from glmgen.solve.maximum import maximum_of_any_rank
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
 
 
 def statistic(estimate: Estimate, rows: Training, name: str) -> float | None:
-    """The "dispersion", "deviance" or "null_deviance", or None where it is not defined."""
+    """One of STATISTICS, or None where it is not defined."""
     family = estimate.family
+    if name == "events":
+        return _events(family, rows.whole)
+    if name == "null_loglik":
+        return _null_loglik(estimate, rows)
     if not all(estimate.recipe.constant[1:]):
         return None
     if name == "dispersion":
         return _dispersion(family, rows)
-    scaled = (
-        _scaled_deviance(family, rows.model, rows.beta) if name == "deviance" else _scaled_null_deviance(family, rows)
+    if name == "deviance":
+        value = _scaled_deviance(family, rows.model, rows.beta) * deviance_unit(estimate, rows)
+    else:
+        own = (
+            estimate.statistics["deviance"]
+            if "deviance" in estimate.statistics
+            else statistic(estimate, rows, "deviance")
+        )
+        value = (
+            math.nan
+            if own is None
+            else max(own + 2 * _gain_over_null(estimate, rows) * deviance_unit(estimate, rows), 0.0)
+        )
+    return None if math.isnan(value) else value
+
+
+def _events(family: Family, model: Likelihood) -> float | None:
+    """The observations that are not censored, or that have the later of two classes."""
+    if (flag := seen_flag(family)) is not None:
+        return float(model.total(lambda part: (part.data.observations * (part.known[flag[0]] == flag[1])).sum()))
+    if len(codes := family.support.classes()) != 2:
+        return None
+    return float(model.total(lambda part: (part.data.observations * (part.y == codes[1])).sum()))
+
+
+def _null_loglik(estimate: Estimate, rows: Training) -> float | None:
+    """With an intercept alone in every slot, if the model holds that one and is of plain maximum likelihood."""
+    is_plain = estimate.kind is Kind.MAXIMUM_LIKELIHOOD and estimate.penalty is None and estimate.shown.all()
+    if (
+        not is_plain
+        or all(estimate.recipe.constant)
+        or not _intercepts(rows.model)[np.nonzero(estimate.recipe.widths)].all()
+    ):
+        return None
+    null = rows.model.map(
+        lambda part: part.replace(
+            designs=[Intercept(part.n_rows).select(range(min(X.shape[1], 1))) for X in part.designs]
+        )
     )
-    return None if math.isnan(scaled) else scaled * deviance_unit(estimate, rows)
+    try:
+        found = maximum_of_any_rank(
+            Penalised(null), None, Settings(is_concave=proved_concavity(estimate.family).verdict == "concave")
+        )
+    except DataError:
+        return None
+    return found.ascent.value if abs(found.ascent.last.decrement) < 1e-3 else None
 
 
 def _dispersion(family: Family, rows: Training) -> float | None:
@@ -52,16 +101,29 @@ def deviance_unit(estimate: Estimate, rows: Training) -> float:
 def unit_deviances(family: Family, part: Expansion, beta: Array) -> Array:
     """For each row, unweighted and not multiplied by any dispersion. NaN if some row's likelihood has no bound."""
     u = part.predictors(beta)
-    if family.support.low == -math.inf and dispersion_of(family) is not None:
+    if not (is_linked := family.support.low > -math.inf or dispersion_of(family) is None):
         # A link such as the log keeps the mean from some responses, but the saturated model has no link.
         u[:, 0] = distribution(family).parameters(u)[:, 0]
         unlinked = family.replace(links={**family.links, family.parameters[0]: "identity"})
         part = part.replace(base=compile(unlinked, part.kernel.backend))
     with np.errstate(all="ignore"):
         firsts, copies = _distinct_rows(family, part, u)
-        _, best, has_settled = row_maxima(part.take(firsts), u[firsts])
-        gains = np.maximum(2 * (best[copies] - part.kernel_columns(u, 0)[0]), 0.0)
+        here, starts = part.kernel_columns(u, 0)[0], u[firsts].copy()
+        # Where the first parameter is the mean, a row's maximum is at its response.
+        guesses = distribution(family).first_predictor(part.y[firsts]) if is_linked else part.y[firsts].copy()
+        starts[:, 0] = np.where(np.isfinite(guesses) & _is_the_mean(family), guesses, starts[:, 0])
+        _, best, has_settled = row_maxima(part.bare().take(firsts), starts)
+        gains = np.maximum(2 * (best[copies] - here), 0.0)
     return gains if has_settled else np.full(part.n_rows, np.nan)
+
+
+def _is_the_mean(family: Family) -> bool:
+    form = exponential_form(family)
+    return (
+        form is not None
+        and (form.statistic, form.mean) == (family.response, family.parameters[0])
+        and not family.support.discrete
+    )
 
 
 def _distinct_rows(family: Family, part: Expansion, u: Array) -> tuple[Any, Any]:
@@ -76,13 +138,18 @@ def _scaled_deviance(family: Family, model: Likelihood, beta: Array) -> float:
     return float(model.total(lambda part: part.weighted(unit_deviances(family, part, beta)).sum()))
 
 
-def _scaled_null_deviance(family: Family, rows: Training) -> float:
-    null = rows.model.map(partial(_null_model, rows.beta, _has_intercept(rows.model)))
+def _gain_over_null(estimate: Estimate, rows: Training) -> float:
+    has_intercept = (
+        any(term.role == "absorbed" for _, term, _ in estimate.recipe.placed_terms) or _intercepts(rows.model)[0]
+    )
+    if np.isinf(estimate.coef).any():  # The offsets then hold the effects of the separated levels.
+        return math.nan
+    null = rows.model.map(partial(_null_model, rows.beta, has_intercept))
     try:
-        beta = maximum_of_any_rank(Penalised(null), None, Settings(is_concave_in_each_slot=True)).ascent.coef
+        found = maximum_of_any_rank(Penalised(null), None, Settings(is_concave_in_each_slot=True))
     except DataError:  # An offset alone may put the parameter out of range.
         return math.nan
-    return _scaled_deviance(family, null, beta)
+    return rows.model(rows.beta, 0)[0] - null(found.ascent.coef, 0)[0]
 
 
 def _null_model(beta: Array, has_intercept: bool, part: Expansion) -> Expansion:
@@ -96,6 +163,13 @@ def _null_model(beta: Array, has_intercept: bool, part: Expansion) -> Expansion:
     return part.replace(designs=designs, offsets=offsets)
 
 
-def _has_intercept(model: Likelihood) -> bool:
-    sums = model.total(lambda part: part.assemble(1.0)[0])
-    return bool(np.isclose(sums**2, model.total_weight() * model.squares(), rtol=1e-12, atol=0)[model.slices[0]].any())
+def _intercepts(model: Likelihood) -> Mask:
+    """Whether each slot has a constant column."""
+
+    def constant_columns(rows: Likelihood) -> Mask:
+        sums = np.sum(rows.each(lambda part: part.assemble(1.0)[0]), axis=0)
+        return np.isclose(sums**2, rows.total_weight() * rows.squares(), rtol=1e-12, atol=0)
+
+    if (found := constant_columns(thinned(model, 1000))).any():
+        found[found] = constant_columns(model.with_columns(found))
+    return np.array([found[span].any() for span in model.slices])

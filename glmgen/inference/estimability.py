@@ -15,11 +15,15 @@ _ROUNDING = 1e-9
 def inestimable_rows(estimate: Estimate, rows: NewRows) -> Mask | None:
     """Those that break a relation which held among the fitted rows' columns, with a warning; or None."""
     aliased = np.flatnonzero(np.isnan(estimate.coef))
+    if estimate.aliases is not None and estimate.aliases.relations.nnz == 0:
+        aliased = aliased[:0]
     if len(aliased) == 0 and rows.unseen is None:
         return None
     is_lost, causes = np.zeros(len(rows.data), bool), []
     if len(aliased):
         is_lost, broken = _breaches(estimate, Stacked(rows.designs), aliased)
+        if (is_infinite := np.isinf(estimate.coef)).any():
+            is_lost &= Stacked(rows.designs).matvec(is_infinite) == 0
         causes = [estimate.names[place][1] for place in aliased[broken]]
     if causes and estimate.aliases is None:
         warn(

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from glmgen.data.arrays import Array, Mask
 from glmgen.errors import DataError
-from glmgen.expander import Likelihood, Objective, Penalised
+from glmgen.expander import Design, Likelihood, Objective, Penalised
+from glmgen.inference.penalisation import Penalisation
 from glmgen.inputs.recipe import Recipe
 from glmgen.model.family import Family
 from glmgen.solve.aliasing import Aliases
@@ -19,9 +20,18 @@ from glmgen.solve.loop import Iteration
 
 if TYPE_CHECKING:
     from glmgen.data.frame import Frame
+    from glmgen.solve.curvature.base import Curvature
 
-STATISTICS = ("dispersion", "deviance", "null_deviance")
+STATISTICS = ("dispersion", "deviance", "null_deviance", "null_loglik", "events")
 _WITNESS_ROWS = 256
+# The first predictor of a row whose absorbed level has an infinite effect.
+FAR = 40.0
+
+
+def sides_of_rows(design: Design, sides: Array) -> Array:
+    """From 1, -1 or 0 for each column to the same for each row, or NaN for one that has both."""
+    above, below = design.matvec(sides > 0) > 0, design.matvec(sides < 0) > 0
+    return np.where(above & below, np.nan, 1.0 * above - below)
 
 
 class Kind(StrEnum):
@@ -43,10 +53,26 @@ class Kind(StrEnum):
 
 
 class Covariance(NamedTuple):
-    """`root` is S, with SS' equal to the matrix, where x'Vx would lose its digits."""
+    """`root` is S, with SS' equal to the matrix, where x'Vx would lose its digits.
+
+    Attributes:
+        matrix: Of the shown coefficients.
+        kind: Its name, or None if it is the fit's default.
+        clusters: The number of clusters in each way of clustering.
+    """
 
     matrix: Array
     root: Array | None = None
+    kind: str | None = None
+    clusters: tuple[int, ...] = ()
+
+
+class Spread(NamedTuple):
+    """Of a column of numbers, in the fitted rows."""
+
+    low: float
+    mean: float
+    high: float
 
 
 class Fingerprint(NamedTuple):
@@ -101,6 +127,7 @@ class Training:
         unit: In a classical fit, the dispersion that the likelihood is held at.
         frame: The data, for its other columns.
         witness: None if nothing else holds the arrays.
+        curvatures: The informations that are kept, by kind, where the covariance holds only a part of their inverse.
     """
 
     whole: Likelihood
@@ -111,6 +138,7 @@ class Training:
     unit: float = 1.0
     frame: "Frame | None" = None
     witness: Witness | None = None
+    curvatures: dict[str, "Curvature"] = field(default_factory=dict)
 
     @cached_property
     def objective(self) -> Penalised:
@@ -127,7 +155,7 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The first fields are as `Fit` describes them.
+    """The first fields are as `Fit` describes them, but `names` and `coef` have the absorbed and random terms too.
 
     Attributes:
         at_edge: The numbers of the coefficients whose tests are withheld.
@@ -135,6 +163,8 @@ class Estimate:
         covariance: The default kind. It and the next two are filled in from the training rows when first needed.
         statistics: Some of STATISTICS.
         lower_maxima: How far below this maximum lie the others that were found.
+        remarks: Sentences for the summary.
+        spreads: Of the columns that the formulas read, or their levels. Filled in when first needed.
     """
 
     family: Family
@@ -155,14 +185,41 @@ class Estimate:
     fingerprint: Fingerprint | None = None
     training: Training | None = None
     lower_maxima: tuple[float, ...] = ()
+    remarks: tuple[str, ...] = ()
+    spreads: Mapping[str, Spread | list[Any]] | None = None
+    penalty: Penalisation | None = None
 
     @property
-    def n_parameters(self) -> int:
-        return int(np.count_nonzero(~np.isnan(self.coef))) + self.kind.estimates_dispersion
+    def has_random_effects(self) -> bool:
+        return any(term.role == "random" for terms in self.recipe.terms or () for term in terms.terms)
+
+    @property
+    def is_selected(self) -> bool:
+        return self.penalty is not None and self.penalty.method == "elastic net"
+
+    @property
+    def edf(self) -> float:
+        return self.penalty.edf if self.penalty else int(np.count_nonzero(~np.isnan(self.coef)))
+
+    @cached_property
+    def shown(self) -> Mask:
+        return self.recipe.shown
+
+    @property
+    def shown_coef(self) -> Array:
+        return self.coef if self.shown.all() else self.coef[self.shown]
+
+    @property
+    def shown_names(self) -> list[tuple[str, str]]:
+        return self.names if self.shown.all() else [self.names[place] for place in np.flatnonzero(self.shown)]
+
+    @property
+    def n_parameters(self) -> float:
+        return (self.penalty.n_parameters if self.penalty else self.edf) + self.kind.estimates_dispersion
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - np.count_nonzero(~np.isnan(self.coef))
+        return self.nobs - (self.penalty.n_parameters if self.penalty else self.edf)
 
     @property
     def aic(self) -> float:
@@ -187,6 +244,16 @@ class Estimate:
         if not (rows := self.rows(purpose)).whole.is_local:
             raise DataError(f"{purpose} needs the training rows in memory, but they are in Dask's partitions")
         return rows
+
+    def without_rows(self) -> "Estimate":
+        return replace(self, training=None)
+
+    def require_errors(self) -> None:
+        if self.is_selected:
+            raise DataError(
+                "an elastic net shrinks and selects its coefficients, so the usual errors and tests do not hold. "
+                "Judge it by cross-validation, with fit_path, or by log_score on new rows."
+            )
 
     def require_distribution(self, purpose: str) -> None:
         if self.kind is Kind.QUASI:

@@ -9,6 +9,7 @@ from glmgen.data.arrays import Array
 from glmgen.errors import DataError
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.prediction import Prediction, rows_to_predict
+from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, Given, RowValues, is_number
 
 
@@ -44,6 +45,6 @@ def _predict_part(
     values = np.empty((0, width * (1 + stderr)))
     if part.shape[0]:
         prediction = Prediction(estimate, rows_to_predict(estimate, part, given, kind))
-        errors = [prediction.stderr(kind, estimate.covariance)] if stderr and estimate.covariance else []
+        errors = [prediction.stderr(kind, Uncertainty(estimate))] if stderr else []
         values = np.column_stack([prediction.values(kind), *errors])
     return pd.DataFrame(values, part.index) if isinstance(part, pd.DataFrame) else values

@@ -18,8 +18,15 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 class RatioTest(NamedTuple):
     statistic: float
-    df: int
+    df: float
     p_value: float
+
+    @property
+    def p(self) -> float:
+        return self.p_value
+
+    def __str__(self) -> str:
+        return f"Likelihood ratio {self.statistic:.5g} on {self.df:.4g} df, p = {self.p_value:.4g}"
 
     def __reduce__(self) -> Reduction:
         return recorded("RatioTest", **self._asdict())
@@ -30,7 +37,9 @@ def ratio_test(one: Estimate, other: Estimate) -> RatioTest:
     small, large = sorted((one, other), key=lambda estimate: estimate.n_parameters)
     if Kind.POSTERIOR_MODE in (small.kind, large.kind):
         raise DataError("a likelihood-ratio test needs maximum-likelihood fits, but one of these has a prior")
-    _check_same_observations(one, other)
+    if any(fit.penalty and (fit.penalty.smooths or not fit.penalty.variances) for fit in (one, other)):
+        raise DataError("a likelihood-ratio test does not hold for a penalised fit or a smooth. Use anova or compare.")
+    check_same_observations(one, other)
     if (df := large.n_parameters - small.n_parameters) == 0:
         raise DataError("the fits have the same number of parameters, so neither is nested in the other")
     if small.kind.estimates_dispersion != large.kind.estimates_dispersion:
@@ -50,7 +59,7 @@ def ratio_test(one: Estimate, other: Estimate) -> RatioTest:
     return RatioTest(statistic, df, float(chdtrc(df, statistic)))
 
 
-def _check_same_observations(one: Estimate, other: Estimate) -> None:
+def check_same_observations(one: Estimate, other: Estimate) -> None:
     a, b = one.fingerprint, other.fingerprint
     if not np.isclose(one.nobs, other.nobs, rtol=1e-12, atol=0) or (
         (a is None or b is None) and one.recipe.response != other.recipe.response

@@ -1,4 +1,4 @@
-"""Predictions, their standard errors by the delta method, and draws from the fitted distribution."""
+"""Predictions for some rows, and their standard errors by the delta method."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.distributions.dispersion import with_precision
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, renumbered
-from glmgen.expander import Stacked
-from glmgen.expander.design import column_slices
+from glmgen.expander.matrices import linear_predictors
 from glmgen.inference.estimability import inestimable_rows
-from glmgen.inference.estimate import Covariance, Estimate
+from glmgen.inference.estimate import FAR, Estimate, sides_of_rows
+from glmgen.inference.intervals import confidence_limits
+from glmgen.inference.quantities import Quantity, quantities
+from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, Given, RowValues
 from glmgen.inputs.new_rows import NewRows, read_new_rows, renewed
-from glmgen.kernels.compiling import compile
 from glmgen.model.family import Family
 from glmgen.model.features import uncensored
 
@@ -27,7 +27,7 @@ Predicted: TypeAlias = "Array | pd.DataFrame"
 
 
 def rows_to_predict(estimate: Estimate, data: Data, given: Given[RowValues], purpose: str) -> NewRows:
-    """New data, or the fit's own rows. `purpose` is a kind, or "quantiles"."""
+    """New data, or the fit's own rows. `purpose` is a kind, "quantiles", "density" or "score"."""
     if data is None:
         if given.values():
             raise DataError("known=, offset= and weights= go with new data, but none was given")
@@ -35,116 +35,85 @@ def rows_to_predict(estimate: Estimate, data: Data, given: Given[RowValues], pur
         return NewRows(model.designs, model.data, model.n_rows)
     if given.weights and not estimate.kind.is_classical:
         raise DataError("weights= is for a fit by glm")
-    needed, recipe = _needed_known(estimate.family, purpose), estimate.recipe
-    given = renewed(recipe, given, needed, needs_weights=purpose in ("variance", "quantiles"))
+    needed, recipe = needed_known(estimate.family, purpose), estimate.recipe
+    given = renewed(recipe, given, needed, needs_weights=purpose not in ("mean", "link", "parameters", "probabilities"))
     return read_new_rows(estimate.family, recipe, [term for _, term in estimate.names], data, given)
 
 
 class Prediction:
-    """A row that the design cannot estimate gets NaN, unless it is to be `guessed` with aliased coefficients of 0."""
+    """A row that the design cannot estimate gets NaN, unless it is to be `guessed` with aliased coefficients of 0.
+
+    Attributes:
+        u: The predictors of the complete rows.
+    """
 
     def __init__(self, estimate: Estimate, rows: NewRows, guessed: bool = False) -> None:
-        self._estimate, self._family, self._rows, self._known = estimate, estimate.family, rows, rows.data.known
-        self._trials, self._precision = (rows.data.or_ones(w) for w in (rows.data.trials, rows.data.precision))
-        beta, spans = np.nan_to_num(estimate.coef), column_slices(rows.designs)
-        with np.errstate(invalid="ignore"):
-            self._u = np.stack([X.matvec(beta[span]) for X, span in zip(rows.designs, spans, strict=True)], axis=1)
-        for slot, shift in enumerate(rows.data.offsets):
-            self._u[:, slot] += 0.0 if shift is None else shift
+        self.estimate, self.rows, coef = estimate, rows, estimate.coef
+        self.u = linear_predictors(rows.designs, rows.data, np.where(np.isfinite(coef), coef, 0.0))
+        if np.isinf(coef).any():
+            sides = sides_of_rows(rows.designs[0], np.where(np.isinf(coef), coef, 0.0)[: rows.designs[0].shape[1]])
+            self.u[:, 0] = np.where(sides == 0, self.u[:, 0], FAR * sides)
         self._is_lost = inestimable_rows(estimate, rows)
         if guessed:
             self._is_lost = None
         elif self._is_lost is not None:
-            self._u[self._is_lost] = np.nan
+            self.u[self._is_lost] = np.nan
 
     def values(self, kind: str) -> Predicted:
-        u, law = self._u, distribution(self._family)
-        if kind in ("link", "parameters"):
-            return self._per_slot(kind, lambda: u if kind == "link" else law.parameters(u))
-        if kind == "mean":
-            return self._spread(lambda: law.mean(u, self._known) / self._trials)
-        self._estimate.require_distribution(f"predicted {kind}")
-        if kind == "variance":
-            with np.errstate(divide="ignore", invalid="ignore"):
-                return self._spread(lambda: law.variance(u, self._known) / (self._precision * self._trials**2))
-        return self._by_class(lambda value: np.exp(self._log_density(value, 0)[0]))
+        if kind != "variance":
+            return self._of_each(kind, lambda quantity: quantity.values(self.u))
+        self.estimate.require_distribution("predicted variance")
+        data, law = self.rows.data, distribution(self.estimate.family)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            divisor = data.or_ones(data.precision) * data.or_ones(data.trials) ** 2
+            return self.spread(lambda: law.variance(self.u, data.known) / divisor)
 
-    def stderr(self, kind: str, covariance: Covariance) -> Predicted:
-        u, law = self._u, distribution(self._family)
-        if kind in ("link", "parameters"):
-            slopes = np.ones_like(u) if kind == "link" else law.parameter_slopes(u)
-            return self._per_slot(
-                kind, lambda: np.stack([self._delta(slopes * k, covariance) for k in np.eye(u.shape[1])], axis=1)
-            )
-        if kind == "mean":
-            return self._spread(lambda: self._delta(law.mean_gradient(u, self._known), covariance) / self._trials)
-        if kind == "variance":
-            raise DataError("a predicted variance has no standard error; those of kind='parameters' do")
+    def stderr(self, kind: str, errors: Uncertainty) -> Predicted:
+        return self._of_each(kind, lambda quantity: errors.of_rows(self.rows.designs, quantity.slopes(self.u)))
 
-        def of_class(value: float) -> Array:
-            f, g, _ = self._log_density(value, 1)
-            return np.exp(f) * self._delta(g, covariance)
+    def intervals(self, kind: str, errors: Uncertainty, level: float) -> "pd.DataFrame":
+        """With a group of columns for each parameter or class, where the kind has several."""
+        import pandas as pd
 
-        return self._by_class(of_class)
+        def table(quantity: Quantity) -> Array:
+            values, slopes = quantity.values(self.u), quantity.slopes(self.u)
+            stderr = errors.of_rows(self.rows.designs, slopes)
+            return np.c_[
+                values, stderr, confidence_limits(quantity, self.u, values, slopes, stderr, errors.margin(level))
+            ]
 
-    def quantiles(self, q: Any) -> Array:
-        levels = np.asarray(q, float)
-        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
-            raise DataError(f"q must be a probability between 0 and 1, or a list of them, not {q!r}")
-        law, u = distribution(self._family), with_precision(self._family, self._u, self._rows.data.precision)
+        columns = ["estimate", "stderr", "lower", "upper"]
+        tables = {
+            q.label: pd.DataFrame(self.spread(lambda q=q: table(q)), columns=columns) for q in self._quantities(kind)
+        }  # type: ignore[misc]
+        return next(iter(tables.values())) if self._is_one(kind, len(tables)) else pd.concat(tables, axis=1)
 
-        def at(level: float) -> Array:
-            return law.quantile(level, u, self._known) / self._trials
-
-        return self._spread(lambda: np.stack(list(map(at, levels)), axis=1) if levels.ndim else at(float(levels)))
-
-    def draw(self, random: np.random.Generator) -> Array:
-        law, u = distribution(self._family), with_precision(self._family, self._u, self._rows.data.precision)
-        return self._spread(lambda: law.simulate(u, self._known, random) / self._trials)
-
-    def _spread(self, compute: Callable[[], Array]) -> Array:
-        with renumbered(self._rows.data.numbers.__getitem__):
+    def spread(self, compute: Callable[[], Array]) -> Array:
+        """A result for the complete rows, as one for all that were given."""
+        with renumbered(self.rows.data.numbers.__getitem__):
             values = compute()
         if self._is_lost is not None:
             values[self._is_lost] = np.nan
-        return self._rows.spread(values)
+        return self.rows.spread(values)
 
-    def _delta(self, slopes: Array, covariance: Covariance) -> Array:
-        """The standard error of a function of each row's predictors, from its slopes in them."""
-        keep = ~np.isnan(self._estimate.coef)
-        matrix = (covariance.matrix if covariance.root is None else covariance.root)[np.ix_(keep, keep)]
-        whole, errors = Stacked(self._rows.designs), np.empty(len(slopes))
-        slots = np.repeat(range(slopes.shape[1]), [X.shape[1] for X in self._rows.designs])[keep]
-        design, height = whole if keep.all() else whole.select(keep), max(2**20 // max(len(slots), 1), 1)
-        for start in range(0, len(slopes), height):
-            gradients = design.dense_rows(start, start + height) * slopes[start : start + height, slots]
-            product = gradients @ matrix
-            errors[start : start + height] = np.einsum(
-                "nk,nk->n", product, gradients if covariance.root is None else product
-            )
-        return np.sqrt(np.maximum(errors, 0.0))
+    def _quantities(self, kind: str) -> list[Quantity]:
+        if kind == "variance":
+            raise DataError("a predicted variance has no standard error; those of kind='parameters' do")
+        return quantities(self.estimate, self.rows.data, kind)
 
-    def _per_slot(self, kind: str, compute: Callable[[], Array]) -> Predicted:
-        values = self._spread(compute)
+    def _is_one(self, kind: str, count: int) -> bool:
+        return kind == "mean" or (kind == "link" and (count == 1 or self.estimate.kind.is_classical))
+
+    def _of_each(self, kind: str, compute: Callable[[Quantity], Array]) -> Predicted:
+        every = self._quantities(kind)
+        if self._is_one(kind, len(every)):
+            return self.spread(lambda: compute(every[0]))
+        values = self.spread(lambda: np.stack(list(map(compute, every)), axis=1))
         if kind == "link":
-            return values[:, 0] if values.shape[1] == 1 or self._estimate.kind.is_classical else values
+            return values
         import pandas as pd
 
-        return pd.DataFrame(values, columns=self._family.parameter_names)
-
-    def _log_density(self, value: float, order: int) -> tuple[Array, Array, Array]:
-        return compile(self._family)(self._u, value, self._known, order)
-
-    def _by_class(self, of_class: Callable[[float], Array]) -> "pd.DataFrame":
-        import pandas as pd
-
-        family = self._family
-        if not (codes := family.support.classes()):
-            raise DataError(
-                f"kind='probabilities' needs a few classes, but {family.name!r} has {family.support.name!r}"
-            )
-        values = self._spread(lambda: np.stack(list(map(of_class, codes)), axis=1))
-        return pd.DataFrame(values, columns=self._estimate.recipe.classes or codes)
+        return pd.DataFrame(values, columns=[quantity.label for quantity in every])
 
 
 def as_labels(estimate: Estimate, codes: Array) -> Any:
@@ -155,10 +124,10 @@ def as_labels(estimate: Estimate, codes: Array) -> Any:
     return labels[np.searchsorted(known_codes, codes)]
 
 
-def _needed_known(family: Family, purpose: str) -> list[str]:
+def needed_known(family: Family, purpose: str) -> list[str]:
     """A censored family's flags, for one, have no part in its mean."""
     if purpose in ("link", "parameters") or not family.known:
         return []
     formula = family.cdf if purpose == "quantiles" else distribution(family).formulas.get(purpose)
-    known = family.known if purpose == "probabilities" else uncensored(family).known
+    known = family.known if purpose in ("probabilities", "score") else uncensored(family).known
     return [symbol.name for symbol in known if formula is None or formula.has(symbol)]

@@ -11,9 +11,8 @@ from scipy.special import ndtri
 from glmgen.data.arrays import Array
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
-from glmgen.inference.covariance import standard_errors
-from glmgen.inference.estimate import Estimate
-from glmgen.inference.wald import upper_quantile
+from glmgen.inference.estimate import Estimate, Training
+from glmgen.inference.uncertainty import Uncertainty, upper_quantile
 from glmgen.solve.boundary import led_inside
 from glmgen.solve.loop import NotFiniteError
 from glmgen.solve.maximum import Maximum, maximum_from
@@ -27,16 +26,30 @@ _HIGHER, _ABOVE = 1e-5, 1e-2
 _FAR = 60
 
 
-def profile_intervals(estimate: Estimate, covariance: Array, level: float) -> Array:
+def profiled_objective(estimate: Estimate, rows: Training) -> Penalised:
+    estimate.require_errors()
+    if estimate.has_random_effects:
+        raise DataError("a model with random effects has no profile limits. Use Wald's, or compare fits with lr_test.")
+    return rows.objective
+
+
+def profile_intervals(uncertainty: Uncertainty, level: float) -> Array:
     """An end that is never reached is infinite, and one past a parameter's range is the edge of that range."""
+    estimate = uncertainty.estimate
     rows, target = estimate.rows("a profile interval"), ndtri(upper_quantile(level))
-    objective, kept, errors = rows.objective, np.flatnonzero(rows.keep), standard_errors(estimate, covariance)
+    objective, kept, shown = profiled_objective(estimate, rows), np.flatnonzero(rows.keep), estimate.shown
+    errors, covariance = np.zeros(len(shown)), np.zeros((shown.sum(), len(shown)))
+    errors[shown], covariance[:, shown] = uncertainty.stderr, uncertainty.covariance.matrix
     intervals, top = np.full((len(estimate.coef), 2), np.nan), objective(rows.beta, 0)[0]
     units = np.sqrt(rows.model.total_weight() / np.maximum(rows.model.squares(), 1e-300))
     links = np.repeat([link.name for link in estimate.family.links.values()], estimate.recipe.widths)
     for index, place in enumerate(kept):
+        if not shown[place]:
+            continue
         # The others follow this line to first order, unless the Hessian says nothing.
-        is_regular = errors[place] > 0 and np.isfinite(line := covariance[place, kept] / errors[place]).all()
+        is_regular = (
+            errors[place] > 0 and np.isfinite(line := covariance[shown[:place].sum(), kept] / errors[place]).all()
+        )
         if not is_regular or estimate.status != "converged":
             line = np.eye(1, len(kept), index)[0] * (errors[place] if is_regular else units[index])
         elif _is_rough(objective, rows.beta, line):
@@ -50,7 +63,7 @@ def profile_intervals(estimate: Estimate, covariance: Array, level: float) -> Ar
         if np.isnan(intervals[place]).any():
             cause = "it leads above the fit, which is then not the maximum, or it could not be followed"
             warn(ConvergenceWarning(f"an end of the profile of {estimate.names[place][1]} is NaN: {cause}"))
-    return intervals
+    return intervals[shown]
 
 
 def _is_rough(objective: Objective, beta: Array, line: Array) -> bool:

@@ -2,24 +2,28 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import chdtrc
 
+from glmgen.distributions.classes import has_class_logits
+from glmgen.distributions.distribution import distribution
 from glmgen.inference.estimate import STATISTICS, Estimate, Kind
+from glmgen.inference.notes import aliased_note, class_note, maxima_note, outcome
+from glmgen.inference.thresholds import thresholds
+from glmgen.inference.uncertainty import Uncertainty, coefficient_table
+from glmgen.kernels.compiling import choose_backend
+from glmgen.model.exponential import exponential_form
 from glmgen.model.features import has_kinks
 from glmgen.pickling import recorded_fields
-from glmgen.solve.status import describe_status
 from glmgen.templating import render
-from glmgen.wording import counted, joined
-
-if TYPE_CHECKING:
-    import pandas as pd
+from glmgen.wording import counted
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
-_MOST_NAMES = 8
+_OWN_SCALE = ["", "Estimate", "Std. Error", "2.5%", "97.5%", ""]
+Table = tuple[str, list[str], list[list[str]]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,20 +35,21 @@ class Summary:
     slots: list[tuple[str, list[list[str]]]]
     figures: list[str]
     notes: list[str]
+    # Further tables, each with a heading, a header and rows.
+    tables: Sequence[tuple[str, list[str], list[list[str]]]] = ()
 
     __reduce__ = recorded_fields
 
+    @property
+    def every_table(self) -> list[tuple[str, list[str], list[list[str]]]]:
+        return [*((heading, self.header, rows) for heading, rows in self.slots), *self.tables]
+
     def __str__(self) -> str:
-        every_row = [self.header, *(row for _, rows in self.slots for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*every_row, strict=True)]
-
-        def line(row: list[str]) -> str:
-            numbers = (cell.rjust(width + 2) for cell, width in zip(row[1:-1], widths[1:-1], strict=True))
-            return f"{row[0].ljust(widths[0])}{''.join(numbers)} {row[-1]}".rstrip()
-
         lines = [self.title]
-        for heading, rows in self.slots:
-            lines += ["", heading, line(self.header), *map(line, rows)]
+        for heading, header, rows in self.every_table:
+            alike = [row for _, own, rows in self.every_table if own == header for row in rows]
+            widths = [max(map(len, column)) for column in zip(header, *alike, strict=True)]
+            lines += ["", heading, *(_line(row, widths) for row in (header, *rows))]
         return "\n".join([*lines, "", *self.figures, *(textwrap.fill(note, 100) for note in self.notes)])
 
     __repr__ = __str__
@@ -53,99 +58,166 @@ class Summary:
         return render("html/fit.html.j2", summary=self)
 
 
-def summarise(fit: Estimate, table: "pd.DataFrame", source: str, is_clustered: bool) -> Summary:
-    """`fit` has its statistics, and `source` is the kind of the covariance behind the table."""
-    recipe, letter = fit.recipe, table.columns[2]
-    slots, first = [], 0
-    for slot, (symbol, link) in enumerate(fit.family.links.items()):
-        span, first = slice(first, first + recipe.widths[slot]), first + recipe.widths[slot]
-        rows = [_cells(name[1], *row) for name, row in zip(fit.names[span], table.to_numpy()[span], strict=True)]
-        formula = "" if recipe.terms is None else f": {recipe.terms[slot].text}"
-        if rows:
-            slots.append((f"{symbol} ({link.name} link){formula}", rows))
-    kind = "Classical GLM" if fit.kind.is_classical else fit.kind.capitalize()
-    dropped = f" ({counted(fit.n_dropped, 'row')} with missing values dropped)" if fit.n_dropped else ""
-    title = (
-        f"{kind}: {'quasi-' * (fit.kind is Kind.QUASI)}{fit.family.name}, {counted(fit.nobs, 'observation')}{dropped}"
+def _line(row: list[str], widths: list[int]) -> str:
+    numbers = (cell.rjust(width + 2) for cell, width in zip(row[1:-1], widths[1:-1], strict=True))
+    return f"{row[0].ljust(widths[0])}{''.join(numbers)} {row[-1]}".rstrip()
+
+
+def shown_statistics(fit: Estimate) -> list[str]:
+    """Deviances are shown only where their difference is a test's statistic."""
+    is_classical = fit.kind.is_classical or (len(fit.family.links) == 1 and exponential_form(fit.family) is not None)
+    return ["dispersion", "events", *(STATISTICS[1:3] if is_classical else ["null_loglik"])]
+
+
+def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
+    fit, table = errors.estimate, coefficient_table(errors, 0.95, exponentiate)
+    recipe, letter, parameters = fit.recipe, table.columns[2], fit.family.parameter_names
+    cuts, constants, slots = thresholds(fit), _constant_slots(fit), []
+    has_logits = fit.family.support.discrete and has_class_logits(fit.family, choose_backend("auto"))
+    classes = recipe.classes or [f"{code:g}" for code in fit.family.support.classes()]
+    for slot, (name, link) in enumerate(zip(parameters, fit.family.links.values(), strict=True)):
+        own = [(term, row) for (of, term), row in zip(fit.shown_names, table.to_numpy(), strict=True) if of == name]
+        rows = [_cells(term, *row) for term, row in own if not (cuts and term == "Intercept")]
+        heading = f"{name} ({classes[slot + 1]} against {classes[0]})" if has_logits else f"{name} ({link.name} link)"
+        rows = [row for row, is_kept in zip(rows, _are_fixed(fit, slot, len(rows)), strict=True) if is_kept]
+        if rows and (has_logits or slot not in constants):
+            slots.append((heading + ("" if recipe.terms is None else f": {recipe.terms[slot].text}"), rows))
+    tables = list(_penalty_tables(fit))
+    if cuts:
+        stderr = (
+            np.full(len(cuts[1]), np.nan) if fit.is_selected or fit.at_edge else np.sqrt(errors.of(cuts[2]).diagonal())
+        )
+        limits = errors.table(cuts[1], stderr, 0.95, cuts[0])
+        tables.insert(0, ("Thresholds", _OWN_SCALE, [_plain(*row[:5]) for row in limits.itertuples()]))
+    elif constants and not has_logits:
+        tables.insert(0, ("Constant parameters", _OWN_SCALE, _on_own_scale(errors, constants)))
+    notes = [*_source(errors), *fit.remarks, *class_note(fit), *aliased_note(fit), outcome(fit), *maxima_note(fit)]
+    header = [
+        "",
+        "exp(coef)" if exponentiate else "Estimate",
+        "Std. Error",
+        f"{letter} value",
+        f"Pr(>|{letter}|)",
+        "2.5%",
+        "97.5%",
+        "",
+    ]
+    return Summary(_title(fit), header, slots, _figures(fit), notes, tables)
+
+
+def _are_fixed(fit: Estimate, slot: int, count: int) -> list[bool]:
+    """Of a slot's last shown columns. A smooth's are left to its own table."""
+    slots = np.repeat(range(len(fit.recipe.widths)), fit.recipe.widths)
+    return (~fit.recipe.of_role("smooth"))[fit.shown & (slots == slot)].tolist()[-count:] if count else []
+
+
+def _title(fit: Estimate) -> str:
+    kind = (
+        "Classical GLM" if fit.kind.is_classical else "Penalised likelihood" if fit.penalty else fit.kind.capitalize()
     )
-    errors = f"{source} information" if source.islower() else f"{'clustered ' * is_clustered}sandwich ({source})"
-    if has_kinks(fit.family) and source != "expected":
-        errors += ". The log-density has a kink, so its curvature is estimated by a normal kernel on the rows near it"
-    notes = [f"Standard errors: {errors}.", *_class_note(fit), *aliased_note(fit), outcome(fit), *maxima_note(fit)]
-    header = ["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "2.5%", "97.5%", ""]
-    return Summary(title, header, slots, _figures(fit), notes)
+    kind = "Laplace marginal likelihood" if fit.has_random_effects else kind
+    events = "" if (count := fit.statistics.get("events")) is None else f", {counted(count, 'event')}"
+    dropped = f" ({counted(fit.n_dropped, 'row')} with missing values dropped)" if fit.n_dropped else ""
+    family = f"{'quasi-' * (fit.kind is Kind.QUASI)}{fit.family.name}"
+    return f"{kind}: {family}, {counted(fit.nobs, 'observation')}{events}{dropped}"
+
+
+def _source(errors: Uncertainty) -> list[str]:
+    kind, clusters = errors.kind, errors.clusters
+    if errors.estimate.is_selected:
+        return ["The coefficients are shrunk and selected, so they have no standard errors and no tests."]
+    text = (
+        f"{kind} information"
+        if kind.islower()
+        else f"{'clustered ' * bool(clusters)}sandwich ({kind.removesuffix('-t')})"
+    )
+    text += f", {' and '.join(f'{count:,}' for count in clusters)} clusters" * bool(clusters)
+    text += f", with t on {errors.df:g} degrees of freedom" * kind.endswith("-t")
+    if has_kinks(errors.estimate.family) and kind != "expected":
+        text += ". The log-density has a kink, so its curvature is estimated by a normal kernel on the rows near it"
+    return [f"Standard errors: {text}."]
+
+
+def _constant_slots(fit: Estimate) -> list[int]:
+    """Those after the first whose parameter is one number."""
+    recipe, names = fit.recipe, fit.family.parameter_names
+    return [
+        slot
+        for slot in range(1, len(names))
+        if recipe.constant[slot]
+        and recipe.widths[slot] == 1
+        and names[slot] not in recipe.offsets
+        and not (recipe.terms and recipe.terms[slot].offsets)
+    ]
+
+
+def _on_own_scale(errors: Uncertainty, slots: list[int]) -> list[list[str]]:
+    """The limits are those of the predictor. A test that it is 0 would mean nothing, so there is none."""
+    fit, rows = errors.estimate, []
+    law, stderr = distribution(fit.family), errors.stderr
+    for slot in slots:
+        place = fit.shown_names.index((name := fit.family.parameter_names[slot], "Intercept"))
+        points = fit.shown_coef[place] + np.nan_to_num(stderr[place]) * errors.margin(0.95) * np.array([0, -1, 1])
+        u = np.repeat(points[:, None], len(fit.family.links), axis=1)
+        value, *limits = law.parameters(u)[:, slot]
+        rows.append(_plain(name, value, abs(law.parameter_slopes(u)[0, slot]) * stderr[place], *sorted(limits)))
+    return rows
+
+
+def _penalty_tables(fit: Estimate) -> Iterator[Table]:
+    if fit.penalty and fit.penalty.smooths:
+        rows = [
+            [x.name, f"{x.edf:.3f}", f"{x.test[0]:.3g}", f"{x.test[1]:.2f}", *_p(x.test[2])]
+            for x in fit.penalty.smooths
+        ]
+        yield "Smooths, with approximate tests", ["", "edf", "Ref. df", "Chi-squared", "p", ""], rows
+    if fit.penalty and fit.penalty.variances:
+        rows = []
+        for x in fit.penalty.variances:
+            name = f"{x.parameter}." * (x.parameter != fit.family.parameter_names[0]) + f"{x.term} | {x.group}"
+            figures = ["-" if math.isnan(value) else f"{value:#.4g}" for value in (x.sd, x.lower, x.upper)]
+            rows.append([name, *figures, " ".join(f"{value:.2f}" for value in x.correlations), ""])
+        yield "Random effects", ["", "Std. Dev.", "2.5%", "97.5%", "Corr." * any(row[4] for row in rows), ""], rows
+
+
+def _plain(name: str, value: float, error: float, lower: float, upper: float) -> list[str]:
+    return [
+        name,
+        f"{value:#.6g}",
+        *("---" if math.isnan(error) else (f"{error:#.5g}", f"{lower:#.4g}", f"{upper:#.4g}")),
+        "",
+    ]
+
+
+def _p(p: float) -> list[str]:
+    return ["<2e-16" if p < 2e-16 else f"{p:.3g}", next((mark for level, mark in _STARS if p < level), "")]
 
 
 def _cells(term: str, coef: float, error: float, statistic: float, p: float, lower: float, upper: float) -> list[str]:
     if math.isnan(error):
         return [term, "aliased" if math.isnan(coef) else f"{coef:#.6g}", *"-----", ""]
-    stars = next((mark for level, mark in _STARS if p < level), "")
-    shown_p = "<2e-16" if p < 2e-16 else f"{p:.3g}"
+    shown_p, stars = _p(p)
     return [term, f"{coef:#.6g}", f"{error:#.5g}", f"{statistic:.2f}", shown_p, f"{lower:#.4g}", f"{upper:#.4g}", stars]
 
 
 def _figures(fit: Estimate) -> list[str]:
-    figures, (dispersion, deviance, null_deviance) = [], map(fit.statistics.get, STATISTICS)
+    figures, statistics = [], {name: fit.statistics.get(name) for name in shown_statistics(fit)}
+    dispersion, deviance, null_deviance, null_loglik, _ = map(statistics.get, STATISTICS)
     if not math.isnan(fit.loglik):
         figures.append(f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}")
-    if deviance is not None:
-        df = fit.nobs - np.count_nonzero(~np.isnan(fit.coef[: fit.recipe.widths[0]]))
+    if deviance is not None and not fit.has_random_effects:
         null = "" if null_deviance is None else f"   Null deviance {_figure(null_deviance)}"
-        figures.append(f"Deviance {_figure(deviance)} on {df:,.10g} degrees of freedom{null}")
-    if (fit.kind.estimates_dispersion or len(fit.family.links) > 1) and dispersion is not None:
-        figures.append(f"Dispersion {dispersion:.6g} ({'Pearson' if fit.kind.is_classical else 'maximum likelihood'})")
+        figures.append(f"Deviance {_figure(deviance)} on {round(fit.df_resid, 2):,.10g} degrees of freedom{null}")
+    if null_loglik is not None and (df := fit.n_parameters - np.count_nonzero(fit.recipe.widths)) > 0:
+        ratio = max(2 * (fit.loglik - null_loglik), 0.0)
+        p = _p(chdtrc(df, ratio))[0]
+        figures.append(
+            f"Likelihood ratio against intercepts alone {_figure(ratio)} on {df:,} df, p {p if '<' in p else '= ' + p}"
+        )
+    if dispersion is not None and fit.kind.estimates_dispersion:
+        figures.append(f"Dispersion {dispersion:.6g} (Pearson)")
     return figures
 
 
 def _figure(value: float) -> str:
     return f"{value:.2f}" if 100 <= value < 1e12 else f"{value:.5g}"
-
-
-def _class_note(fit: Estimate) -> list[str]:
-    classes, response = fit.recipe.classes, fit.recipe.response
-    if classes is None:
-        return []
-    if len(classes) == 2:
-        return [f"The event is {response} = {classes[1]!r}, against {classes[0]!r}."]
-    return [f"The classes of {response}, in order: {', '.join(map(repr, classes))}."]
-
-
-def _terms(fit: Estimate, places: Iterable[int]) -> str:
-    is_one_slot = np.count_nonzero(fit.recipe.widths) == 1
-    names = [term if is_one_slot else f"{term} (of {slot})" for slot, term in (fit.names[place] for place in places)]
-    return joined(names, _MOST_NAMES)
-
-
-def aliased_note(fit: Estimate) -> list[str]:
-    if not len(aliased := np.flatnonzero(np.isnan(fit.coef))):
-        return []
-    is_wide = max(fit.recipe.widths) > fit.nobs
-    cause = "There are more columns than rows" if is_wide else "Each is a combination of the columns before it"
-    return [f"Aliased, with the coefficient NaN: {_terms(fit, aliased)}. {cause}. Remove columns, or give prior=."]
-
-
-def maxima_note(fit: Estimate) -> list[str]:
-    if not fit.lower_maxima:
-        return []
-    gaps = joined([f"{gap:.3g}" for gap in fit.lower_maxima], _MOST_NAMES)
-    return [f"Other starts found different maxima, lower by {gaps}. This is the highest that was found."]
-
-
-def outcome(fit: Estimate) -> str:
-    """How the fit ended, and what to do about it."""
-    terms = _terms(fit, fit.at_edge)
-    if fit.status == "separated":
-        return (
-            f"Separation: the data are predicted ever better as the coefficients of {terms} go to infinity, so their "
-            "values are arbitrary and their tests are withheld. Remove or merge those terms, give prior=, or use "
-            "profile intervals."
-        )
-    if fit.status == "boundary" and terms:
-        return (
-            f"The maximum is on the boundary of a parameter's range, so the tests of {terms} are withheld. Try a "
-            "simpler family or another link, or give prior=."
-        )
-    return (
-        describe_status(fit.status, len(fit.trace) - 1)
-        + " The log-likelihood is concave, so this maximum is the global one." * fit.is_global
-    )

@@ -1,11 +1,12 @@
 """Checks of a likelihood's rows against the family. The designs are checked by the first pass."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.errors import GlmgenWarning, RowError, renumbered, warn
+from glmgen.errors import DataError, GlmgenWarning, RowError, renumbered, warn
 from glmgen.expander import Expansion, Likelihood
 from glmgen.inputs.recipe import Recipe
 from glmgen.model.family import Family
@@ -13,7 +14,21 @@ from glmgen.model.features import has_a_slot_for_each_class, point_masses
 from glmgen.wording import listed
 
 
-def check_rows(family: Family, likelihood: Likelihood, response: str) -> None:
+def checked(family: Family, likelihood: Likelihood, response: str) -> Likelihood:
+    """Partitions are checked whenever they are read, which costs less than a reading of its own."""
+    if not likelihood.is_local and not point_masses(family):
+        with suppress(DataError):  # Their sample has a fault, whose true row a reading will name.
+            return likelihood.map(partial(_passed, family, response))
+    _check_rows(family, likelihood, response)
+    return likelihood
+
+
+def _passed(family: Family, response: str, part: Expansion) -> Expansion:
+    _check_part(family, response, part)
+    return part
+
+
+def _check_rows(family: Family, likelihood: Likelihood, response: str) -> None:
     gaps = likelihood.each(partial(_check_part, family, response))
     for mass, gap in zip(point_masses(family), map(min, zip(*gaps, strict=True)), strict=True):
         if gap > 0:

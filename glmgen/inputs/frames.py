@@ -12,7 +12,7 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
 from glmgen.expander import Design, Expansion
 from glmgen.formula.learning import completed, frozen, learn_terms, occurring_cells
-from glmgen.formula.parsing import Parsed, parse
+from glmgen.formula.parsing import Parsed, groupings, parse, with_absorbed
 from glmgen.formula.terms import Terms, Variable
 from glmgen.formula.tree import inputs
 from glmgen.formula.values import Value, as_column
@@ -42,7 +42,13 @@ class Formulas:
 
     @staticmethod
     def parse(
-        family: Family, formula: str, others: object, frame: Frame, given: Given[RowValues], names: Mapping[str, Any]
+        family: Family,
+        formula: str,
+        others: object,
+        frame: Frame,
+        given: Given[RowValues],
+        names: Mapping[str, Any],
+        absorb: object = None,
     ) -> "Formulas":
         first, *later = family.parameter_names
         texts = dict.fromkeys(later, others) if isinstance(others, str) else by_parameter(family, others, "formulas")
@@ -50,12 +56,14 @@ class Formulas:
             raise DataError(f"formulas= is a dict for the parameters after {first}, which takes the main formula")
         if isinstance(others, str) and not later:
             warn(GlmgenWarning(f"formulas= has no effect, for the family {family.name!r} has one parameter"))
-        main = parse(formula, frame, names, True, given.column_names)
-        taken = [*given.column_names, *(name for source in main.response for name in inputs(source.node))]
+        absorbed = [] if absorb is None else groupings(_as_formula(absorb), frame, names)
+        taken = [*given.column_names, *(name for source in absorbed for name in inputs(source.node))]
+        main = parse(formula, frame, names, True, taken)
+        taken = [*taken, *(name for source in main.response for name in inputs(source.node))]
         text = f"~ {main.text.partition('~')[2].strip()}"
         default = replace(main, text=text, response_name="", response=(), offsets=()) if family.shared_terms else None
         slots = [
-            main,
+            with_absorbed(main, absorbed) if absorbed else main,
             *(
                 default if default and name not in texts else parse(texts.get(name, "~ 1"), frame, names, False, taken)
                 for name in later
@@ -131,8 +139,25 @@ class Formulas:
         with renumbered(rows.numbers.__getitem__):
             response = [Variable(*source).value(rows.frame) for source in self.slots[0].response]
             evaluated = [(terms, *terms.values(rows.frame)) for terms in recipe.terms or ()]
-            designs = [terms.design(values, rows.frame.n_rows).design for terms, values, _ in evaluated]
+            designs = _designs(recipe.terms or (), [values for _, values, _ in evaluated], rows.frame.n_rows)
         return self.expansion(recipe, rows, response, designs, [offset for *_, offset in evaluated])
+
+
+def _as_formula(absorb: object) -> str:
+    if isinstance(absorb, list | tuple) and all(isinstance(name, str) for name in absorb):
+        return " + ".join(f"`{name}`" for name in absorb)
+    if not isinstance(absorb, str):
+        raise DataError(f"absorb must be text, such as 'firm + year', or a list of names, not {type(absorb).__name__}")
+    return absorb.strip().removeprefix("~")
+
+
+def _designs(slots: Sequence[Terms], values: Sequence[Sequence[Value]], n_rows: int) -> list[Design]:
+    """Slots with the same terms share a design, which a pass then reads once."""
+    designs: list[Design] = []
+    for terms, own in zip(slots, values, strict=True):
+        twins = (X for X, other in zip(designs, slots, strict=False) if terms.has_columns_of(other))
+        designs.append(next(twins, None) or terms.design(own, n_rows).design)
+    return designs
 
 
 def _counting_trials(family: Family, given: Given[RowValues], response: str) -> Given[RowValues]:
@@ -157,7 +182,7 @@ def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
         classes = formulas.classes(response[0], n)
         learnt = [formulas.learn_slot(slot, frame) for slot in range(len(formulas.slots))]
         terms = [completed(slot.terms, occurring_cells(slot.terms, slot.values, n), n) for slot in learnt]
-        designs = [own.design(slot.values, n).design for own, slot in zip(terms, learnt, strict=True)]
+        designs = _designs(terms, [slot.values for slot in learnt], n)
     if n < whole.n_rows:
         _warn_of_gaps([*responses, *(v for slot in terms for v in (*slot.variables, *slot.offsets))])
     recipe, names = formulas.recipe(terms, classes)

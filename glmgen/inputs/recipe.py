@@ -2,8 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import TYPE_CHECKING, NoReturn
 
+import numpy as np
+
+from glmgen.data.arrays import Mask
 from glmgen.errors import DataError, RowError
 from glmgen.expander import Expansion, Likelihood, Stacked
 from glmgen.inputs.arguments import Source
@@ -11,7 +15,7 @@ from glmgen.inputs.arguments import Source
 if TYPE_CHECKING:
     from glmgen.data.column import Level
     from glmgen.data.frame import Frame
-    from glmgen.formula.terms import Terms
+    from glmgen.formula.terms import Term, Terms
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,28 @@ class Recipe:
     known: Mapping[str, Source]
     classes: "list[Level] | None"
     weights: Mapping[str, Source] = field(default_factory=dict)
+
+    @property
+    def placed_terms(self) -> "list[tuple[int, Term, slice]]":
+        """Each term's slot, and its place among all the columns."""
+        return [
+            (slot, term, slice(first + span.start, first + span.stop))
+            for (slot, terms), first in zip(
+                enumerate(self.terms or ()), accumulate(self.widths, initial=0), strict=False
+            )
+            for term, span in zip(terms.terms, terms.term_spans, strict=True)
+        ]
+
+    @property
+    def shown(self) -> Mask:
+        """The columns whose coefficients are a Fit's: all but those of absorbed and random terms."""
+        return ~self.of_role("absorbed", "random")
+
+    def of_role(self, *roles: str) -> Mask:
+        chosen = np.zeros(sum(self.widths), bool)
+        for _, term, span in self.placed_terms:
+            chosen[span] = term.role in roles
+        return chosen
 
 
 @dataclass(frozen=True)

@@ -89,3 +89,11 @@ def uncensored(family: Family) -> Family:
     if not all(map(own.has, (family.response, *family.parameters))):
         return family
     return family.replace(**{"log_density" if family.density is None else "density": own}, known=known, where=where)
+
+
+def seen_flag(family: Family) -> tuple[str, float] | None:
+    """The known column that says whether a row's value was seen, and the value by which it says so."""
+    if uncensored(family) is family:
+        return None
+    seen = declared_expression(family).args[0].cond
+    return seen.lhs.name, float(seen.rhs)

@@ -1,6 +1,6 @@
 """Aliased columns: those that are combinations of the columns before them."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +9,14 @@ from scipy.linalg import solve_triangular
 from glmgen.data.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.subsets import is_too_wide, pilot_size, thinned
+from glmgen.expander.bordered import bordered_products
+from glmgen.expander.subsets import has_blocks, is_too_wide, pilot_size, thinned
+from glmgen.solve.curvature.base import Curvature
+from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.qr import ROUNDING_TOLERANCE, qr_is_affordable, triangle
 from glmgen.solve.line_search import Point, evaluate
+from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.sparse_aliasing import GRAM_TOLERANCE, Relation, sparse_relations
 
 if TYPE_CHECKING:
@@ -54,8 +58,8 @@ class Moments(NamedTuple):
     """The weighted sum of each column, and the Gram matrix of each slot along a diagonal, with its factor."""
 
     sums: Array
-    gram: Array
-    factor: Cholesky
+    gram: Any
+    factor: Curvature
 
     @property
     def proves_full_rank(self) -> bool:
@@ -71,9 +75,21 @@ def _moments(model: Likelihood) -> Moments:
     return Moments(both[0], both[1:], Cholesky(-both[1:]))
 
 
+def _block_moments(model: Likelihood) -> Moments:
+    """With no dense Gram matrix."""
+    negative = -np.eye(len(model.slices))
+    parts = model.each(lambda part: (part.assemble(1.0)[0], bordered_products(part, negative)))
+    sums, gram = (sum(items[1:], items[0]) for items in zip(*parts, strict=True))
+    if not (np.isfinite(sums).all() and np.isfinite(gram.corner).all() and np.isfinite(gram.sparse.data).all()):
+        raise NonFiniteDesignError
+    return Moments(sums, None, Blocks(gram, model.in_memory.designs))
+
+
 def sampled_moments(model: Likelihood) -> Moments:
     """Full rank in a sample proves it for all the rows, so only a doubtful design costs a pass."""
-    for n_rows in (_FIRST_ROWS + 4 * model.size, pilot_size(model)):
+    if has_blocks(model):
+        return _block_moments(model)
+    for n_rows in (max(_FIRST_ROWS + model.size, 2 * model.size), pilot_size(model)):
         found = _moments(sample := thinned(model, n_rows))
         if found.proves_full_rank or sample is model:
             return found
@@ -83,7 +99,12 @@ def sampled_moments(model: Likelihood) -> Moments:
 def origin_of_full_rank(objective: Penalised) -> Point | None:
     """A small concave fit starts at 0, where a well conditioned Hessian proves full rank at no further cost."""
     model = objective.model
-    if model.n_rows > pilot_size(model) or is_too_wide(model, model.size):
+    if (
+        model.n_rows > pilot_size(model)
+        or is_too_wide(model, model.size)
+        or has_blocks(model)
+        or starts_without_hessian(model)
+    ):
         return None
     with np.errstate(all="ignore"):
         point = evaluate(objective, np.zeros(model.size), 2)
@@ -96,11 +117,15 @@ def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Mom
     if not free.any():
         return None, None
     model, are_all, found = objective.model.with_columns(free), True, None
-    if is_too_wide(model, model.size):
-        relations, are_all = sparse_relations(model)
-    else:
+    is_wide = is_too_wide(model, model.size)
+    if has_blocks(model) or not is_wide:
         found = sampled_moments(model)
-        relations = [] if found.proves_full_rank else _dense_relations(model, found)
+    if found is not None and found.proves_full_rank:
+        relations = []
+    elif found is None or is_wide:
+        (relations, are_all), found = sparse_relations(model), None
+    else:
+        relations = _dense_relations(model, _moments(model) if found.gram is None else found)
     if not relations and are_all:
         return None, found if free.all() else None
     return _aliases(model, relations, np.flatnonzero(free), len(free))._replace(are_all=are_all), None

@@ -11,6 +11,7 @@ from glmgen.expander import Penalised
 from glmgen.expander.chunked import Base, call_base
 from glmgen.expander.subsets import is_narrow
 from glmgen.solve.curvature.base import Curvature, unit_scale
+from glmgen.solve.curvature.blocks import exact_curvature
 from glmgen.solve.curvature.dense import LU, Cholesky
 from glmgen.solve.curvature.qr import QR, factorise
 from glmgen.solve.curvature.sparse import ConjugateGradients, Diagonal, SparseLU, find_weakness, sparse_hessian
@@ -41,6 +42,8 @@ class Direction(ABC):
     name: str
     order = 1
     patience = 2000  # The default limit on iterations.
+    doubt = 1.0  # The true decrement may be this many times its own.
+    is_final = False  # Whether its word that a point is the maximum needs no successor's.
 
     @abstractmethod
     def propose(self, point: Point) -> Proposal: ...
@@ -61,7 +64,7 @@ class Newton(Direction):
 
     def __init__(self, objective: Penalised, linear_solver: str, is_strictly_concave: bool = False) -> None:
         self._objective, self._solver, self._is_strictly_concave = objective, linear_solver, is_strictly_concave
-        self.order = 1 if linear_solver in ("qr", "sparse", "cg") else 2
+        self.order = 1 if linear_solver in ("qr", "sparse", "cg", "blocks") else 2
 
     def propose(self, point: Point) -> Proposal:
         curvature = self._factorise(point.beta, point.hessian)
@@ -88,6 +91,8 @@ class Newton(Direction):
         match self._solver:
             case "auto":
                 return factorise(self._objective, beta, hessian)
+            case "blocks":
+                return exact_curvature(self._objective, beta)
             case "qr":
                 return QR(self._objective, beta)
             case "sparse":

@@ -137,7 +137,11 @@ def climb(objective: Penalised, start: Array | Point, settings: Settings, *, rou
         state = _State(objective, StoppingRule(objective, settings), limit, point)
         for direction, successor in zip(directions, [*directions[1:], None], strict=True):
             halt, last = _follow(state, direction, successor, progress, judges=successor is None and not roughly)
-            if successor is None or halt is _Halt.OUT_OF_ITERATIONS or (roughly and halt is _Halt.NEAR):
+            if (
+                successor is None
+                or halt is _Halt.OUT_OF_ITERATIONS
+                or ((roughly or direction.is_final) and halt is _Halt.NEAR)
+            ):
                 break
             state.before = None
             if successor.order == 2 and state.point.hessian is None:
@@ -153,7 +157,10 @@ def _follow(
     """Take one direction's steps for as long as they serve."""
     while True:
         proposal = direction.propose(state.point)
-        proposal, is_near = _judged(state, direction, proposal) if judges else (proposal, state.rule.is_near(proposal))
+        if judges:
+            proposal, is_near = _judged(state, direction, proposal)
+        else:
+            is_near = state.rule.is_near(proposal._replace(decrement=direction.doubt * proposal.decrement))
         progress.show(_PROGRESS, len(state.trace), state.point.value, proposal.decrement / 2)
         if is_near:
             return _Halt.NEAR, proposal

@@ -37,6 +37,8 @@ class Maximum(NamedTuple):
         has_drifted: Whether it is the former.
         aliases: The columns that were left out, if any were.
         lower_maxima: The heights of the other maxima that were found.
+        sides: Among all the columns, 1 or -1 for those whose coefficients are infinite, if any were looked for.
+        remarks: Sentences for the summary.
     """
 
     objective: Penalised
@@ -47,6 +49,8 @@ class Maximum(NamedTuple):
     has_drifted: bool
     aliases: Aliases | None = None
     lower_maxima: tuple[float, ...] = ()
+    sides: Array | None = None
+    remarks: tuple[str, ...] = ()
 
     def solution(self) -> Solution:
         return Solution(self.ascent.coef, self.ascent.value, self.status, self.ascent.trace, self.is_global)

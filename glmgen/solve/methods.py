@@ -2,9 +2,9 @@
 
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
-from glmgen.expander.subsets import hessian_cost, is_too_wide, pilot_size
+from glmgen.expander.subsets import has_blocks, is_too_wide
 from glmgen.solve.directions import Direction, Gradient, Newton, Scoring
-from glmgen.solve.quasi_newton import Opening, QuasiNewton, WideOpening
+from glmgen.solve.quasi_newton import Opening, QuasiNewton, WideOpening, opening_pays
 from glmgen.solve.settings import Settings
 
 
@@ -13,6 +13,8 @@ def choose_directions(objective: Penalised, size: int, settings: Settings) -> li
     model, method, solver = objective.likelihood, settings.method, settings.linear_solver
     if model is None and (method == "irls" or solver == "qr"):
         raise DataError("'irls' and 'qr' work on rows, so the objective must hold an expansion")
+    if solver in ("auto", "cholesky") and method != "newton-cg" and has_blocks(model):
+        solver = "blocks"
     is_wide = is_too_wide(model, size)
     if solver == "auto" and (method == "newton-cg" or (method != "newton" and is_wide)):
         solver = "cg"
@@ -26,8 +28,7 @@ def choose_directions(objective: Penalised, size: int, settings: Settings) -> li
             return [QuasiNewton(method, objective, settings.seed), newton]
         case "auto" if solver == "cg" and is_wide:
             return [WideOpening("lbfgs", objective, settings.seed), newton]
-        case "auto" if newton.order == 2 and model is not None and model.n_rows >= 3 * pilot_size(model):
-            cost = hessian_cost(model)
-            if (cost - 1) * model.n_rows > 1.5 * cost * pilot_size(model):  # The pilot's Hessian pays for itself.
-                return [Opening(objective), newton]
+        case "auto" if model is not None and (newton.order == 2 or solver == "blocks") and opening_pays(model):
+            is_final = settings.is_concave and settings.has_full_rank and not settings.needs_errors
+            return [Opening(objective, is_final), newton]
     return [newton]

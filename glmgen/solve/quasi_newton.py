@@ -6,15 +6,26 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Penalised
-from glmgen.expander.subsets import hessian_cost, is_too_wide, pilot_rows, sample_size
+from glmgen.expander.subsets import (
+    factorisation_cost,
+    has_blocks,
+    hessian_cost,
+    is_too_wide,
+    pilot_rows,
+    pilot_size,
+    sample_size,
+    thinned,
+)
 from glmgen.solve.curvature.base import Curvature
+from glmgen.solve.curvature.blocks import exact_curvature
 from glmgen.solve.curvature.dense import Cholesky
-from glmgen.solve.curvature.qr import factorise
-from glmgen.solve.curvature.sparse import Diagonal
+from glmgen.solve.curvature.sparse import Centred, Diagonal
 from glmgen.solve.directions import Direction, Proposal
 from glmgen.solve.line_search import Point
 
-_MEMORY = 20
+_MEMORY, _TRIAL_STEPS = 20, 4
+# With fewer, a whole fit by Newton's method takes a few milliseconds.
+_FEWEST_ENTRIES = 200_000
 
 
 class QuasiNewton(Direction):
@@ -29,7 +40,7 @@ class QuasiNewton(Direction):
         self._random = np.random.default_rng(seed)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=None if name == "bfgs" else _MEMORY)
         self._previous: Point | None = None
-        self._is_far = True
+        self._is_far, self._is_exact = True, has_blocks(objective.likelihood)
 
     def propose(self, point: Point) -> Proposal:
         if self._is_far:
@@ -52,16 +63,19 @@ class QuasiNewton(Direction):
             shares.append(move @ rest / bend)
             rest -= shares[-1] * change
         step = self._curvature.solve(rest)
+        if self._pairs and isinstance(self._curvature, Centred):  # Its scale is that of the last move.
+            _, change, bend = self._pairs[-1]
+            step *= bend / (change @ self._curvature.solve(change))
         for move, change, bend in self._pairs:
             step += (shares.pop() - change @ step / bend) * move
         return step
 
     def _sampled_curvature(self, beta: Array) -> Curvature:
         model, penalties = self._objective.likelihood, self._objective.penalties
-        if is_too_wide(model, len(beta)):
+        if is_too_wide(model, len(beta)) and not self._is_exact:
             return Diagonal(self._objective.hessian_operator(beta).diagonal())
-        if model is None or model.n_rows <= sample_size(len(beta)):
-            return factorise(self._objective, beta, self._objective(beta)[2])
+        if model is None or self._is_exact or model.n_rows <= sample_size(len(beta)):
+            return exact_curvature(self._objective, beta)
         sample = self._sample()
         hessian = sum((term(beta)[2] for term in penalties), sample(beta)[2] * (model.n_rows / sample.n_rows))
         if len(missed := np.flatnonzero(hessian.diagonal() == 0)):
@@ -75,30 +89,86 @@ class QuasiNewton(Direction):
         return pool.take(np.sort(self._random.choice(pool.n_rows, count, replace=False)))
 
 
+def pilot_cost(model: Likelihood) -> float:
+    """Of the pilot's Hessian and its factorisation, in passes over all the rows."""
+    if has_blocks(model) or not model.is_local:
+        return hessian_cost(model) * has_blocks(model)
+    return hessian_cost(model) * min(pilot_size(model) / model.n_rows, 1.0) + factorisation_cost(model)
+
+
+def starts_without_hessian(model: Likelihood) -> bool:
+    """The centred diagonal takes some four steps to show its rate, so those must cost less than two pilots."""
+    is_worth_saving = model.n_rows * model.size >= _FEWEST_ENTRIES and model.n_rows >= 2 * model.size
+    return is_worth_saving and pilot_cost(model) > (_TRIAL_STEPS / 2 if not has_blocks(model) else 3 * _TRIAL_STEPS)
+
+
+def opening_pays(model: Likelihood) -> bool:
+    if starts_without_hessian(model):
+        return True
+    cost, rows = hessian_cost(model), pilot_size(model)
+    return model.n_rows >= 3 * rows and (cost - 1) * model.n_rows > 1.5 * cost * rows
+
+
 class Opening(QuasiNewton):
-    """L-BFGS on the pilot's Hessian, for as long as its cheaper passes are expected to save more than they cost."""
+    """L-BFGS on the cheapest curvature that serves: the centred diagonal, and then the pilot's Hessian.
+
+    Each is kept for as long as its cheaper passes are expected to save more than they cost.
+    """
 
     patience = 30
 
-    def __init__(self, objective: Penalised) -> None:
+    def __init__(self, objective: Penalised, is_final: bool) -> None:
         super().__init__("lbfgs", objective, seed=0)
-        self._model = objective.model
+        self._model, self._is_diagonal = objective.model, starts_without_hessian(objective.model)
         self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
         self._decrements: list[float] = []
+        if self._is_diagonal:
+            self.patience, self.doubt, self.is_final = 150, 30.0, is_final
+
+    def propose(self, point: Point) -> Proposal:
+        proposal = super().propose(point)
+        return proposal._replace(curvature=self._curvature) if self.is_final else proposal
 
     def _sample(self) -> Expansion:
         return self._pilot
 
+    def _sampled_curvature(self, beta: Array) -> Curvature:
+        if not self._is_diagonal:
+            return super()._sampled_curvature(beta)
+        is_sparse = any(X.is_sparse for X in self._pilot.designs)
+        sample = self._model.in_memory if is_sparse else thinned(self._model, sample_size(len(beta)) // 8)
+        diagonals = (term.hessian_operator(beta).diagonal() for term in self._objective.penalties)
+        return Centred(sample, beta, self._model.n_rows, np.abs(sum(diagonals, np.zeros(len(beta)))))
+
     def hands_over(self, decrement: float, tolerance: float) -> bool:
         self._decrements.append(decrement)
-        if self._is_far or len(self._decrements) >= self.patience:
-            return len(self._decrements) >= self.patience
+        if len(self._decrements) >= self.patience:
+            return True
         # A sampled Hessian leaves about this share of the decrement at each step, until experience says otherwise.
-        share = self._model.size / self._pilot.n_rows
+        share = 0.01 if self._is_exact else self._model.size / self._pilot.n_rows
+        if self._is_diagonal:
+            self._weigh_the_diagonal(share, tolerance)
+        if self._is_far or self._is_diagonal:
+            return False
         if self._pairs:
             share = max(decrement / self._decrements[-2], share)
-        costs = [k + self._cost * self._newton_passes(decrement * share ** (k + 1), tolerance) for k in range(15)]
+        costs = self._costs(decrement, share, tolerance)
         return share > 0.5 or costs[0] <= min(costs)
+
+    def _weigh_the_diagonal(self, share: float, tolerance: float) -> None:
+        """Its rate is uneven, so it is given until it has cost half of what the pilot would."""
+        steps, decrement, price = len(self._decrements), self._decrements[-1], pilot_cost(self._model)
+        if steps <= max(_TRIAL_STEPS, price / 2):
+            return
+        span = max(_TRIAL_STEPS, steps // 2)
+        rate = min(abs(decrement / self._decrements[-1 - span]) ** (1 / span), 0.99)
+        left = np.log(tolerance / self.doubt / max(decrement, 1e-300)) / np.log(max(rate, 1e-300))
+        if steps > 100 or left + self._cost > price + min(self._costs(decrement, share, tolerance)):
+            self._is_diagonal, self._is_far, self.doubt, self.is_final = False, True, 1.0, False
+
+    def _costs(self, decrement: float, share: float, tolerance: float) -> list[float]:
+        """Of finishing, in passes, for each number of further steps before Newton's."""
+        return [k + self._cost * self._newton_passes(decrement * share ** (k + 1), tolerance) for k in range(15)]
 
     def _newton_passes(self, decrement: float, tolerance: float) -> int:
         passes = 1

@@ -14,10 +14,13 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
 
     Gives the predictors, the maxima less the data-only constant, and whether they all settled.
     """
-    u, origin, slots = u.copy(), u[:, 0].copy(), u.shape[1]
+    part, u, origin, slots = part.bare(), u.copy(), u[:, 0].copy(), u.shape[1]
 
     def at(rows: NDArray[np.intp], first: Array) -> Array:
-        results = part.take(rows).kernel_columns(np.c_[first, u[rows, 1:]], 2)
+        some, others = (part, u[:, 1:]) if len(rows) == len(u) else (part.take(rows), u[rows, 1:])
+        results = some.kernel_columns(np.vstack([first, others.T]).T, 2)
+        if not pull:
+            return np.array([results[0], results[1], results[1 + slots]])
         move = first - origin[rows]
         return np.array([results[0] - pull * move**2 / 2, results[1] - pull * move, results[1 + slots] - pull])
 
@@ -25,7 +28,7 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
     state, lengths = at(rows, origin), np.ones(part.n_rows)
     sizes = np.nan_to_num(abs(part.y), posinf=0)
     for _ in range(iterations):
-        f, g, h = state[:, rows]
+        f, g, h = state if len(rows) == len(u) else state[:, rows]
         step = lengths[rows] * g / np.where(h == 0, 1.0, np.abs(h))
         step = np.clip(step, -(longest := 1e3 * (1 + abs(u[rows, 0]) + sizes[rows])), longest)
         is_open = (g * step > 1e-15 * np.maximum(np.abs(f), 1e-3)) & (u[rows, 0] + step != u[rows, 0])

@@ -23,6 +23,7 @@ class Settings:
         is_concave: The objective is proved concave, so any finite start will do.
         is_concave_in_each_slot: With the others held. Other maxima are then not looked for.
         has_full_rank: No column is aliased.
+        needs_errors: If not, a wide fit that is proved to have one maximum forms no Hessian.
     """
 
     method: str = "auto"
@@ -36,6 +37,7 @@ class Settings:
     is_concave: bool = False
     is_concave_in_each_slot: bool = False
     has_full_rank: bool = False
+    needs_errors: bool = True
 
     def __post_init__(self) -> None:
         for name, allowed in (("method", METHODS), ("linear_solver", LINEAR_SOLVERS)):

@@ -6,13 +6,14 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.subsets import hessian_cost, is_too_wide, pilot_rows, sample_size, thinned
+from glmgen.expander.subsets import has_blocks, hessian_cost, is_too_wide, pilot_rows, sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
 from glmgen.solve.kinks import has_kinks, rounded, widest
 from glmgen.solve.loop import NotFiniteError, climb
+from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
 
@@ -20,15 +21,21 @@ from glmgen.solve.settings import Settings
 def starts(objective: Penalised, found: Moments | None, settings: Settings) -> Iterator[Array]:
     """Starts in order of promise. The later ones are made only if the earlier ones fail."""
     model = objective.model
-    pilot, zeros, is_wide = pilot_rows(model), np.zeros(model.size), is_too_wide(model, model.size)
+    pilot, zeros, is_wide = (
+        pilot_rows(model),
+        np.zeros(model.size),
+        is_too_wide(model, model.size) and not has_blocks(model),
+    )
     slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
     begins_at_zero = settings.is_concave and pilot is model and settings.method != "irls"
-    if begins_at_zero and not is_wide:
+    has_dear_steps = is_wide or has_blocks(model) or starts_without_hessian(model)
+    if begins_at_zero and not has_dear_steps:
         yield zeros
     sample = thinned(model, SEARCH_ROWS)
-    constants = constant_predictors(sample, slots)
+    is_near = settings.is_concave and settings.method == "auto" and _is_near_zero(sample)
+    constants = np.zeros(len(model.slices)) if is_near else constant_predictors(sample, slots)
     # With no Hessian to scale its steps, a wide fit comes from afar too slowly.
-    if begins_at_zero and is_wide and (begins_at_zero := np.abs(constants).max() <= 1):
+    if begins_at_zero and has_dear_steps and (begins_at_zero := np.abs(constants).max() <= 1):
         yield zeros
     if found is None and not is_wide:
         found = sampled_moments(model)
@@ -38,12 +45,21 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     yield (better := first if is_wide else _refined(objective, found, settings, first, slots))
     if better is not first:
         yield first
-    if len(slots) > 1:
+    if len(slots) > 1 or is_near:
         yield coefficients_for(model, found, constant_predictors(sample, slots[::-1]))
     if pilot is not model and not np.isfinite(model(first, 0)[0]):
         yield coefficients_for(model, found, constant_predictors(model, slots))
     if not begins_at_zero:
         yield zeros
+
+
+def _is_near_zero(sample: Expansion) -> bool:
+    """Whether a constant for each slot would move by less than 1, by Newton's step. A search then gains nothing."""
+    slots = len(sample.slices)
+    f, *rest = sample.kernel_columns(sample.predictors(np.zeros(sample.size)), 2)
+    sums = sample.weighted(np.column_stack([f, *rest])).sum(axis=0)
+    bends = -sums[slots + np.arange(1, slots + 1).cumsum()]
+    return slots > 1 and bool(np.isfinite(sums).all() and (np.abs(sums[1 : 1 + slots]) < bends).all())
 
 
 def _refined(objective: Penalised, found: Moments | None, settings: Settings, beta: Array, slots: list[int]) -> Array:
@@ -64,7 +80,7 @@ def in_stages(model: Likelihood, found: Moments | None, beta: Array, slots: Sequ
     Until the covariates explain what they can, a scale or a shape mistakes their effect for its own, and may follow
     that onto a plateau.
     """
-    sample = thinned(model, sample_size(model.size))
+    sample = model.in_memory if has_blocks(model) else thinned(model, sample_size(model.size))
     first, span = slots[0], model.slices[slots[0]]
     u = list(sample.predictors(beta).T)
     alone = sample.replace(

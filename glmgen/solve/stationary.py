@@ -7,6 +7,7 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Penalised
+from glmgen.expander.subsets import is_narrow
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.loop import Ascent, NotFiniteError
 
@@ -26,7 +27,12 @@ def look_further(objective: Penalised, ascent: Ascent, run: Callable[[Penalised,
     if ascent.status == "converged" and was_slow and (beyond := _ahead(objective, ascent)) is not None:
         return run(objective, beyond).after(ascent.trace)
     curvature = ascent.last.curvature
-    if ascent.status not in ("converged", "stalled") or curvature is None or not curvature.is_dense:
+    if (
+        ascent.status not in ("converged", "stalled")
+        or curvature is None
+        or not curvature.is_dense
+        or not is_narrow(len(ascent.coef))
+    ):
         return ascent
     is_suspect = curvature.rcond < (_NEARLY_SINGULAR if was_slow else _NEARLY_SINGULAR**2)
     # Just off a curved ridge, the curvature along it is of the size of the gradient that is left.

@@ -34,4 +34,4 @@ def read_pickle_record(record: Record) -> Estimate:
         except Exception as error:
             warn(GlmgenWarning(f"the model opens without its training rows, whose Dask tasks cannot be read: {error}"))
             return estimate
-    return replace(estimate, training=Training(keep=~np.isnan(estimate.coef), **rows))
+    return replace(estimate, training=Training(keep=np.isfinite(estimate.coef), **rows))

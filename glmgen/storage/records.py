@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.inference.estimate import STATISTICS, Covariance, Estimate, Fingerprint, Kind
+from glmgen.inference.covariance import KINDS
+from glmgen.inference.estimate import STATISTICS, Covariance, Estimate, Fingerprint, Kind, Spread
+from glmgen.inference.penalisation import read_penalisation
 from glmgen.inputs.recipe import Recipe
 from glmgen.model.family import Family
 from glmgen.model.records import family_record, read_family
@@ -18,7 +20,7 @@ Record = dict[str, Any]
 
 
 def estimate_record(estimate: Estimate, medium: Medium) -> Record:
-    covariance, root = estimate.covariance or (None, None)
+    covariance, root, kind, clusters = estimate.covariance or (None, None, None, ())
     return {
         "family": estimate.family if medium.is_pickle else family_record(estimate.family),
         "kind": estimate.kind.value,
@@ -27,6 +29,12 @@ def estimate_record(estimate: Estimate, medium: Medium) -> Record:
         "coef": estimate.coef,
         "covariance": covariance,
         "covariance_root": root,
+        "covariance_kind": kind,
+        "clusters": list(clusters),
+        "infinite": [[int(k), int(np.sign(estimate.coef[k]))] for k in np.flatnonzero(np.isinf(estimate.coef))],
+        "remarks": list(estimate.remarks),
+        "spreads": estimate.spreads and {name: _spread_record(x, medium) for name, x in estimate.spreads.items()},
+        "penalty": encode(estimate.penalty),
         **{name: encode(estimate.statistics[name]) for name in STATISTICS if name in estimate.statistics},
         **{name: encode(getattr(estimate, name)) for name in ("loglik", "nobs", "n_dropped", "status", "is_global")},
         "at_edge": estimate.at_edge,
@@ -52,10 +60,19 @@ def read_estimate(record: Record, medium: Medium) -> Estimate:
         raise ValueError("its status is malformed")
     if not expect(record["nobs"], int | float) > 0:
         raise ValueError("it has no observations")
+    for place, side in record.get("infinite", ()):
+        coef[expect(place, int)] = {1: np.inf, -1: -np.inf}[side]
+    if np.isinf(coef[recipe.shown]).any():
+        raise ValueError("a coefficient is infinite")
+    square, kind = (int(recipe.shown.sum()),) * 2, record.get("covariance_kind")
+    clusters = tuple(expect(count, int) for count in record.get("clusters", ()))
+    if kind not in (None, *KINDS) or min(clusters, default=2) < 2 or (str(kind).endswith("-t") and not clusters):
+        raise ValueError("the kind of its covariance is malformed")
     matrix, root = (
-        None if record[k] is None else _array(record[k], (size, size), k) for k in ("covariance", "covariance_root")
+        None if record[k] is None else _array(record[k], square, k) for k in ("covariance", "covariance_root")
     )
-    present = [name for name in STATISTICS if name in record or not medium.is_pickle]
+    present = [name for name in STATISTICS if name in record or (name in STATISTICS[:3] and not medium.is_pickle)]
+    spreads = record.get("spreads")
     return Estimate(
         family=family,
         kind=Kind(record["kind"]),
@@ -71,7 +88,10 @@ def read_estimate(record: Record, medium: Medium) -> Estimate:
         at_edge=list(record["at_edge"]),
         lower_maxima=tuple(float(expect(gap, int | float)) for gap in record.get("lower_maxima", ())),
         aliases=None if record["aliases"] is None else _read_aliases(record["aliases"], coef),
-        covariance=None if matrix is None else Covariance(matrix, root),
+        covariance=None if matrix is None else Covariance(matrix, root, kind, clusters),
+        spreads=None if spreads is None else {name: _read_spread(x, medium) for name, x in spreads.items()},
+        penalty=None if record.get("penalty") is None else read_penalisation(decode(record["penalty"]), size),
+        remarks=tuple(expect(text, str) for text in record.get("remarks", ())),
         statistics={name: expect(decode(record[name]), int | float | None) for name in present},
         fingerprint=None if record["fingerprint"] is None else _read_fingerprint(record["fingerprint"]),
     )
@@ -108,6 +128,16 @@ def _read_recipe(record: Record, family: Family, medium: Medium) -> Recipe:
     return Recipe(
         expect(record["response"], str), widths, constant, terms, offsets, known, expect(classes, list | None), weights
     )
+
+
+def _spread_record(spread: Spread | list[Any], medium: Medium) -> Record:
+    return spread._asdict() if isinstance(spread, Spread) else {"levels": medium.encode(spread)}
+
+
+def _read_spread(record: Record, medium: Medium) -> Spread | list[Any]:
+    if "levels" in record:
+        return expect(medium.decode(record["levels"]), list)
+    return Spread(*(float(record[key]) for key in Spread._fields))
 
 
 def _aliases_record(aliases: Aliases) -> Record:

@@ -12,7 +12,7 @@ from glmgen.formula.functions import FUNCTIONS
 from glmgen.formula.limits import MOST_COLUMNS
 from glmgen.formula.parsing import require_typed
 from glmgen.formula.schema import Schema
-from glmgen.formula.terms import Block, Term, Terms, Variable
+from glmgen.formula.terms import ROLES, Block, Term, Terms, Variable
 from glmgen.formula.transforms import TRANSFORMS
 from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform
 from glmgen.storage.values import Medium, expect
@@ -104,7 +104,8 @@ def _read_term(record: Record, variables: tuple[Variable, ...]) -> Term:
         )
         for block in record["blocks"]
     ]
-    return Term(tuple(map(number, record["variables"])), tuple(blocks), float(record["scale"]))
+    role, label = ROLES[ROLES.index(record.get("role", "fixed"))], expect(record.get("label", ""), str)
+    return Term(tuple(map(number, record["variables"])), tuple(blocks), float(record["scale"]), role, label)
 
 
 def _read_variable(record: Record, medium: Medium, codings: Codings | None) -> Variable:

@@ -1,6 +1,8 @@
 """From a column of cells to numbers or labels. Where two readings differ, the user must choose."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,24 @@ _GAPS: Any = {"": "nan", "NA": "nan"}
 _MANY_LEVELS = 30
 
 
+@dataclass(frozen=True)
+class Places:
+    """Where each row is in its file, as "line 7"."""
+
+    unit: str
+    numbers: Sequence[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, row: int) -> str:
+        return f"{self.unit} {self.numbers[row]}"
+
+
 class Cells:
     """One column. Each distinct cell is interpreted once."""
 
-    def __init__(self, name: str, cells: list[Any], places: list[str], style: Conventions) -> None:
+    def __init__(self, name: str, cells: list[Any], places: Places, style: Conventions) -> None:
         self._name, self._places, self._style = name, places, style
         self._codes, raw = pd.factorize(np.array(cells, object), use_na_sentinel=False)
         self._values = [tidy(cell) for cell in raw]

@@ -98,6 +98,12 @@ def _is_footer(rows: list[Row], width: int) -> bool:
     return len(rows) > _FEWEST_TO_ADD and _holds_sums(cells, rows[:-1])
 
 
+def may_be_totals(rows: list[Row]) -> bool:
+    """Whether the last of some rows has a number far larger than any other of them has, as a long column's sum is."""
+    sizes = [[abs(number(tidy(cell), ".") or 0.0) for cell in cells] for _, cells in rows[-SAMPLE_ROWS:]]
+    return any(last > 3 * max(others) > 0 for *others, last in zip(*sizes, strict=False))
+
+
 def _holds_sums(cells: list[Any], above: list[Row]) -> bool:
     """Whether a row has at least two numbers, and each is the sum of its column."""
     numbers = {place: value for place, cell in enumerate(cells) if (value := number(cell, "."))}

@@ -5,6 +5,7 @@ import sys
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,16 @@ from typing import Any
 import pandas as pd
 
 from glmgen.data.files import text as texts
-from glmgen.data.files.cells import Cells, plain_numbers
-from glmgen.data.files.layout import SAMPLE_ROWS, Header, body, find_header, respelt, tidy
+from glmgen.data.files.bulk import Bulk
+from glmgen.data.files.cells import Cells, Places, plain_numbers
+from glmgen.data.files.layout import SAMPLE_ROWS, Header, body, find_header, may_be_totals, respelt, tidy
 from glmgen.data.files.notation import Conventions, decimal_evidence
 from glmgen.data.files.text import Row
 from glmgen.data.files.workbook import read_workbook
 from glmgen.errors import DataError
 from glmgen.optional import require
+
+_BULK_CHARACTERS = 1 << 20
 
 
 @dataclass
@@ -40,14 +44,16 @@ class Table:
     Attributes:
         places: Where each row is in the file, as "line 7".
         cells: Gives a column by its number: a list of cells, or a Series if the file gives it a type.
+        numbers: Gives a column that was read as plain numbers, or else None.
         factors: The columns that a formula makes factors.
         levels: For some columns, the levels that a model knows.
     """
 
     columns: list[str]
-    places: list[str]
+    places: Places
     cells: Callable[[int], Any]
     style: Conventions
+    numbers: Callable[[int], Any] | None = None
     factors: Collection[str] = ()
     levels: Mapping[str, list[Any]] = field(default_factory=dict)
 
@@ -55,7 +61,9 @@ class Table:
         return len(self.places)
 
     def __getitem__(self, name: str) -> Any:
-        return self._interpreted(name, self.cells(self.columns.index(name)))
+        column = self.columns.index(name)
+        plain = self.numbers(column) if self.numbers else None
+        return self._interpreted(name, self.cells(column)) if plain is None else plain
 
     def verbatim(self, name: str) -> list[Any]:
         return list(self.cells(self.columns.index(name)))
@@ -109,7 +117,51 @@ def _by_kind(content: bytes, wanted: Collection[str], given: Format, style: Conv
     text = texts.decode(content, given.encoding, wanted, style.note)
     header, delimiter = _delimited(text, wanted, given.delimiter or texts.declared_delimiter(text))
     style.favours_point = delimiter != ";"
-    return _table(header, texts.rows(text, delimiter, style.note), style, "line", given)
+    table = _in_bulk(text, header, delimiter, style, wanted) if len(text) > _BULK_CHARACTERS else None
+    return table or _table(header, texts.rows(text, delimiter, style.note), style, "line", given)
+
+
+def _in_bulk(text: str, header: Header, delimiter: str, style: Conventions, wanted: Collection[str]) -> Table | None:
+    """None if the careful way may have something to say of the rows."""
+    *above, rest = text.split("\n", header.line)
+    width, doubts = len(header.names), list[str]()
+    if above[-1].count('"') % 2 or "\r" in "".join(line.removesuffix("\r") for line in above):
+        return None
+    if (bulk := Bulk.of(rest, delimiter, width)) is None:
+        return None
+    rest, margin = rest.rstrip("\r\n"), _BULK_CHARACTERS // 4
+    ends = [rest[:margin].rpartition("\n")[0], rest[-margin:].partition("\n")[2]]
+    head, tail = (list(texts.rows(part, delimiter)) for part in ends)
+    if min(len(head), len(tail)) < SAMPLE_ROWS or may_be_totals(tail):
+        return None
+    body([*head[:SAMPLE_ROWS], *tail[-SAMPLE_ROWS:]], header._replace(line=0), doubts.append, False)
+    if doubts:
+        return None
+    style.evidence = decimal_evidence(tidy(cell) for _, cells in head[:SAMPLE_ROWS] for cell in cells)
+    named = [place for place, name in enumerate(header.names) if name]
+
+    @cache
+    def prepare() -> None:
+        needed = {named[k]: name for k, name in enumerate(table.columns) if name in wanted}
+        free = [place for place, name in needed.items() if name not in table.factors and name not in table.levels]
+        is_pointed = style.mark_for(".") == "."
+        plain = [
+            k
+            for k in free
+            if is_pointed and plain_numbers([row[k] for _, row in head[:SAMPLE_ROWS]], style) is not None
+        ]
+        if needed:
+            bulk.prepare(plain, needed.keys() - plain)
+
+    def numbers(column: int) -> Any:
+        prepare()
+        return bulk.numbers(named[column])
+
+    lines = range(header.line + 1, header.line + 1 + len(bulk))
+    table = Table(
+        [header.names[k] for k in named], Places("line", lines), lambda k: bulk.texts(named[k]), style, numbers
+    )
+    return table
 
 
 def _unzipped(content: bytes) -> bytes:
@@ -137,7 +189,7 @@ def _table(header: Header, rows: Iterator[Row], style: Conventions, unit: str, g
     named = [place for place, name in enumerate(header.names) if name]
     return Table(
         [header.names[place] for place in named],
-        [f"{unit} {line}" for line, _ in kept],
+        Places(unit, [line for line, _ in kept]),
         lambda column: [cells[named[column]] for _, cells in kept],
         style,
     )
@@ -156,5 +208,5 @@ def _parquet(content: bytes, style: Conventions) -> Table:
     def cells(column: int) -> Any:
         return table.column(column).to_pandas(integer_object_nulls=True)
 
-    places = [f"record {row}" for row in range(1, table.num_rows + 1)]
+    places = Places("record", range(1, table.num_rows + 1))
     return Table([tidy(name) for name in table.column_names], places, cells, style)

@@ -41,22 +41,29 @@ class _Survey(NamedTuple):
     n_complete: int
     first_row: pd.DataFrame
     levels: list[_Levels | None]
+    sample: pd.DataFrame
 
 
 def from_partitions(
-    family: Family, formula: str, others: object, data: Data, given: Given[RowValues], names: Mapping[str, Any]
+    family: Family,
+    formula: str,
+    others: object,
+    data: Data,
+    given: Given[RowValues],
+    names: Mapping[str, Any],
+    absorb: object,
 ) -> Inputs:
     if not hasattr(data, "columns"):
         raise DataError(f"a formula needs a Dask data frame, not {type(data).__name__}. For arrays, use fit_matrix.")
     header = Frame(list(data.columns), -1, data.__getitem__)
-    original = Formulas.parse(family, formula, others, header, given, names)
+    original = Formulas.parse(family, formula, others, header, given, names, absorb)
     for slot in original.slots:
         slot.require_typed("used with Dask")
     partitions, by_name = _with_series(
         data, [*original.inputs, *map(header.require, given.column_names)], original.given
     )
     formulas = _frozen(replace(original, given=by_name), partitions)
-    surveys = over_partitions(partial(_survey, formulas), partitions)
+    surveys = over_partitions(partial(_survey, formulas, len(partitions)), partitions)
     if not (n_rows := sum(survey.n_complete for survey in surveys)):
         raise DataError("the data has no rows" + " without a missing value" * any(s.n_given for s in surveys))
     terms, classes = _learnt(formulas, [survey for survey in surveys if survey.n_complete], partitions)
@@ -65,7 +72,10 @@ def from_partitions(
     starts = np.cumsum([0, *(survey.n_given for survey in surveys)]).tolist()
     pairs = [pair for pair, survey in zip(placed(partitions, starts), surveys, strict=True) if survey.n_complete]
     thin, join = partial(_thinned, gathering_stride(n_rows, len(labels))), partial(pd.concat, ignore_index=True)
-    return Inputs(recipe, labels, gathered(pairs, partial(_read, formulas, recipe), thin, join, n_rows)[0], starts[-1])
+    read, samples = partial(_read, formulas, recipe), [survey.sample for survey in surveys if survey.n_complete]
+    is_enough = 2 * sum(map(len, samples)) >= n_rows / gathering_stride(n_rows, len(labels))
+    likelihood = gathered(pairs, read, thin, join, n_rows, samples if is_enough else None)[0]
+    return Inputs(recipe, labels, likelihood, starts[-1])
 
 
 def _with_series(data: Data, columns: list[str], given: Given[RowValues]) -> tuple[list[Partition], Given[RowValues]]:
@@ -116,10 +126,13 @@ def _sums(formulas: Formulas, requests: list[Request], partition: pd.DataFrame) 
     return [partition_sums(request, frame) for request in requests if frame.n_rows]
 
 
-def _survey(formulas: Formulas, partition: pd.DataFrame) -> _Survey:
+def _survey(formulas: Formulas, count: int, partition: pd.DataFrame) -> _Survey:
+    """The sample is taken as if all `count` partitions were of this size, and each column one coefficient."""
     frame, _, numbers = formulas.complete(Frame.of(partition))
     levels = [_levels(Variable(*source).value(frame), frame.n_rows) for source in _sources(formulas) if frame.n_rows]
-    return _Survey(len(partition), frame.n_rows, partition.iloc[as_index(numbers[:1])].copy(), levels)
+    stride = gathering_stride(count * frame.n_rows, partition.shape[1])
+    first, sample = (partition.iloc[as_index(rows)].copy() for rows in (numbers[:1], numbers[::stride]))
+    return _Survey(len(partition), frame.n_rows, first, levels, sample)
 
 
 def _levels(value: Value, n_rows: int) -> _Levels | None:

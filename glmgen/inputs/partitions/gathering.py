@@ -1,8 +1,10 @@
 """From partitions to a likelihood. One pass reads every row, and gathers the sample from which a fit starts."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
+from glmgen.errors import DataError
 from glmgen.expander import Expansion
 from glmgen.expander.partitioned import Partition, Partitioned, over_partitions
 from glmgen.optional import require
@@ -26,8 +28,15 @@ def gathered(
     thin: Callable[[Partition, Expansion, int], Partition],
     join: Callable[[list[Partition]], Partition],
     n_rows: int,
+    samples: list[Partition] | None = None,
 ) -> tuple[Partitioned, Partition]:
-    """`thin` samples a partition, and `join` unites the samples. Gives their union too."""
+    """`thin` samples a partition, and `join` unites the samples. Gives their union too.
+
+    With `samples` from an earlier pass no row is read, unless they have a fault, whose true row must then be found.
+    """
+    if samples is not None:
+        with suppress(DataError):
+            return Partitioned(pairs, partial(_read, read), n_rows, read(sample := join(samples), 0)), sample
     sample = join(over_partitions(partial(_read_and_thin, read, thin), pairs))
     return Partitioned(pairs, partial(_read, read), n_rows, read(sample, 0)), sample
 

@@ -1,14 +1,18 @@
 """What a solver asks of the curvature."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from glmgen.data.arrays import Array
+from glmgen.expander.design import Design, column_slices
 
 # On a matrix with a unit diagonal, an eigenvalue below minus this is not rounding error.
 CLEARLY_NEGATIVE = 1e-8
 SMALLEST_EIGENVALUE = 1e-14
+_ENTRIES_AT_ONCE = 1 << 17
 
 
 class Curvature(ABC):
@@ -37,6 +41,32 @@ class Curvature(ABC):
         """S, with SS' = (-H)⁻¹."""
         raise NotImplementedError
 
+    def inverse(self) -> Array:
+        """(-H)⁻¹."""
+        root = self.root()
+        return root @ root.T
+
+    def log_determinant(self) -> float:
+        """Of -H."""
+        return -2 * float(np.linalg.slogdet(self.root())[1])
+
+    def entries(self, rows: Any, columns: Any) -> Array:
+        """Some of the inverse's."""
+        return self.inverse()[rows, columns]
+
+    def row_covariances(self, designs: Sequence[Design]) -> Array:
+        """Xʲ (-H)⁻¹ Xᵏ' for each row, of shape (n, J, J)."""
+        root, found = self.root(), np.empty((designs[0].shape[0], len(designs), len(designs)))
+
+        def fill(rows: slice) -> None:
+            roots = [times(X.take(rows), root[span]) for X, span in zip(designs, column_slices(designs), strict=True)]
+            found[rows] = inner_products(roots, roots)
+
+        height = max(_ENTRIES_AT_ONCE // max(root.shape[1], 1), 256)
+        for start in range(0, len(found), height):
+            fill(slice(start, start + height))
+        return found
+
     def sandwich(self, meat: Array) -> Array:
         """H⁻¹ M H⁻¹, where M is in the `basis` if there is one."""
         return self.solve(self.solve(meat).T)
@@ -47,3 +77,16 @@ def unit_scale(diagonal: Array) -> Array:
     size = np.abs(diagonal)
     size[size < 1e-300] = 1.0
     return size**-0.5
+
+
+def times(design: Design, matrix: Array) -> Array:
+    """X M, for some rows."""
+    found, first = np.zeros((design.shape[0], matrix.shape[1])), 0
+    for part in design.matrices():
+        found += part @ matrix[first : (first := first + part.shape[1])]
+    return found
+
+
+def inner_products(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Of each row of each matrix on the left with that row of each on the right."""
+    return np.array([[np.einsum("nk,nk->n", a, b) for b in right] for a in left]).transpose(2, 0, 1)

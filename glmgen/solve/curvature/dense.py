@@ -12,13 +12,14 @@ class Cholesky(Curvature):
 
     is_dense = True
 
-    def __init__(self, hessian: Array, floor: float = SMALLEST_EIGENVALUE) -> None:
-        self._scale = scale = unit_scale(hessian.diagonal())
+    def __init__(self, hessian: Array, floor: float = SMALLEST_EIGENVALUE, is_scaled: bool = False) -> None:
+        """What is left of a matrix with a unit diagonal `is_scaled`: a small diagonal then means a lost column."""
+        self._scale = scale = np.ones(len(hessian)) if is_scaled else unit_scale(hessian.diagonal())
         matrix = (hessian * scale).T
         matrix *= -scale
         self._factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
         if len(scale) and not failed:
-            self.rcond = lapack.dpocon(self._factor, lapack.dlange("1", matrix), "L")[0]
+            self.rcond = lapack.dpocon(self._factor, max(lapack.dlange("1", matrix), 1.0), "L")[0]
         if failed or not self.rcond > SMALLEST_EIGENVALUE:
             self.definite, self.rcond = False, 0.0
             values, self._vectors = eigh(matrix, check_finite=False, driver="evd")
@@ -34,7 +35,19 @@ class Cholesky(Curvature):
             return scale * self._solve_definite(scale * right)
         return scale * ((self._vectors / self._values) @ (self._vectors.T @ (scale * right)))
 
+    def log_determinant(self) -> float:
+        pivots = self._factor.diagonal() ** 2 if self.definite else self._values
+        return float(np.log(pivots).sum() - 2 * np.log(self._scale).sum())
+
+    def inverse(self) -> Array:
+        if not (self.definite and len(self._scale)):
+            return self.solve(np.eye(len(self._scale)))
+        lower = lapack.dpotri(self._factor, lower=True)[0]
+        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T) * np.outer(self._scale, self._scale)
+
     def root(self) -> Array:
+        if len(self._scale) == 0:
+            return np.zeros((0, 0))
         if self.definite:
             return self._scale[:, None] * np.tril(lapack.dtrtri(self._factor, lower=True)[0]).T
         return self._scale[:, None] * self._vectors / np.sqrt(self._values)

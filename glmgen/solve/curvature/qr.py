@@ -17,7 +17,7 @@ _MOST_SPARSE_WORK = 5e9
 # What earlier columns leave of a column, as a share of its length, may be this much from rounding alone.
 ROUNDING_TOLERANCE = 1e-13
 # A step only has to point the right way, so Cholesky serves until it has about three digits left.
-_LEAST_RCOND = 1e-13
+LEAST_RCOND = 1e-13
 
 
 def qr_is_affordable(model: Likelihood) -> bool:
@@ -102,7 +102,7 @@ def _weighted_triangles(model: Likelihood, beta: Array, ridge: Array) -> Array:
     )
 
 
-def factorise(objective: Penalised, beta: Array, hessian: Array, least_rcond: float = _LEAST_RCOND) -> Curvature:
+def factorise(objective: Penalised, beta: Array, hessian: Array, least_rcond: float = LEAST_RCOND) -> Curvature:
     """Cholesky, or QR where the Hessian is too ill conditioned and its rows are at hand."""
     curvature = Cholesky(hessian)
     if curvature.rcond >= least_rcond or curvature.escape is not None:

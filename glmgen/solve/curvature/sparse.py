@@ -63,6 +63,26 @@ class Diagonal(Curvature):
         return self._inverse * right
 
 
+class Centred(Curvature):
+    """As if the columns were uncorrelated once they are centred: for each slot, D + mm' by Woodbury's formula.
+
+    It is taken on a `sample` of the rows, and `extra` is the diagonal of the penalties' -H.
+    """
+
+    def __init__(self, sample: Expansion, beta: Array, n_rows: int, extra: Array) -> None:
+        weights = np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
+        totals = np.repeat(sample.weighted(weights).sum(axis=0), [X.shape[1] for X in sample.designs])
+        self._slices, self._means = sample.slices, sample.assemble(weights)[0] * unit_scale(totals)
+        squares = sample.squares(weights) + extra
+        self._inverse = unit_scale(np.maximum(squares - self._means**2, 1e-10 * squares)) ** 2
+
+    def solve(self, right: Array) -> Array:
+        solution, along = self._inverse * right, self._inverse * self._means
+        for span in self._slices:
+            solution[span] -= along[span] * (along[span] @ right[span]) / (1 + along[span] @ self._means[span])
+        return solution
+
+
 class ConjugateGradients(Curvature):
     """Products with H only. It solves more exactly as the maximum nears, and stops where H curves upward."""
 

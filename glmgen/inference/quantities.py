@@ -1,0 +1,85 @@
+"""What can be predicted for a row, each as a function of the row's predictors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmgen.data.arrays import Array
+from glmgen.data.rows import Rows
+from glmgen.distributions.distribution import distribution
+from glmgen.errors import DataError
+from glmgen.inference.estimate import Estimate
+from glmgen.kernels.compiling import compile
+
+
+class Quantity(NamedTuple):
+    """`slopes` are in each predictor. `low` and `high` bound the values."""
+
+    label: Any
+    values: Callable[[Array], Array]
+    slopes: Callable[[Array], Array]
+    low: Any = -np.inf
+    high: Any = np.inf
+
+
+def quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
+    """The "mean"; or for each parameter its "link" or the "parameters"; or the classes' "probabilities"."""
+    family, known = estimate.family, data.known
+    law, units, trials = distribution(family), np.eye(len(family.links)), data.or_ones(data.trials)
+
+    def link(slot: int, name: str) -> Quantity:
+        return Quantity(name, lambda u: u[:, slot].copy(), lambda u: np.broadcast_to(units[slot], u.shape))
+
+    def parameter(slot: int, name: str) -> Quantity:
+        return Quantity(name, lambda u: law.parameters(u)[:, slot], lambda u: law.parameter_slopes(u) * units[slot])
+
+    def of_class(code: float, label: Any) -> Quantity:
+        def slopes(u: Array) -> Array:
+            f, g, _ = compile(family)(u, code, known, 1)
+            return np.exp(f)[:, None] * g
+
+        return Quantity(label, lambda u: np.exp(compile(family)(u, code, known, 0)[0]), slopes, 0.0, 1.0)
+
+    if kind == "mean":
+        high = 1.0 if "trials" in estimate.recipe.weights else family.support.high
+        return [
+            Quantity(
+                "mean",
+                lambda u: law.mean(u, known) / trials,
+                lambda u: law.mean_gradient(u, known) / trials[:, None],
+                family.support.low,
+                high,
+            )
+        ]
+    if kind != "probabilities":
+        return [(link if kind == "link" else parameter)(*pair) for pair in enumerate(family.parameter_names)]
+    estimate.require_distribution("predicted probabilities")
+    if not (codes := family.support.classes()):
+        raise DataError(f"kind='probabilities' needs a few classes, but {family.name!r} has {family.support.name!r}")
+    return list(map(of_class, codes, estimate.recipe.classes or codes))
+
+
+def chosen_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
+    """As `quantities`, but "link" is the first predictor, and a parameter may be named."""
+    names = estimate.family.parameter_names
+    if kind in ("mean", "link", "probabilities"):
+        return quantities(estimate, data, kind)[: 1 if kind == "link" else None]
+    if kind not in names:
+        raise DataError(
+            f"kind must be 'mean', 'link', 'probabilities' or one of the parameters {list(names)}, not {kind!r}"
+        )
+    return [quantities(estimate, data, "parameters")[names.index(kind)]]
+
+
+def differences(function: Callable[[Array], Array], u: Array, errors: Array) -> Array:
+    """A function's derivative in each predictor, as a last axis. `errors` give the predictors' own scale."""
+    steps, columns = np.fmin(0.01 * errors, 1e-3 * (1 + np.abs(u))), []
+    for step, unit in zip(np.broadcast_to(steps, u.shape).T, np.eye(u.shape[1]), strict=True):
+        if not (is_moved := step > 0).any():
+            columns.append(None)
+            continue
+        change = function(u + step[:, None] * unit) - function(u - step[:, None] * unit)
+        columns.append((change.T / np.where(is_moved, 2 * step, 1.0)).T)
+    zeros = np.zeros_like(next((x for x in columns if x is not None), None) if steps.any() else function(u))
+    return np.stack([zeros if x is None else x for x in columns], axis=-1)
