@@ -42,7 +42,10 @@ def pilot_size(model: Likelihood) -> int:
 
 
 def pilot_rows(model: Likelihood) -> Expansion:
-    return thinned(model, pilot_size(model))
+    """Rows that are spread along separate columns are copied, or each number would cost a whole line of the cache."""
+    pilot = thinned(model, pilot_size(model))
+    is_spread = pilot.n_rows < model.n_rows / 10 and model.is_local and len(pilot.designs[0].pieces()) > 2
+    return pilot.take(np.arange(pilot.n_rows)) if is_spread else pilot
 
 
 def gathering_stride(n_rows: int, size: int) -> int:
@@ -64,7 +67,7 @@ def hessian_cost(model: Likelihood) -> float:
         return 1.0  # Reading the partitions outweighs the rest.
     entries, is_sparse = row_width(model)
     if not has_blocks(model):  # Each of a row's pairs of entries is one multiply-add.
-        reads = entries / _SCATTERED_PER_READ * 2 + _READS_PER_ROW if is_sparse else entries
+        reads = entries * (2 / _SCATTERED_PER_READ if is_sparse else 1) + _READS_PER_ROW * len(model.slices)
         return 1 + entries**2 / 2 / (_SCATTERED_PER_READ if is_sparse else _DENSE_PER_READ) / reads
     # Each level couples all the crossed levels that its rows have, and what is left is dense. NumPy and SciPy take
     # about three passes' time for each factor, and ten times as long as the pass for each scattered sum.

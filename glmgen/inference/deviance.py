@@ -149,7 +149,8 @@ def _gain_over_null(estimate: Estimate, rows: Training) -> float:
         found = maximum_of_any_rank(Penalised(null), None, Settings(is_concave_in_each_slot=True))
     except DataError:  # An offset alone may put the parameter out of range.
         return math.nan
-    return rows.model(rows.beta, 0)[0] - null(found.ascent.coef, 0)[0]
+    is_seen = rows.witness is not None and rows.witness.beta is rows.beta
+    return (rows.witness.value if rows.witness and is_seen else rows.model(rows.beta, 0)[0]) - found.ascent.value
 
 
 def _null_model(beta: Array, has_intercept: bool, part: Expansion) -> Expansion:

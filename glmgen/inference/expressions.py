@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -131,4 +132,4 @@ def _sides(node: ast.expr) -> list[ast.expr]:
     if not isinstance(node, ast.Compare) or not all(isinstance(sign, ast.Eq) for sign in node.ops):
         return [node]
     sides = [node.left, *node.comparators]
-    return [ast.BinOp(left, ast.Sub(), right) for left, right in zip(sides, sides[1:], strict=False)]
+    return [ast.BinOp(left, ast.Sub(), right) for left, right in pairwise(sides)]

@@ -1,5 +1,7 @@
 """The thresholds of a cumulative model of ordered classes, however it was declared."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from glmgen.data.arrays import Array
@@ -44,6 +46,7 @@ def thresholds(estimate: Estimate) -> tuple[list[str], Array, Array] | None:
     own, slopes = cumulative(shifts, 1)[1], np.zeros((slots, len(estimate.coef)))
     slopes[:, 1 - slots :] = (own[0, 1:] - own[:, 1:]) / own[:, :1]
     if (intercept := (family.parameter_names[0], "Intercept")) in estimate.names:
-        slopes[:, place := estimate.names.index(intercept)], shifts = -1, shifts - estimate.coef[place]
+        place = estimate.names.index(intercept)
+        slopes[:, place], shifts = -1, shifts - estimate.coef[place]
     labels = recipe.classes or [f"{code:g}" for code in codes]
-    return [f"{a}|{b}" for a, b in zip(labels, labels[1:], strict=False)], shifts, slopes
+    return [f"{a}|{b}" for a, b in pairwise(labels)], shifts, slopes

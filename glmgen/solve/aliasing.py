@@ -89,7 +89,7 @@ def sampled_moments(model: Likelihood) -> Moments:
     """Full rank in a sample proves it for all the rows, so only a doubtful design costs a pass."""
     if has_blocks(model):
         return _block_moments(model)
-    for n_rows in (max(_FIRST_ROWS + model.size, 2 * model.size), pilot_size(model)):
+    for n_rows in (max(_FIRST_ROWS, model.size + model.size // 8), pilot_size(model)):
         found = _moments(sample := thinned(model, n_rows))
         if found.proves_full_rank or sample is model:
             return found

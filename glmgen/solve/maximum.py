@@ -20,6 +20,7 @@ from glmgen.solve.exploring import MOST_COEFFICIENTS, rival_starts
 from glmgen.solve.kinks import has_kinks, through_kinks
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
+from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.separation import clearest_drift
 from glmgen.solve.settings import TOLERANCE, Settings
 from glmgen.solve.start import starts
@@ -64,7 +65,10 @@ def maximum_of_any_rank(
     if (weight := model.total_weight()) == 0:
         raise DataError("every row has the weight 0, so there is nothing to fit")
     # The error left in the standard errors is about √(decrement / rows), so large fits may stop sooner.
-    tolerance = min(max(1e-20 * model.n_rows**2, TOLERANCE), 1e-8) * min(typical_weight or weight / model.n_rows, 1e4)
+    tolerance = min(max(1e-20 * model.n_rows**2, TOLERANCE), 1e-8)
+    if not settings.needs_errors and starts_without_hessian(model):  # And so may those with no errors.
+        tolerance = 1e-8
+    tolerance *= min(typical_weight or weight / model.n_rows, 1e4)
     settings = replace(settings, default_tolerance=tolerance, has_full_rank=True)
     given = None if start is None else read_start(start, model.size)
     if (

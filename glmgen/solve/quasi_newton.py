@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.expander import Expansion, Penalised
+from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import (
     factorisation_cost,
     has_blocks,
@@ -13,13 +13,14 @@ from glmgen.expander.subsets import (
     is_too_wide,
     pilot_rows,
     pilot_size,
+    row_width,
     sample_size,
     thinned,
 )
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.blocks import exact_curvature
 from glmgen.solve.curvature.dense import Cholesky
-from glmgen.solve.curvature.sparse import Centred, Diagonal
+from glmgen.solve.curvature.sparse import Centred, Diagonal, TwoLevel
 from glmgen.solve.directions import Direction, Proposal
 from glmgen.solve.line_search import Point
 
@@ -63,7 +64,7 @@ class QuasiNewton(Direction):
             shares.append(move @ rest / bend)
             rest -= shares[-1] * change
         step = self._curvature.solve(rest)
-        if self._pairs and isinstance(self._curvature, Centred):  # Its scale is that of the last move.
+        if self._pairs and isinstance(self._curvature, Centred | TwoLevel):  # Its scale is that of the last move.
             _, change, bend = self._pairs[-1]
             step *= bend / (change @ self._curvature.solve(change))
         for move, change, bend in self._pairs:
@@ -98,8 +99,13 @@ def pilot_cost(model: Likelihood) -> float:
 
 def starts_without_hessian(model: Likelihood) -> bool:
     """The centred diagonal takes some four steps to show its rate, so those must cost less than two pilots."""
-    is_worth_saving = model.n_rows * model.size >= _FEWEST_ENTRIES and model.n_rows >= 2 * model.size
-    return is_worth_saving and pilot_cost(model) > (_TRIAL_STEPS / 2 if not has_blocks(model) else 3 * _TRIAL_STEPS)
+    if model.size < 50 or model.n_rows < 2 * model.size:
+        return False
+    entries, is_sparse = row_width(model)
+    if model.n_rows * entries < _FEWEST_ENTRIES:
+        return False
+    # With factors, the diagonal is itself several passes' work.
+    return pilot_cost(model) > (3 * _TRIAL_STEPS if is_sparse else _TRIAL_STEPS / 2)
 
 
 def opening_pays(model: Likelihood) -> bool:
@@ -122,11 +128,14 @@ class Opening(QuasiNewton):
         self._model, self._is_diagonal = objective.model, starts_without_hessian(objective.model)
         self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
         self._decrements: list[float] = []
+        self._is_sparse = any(X.is_sparse for X in self._pilot.designs)
         if self._is_diagonal:
             self.patience, self.doubt, self.is_final = 150, 30.0, is_final
 
     def propose(self, point: Point) -> Proposal:
         proposal = super().propose(point)
+        if self._is_diagonal and not self._is_sparse:  # It changes only in scale, so the corrections are worth more.
+            self._is_far = False
         return proposal._replace(curvature=self._curvature) if self.is_final else proposal
 
     def _sample(self) -> Expansion:
@@ -135,10 +144,11 @@ class Opening(QuasiNewton):
     def _sampled_curvature(self, beta: Array) -> Curvature:
         if not self._is_diagonal:
             return super()._sampled_curvature(beta)
-        is_sparse = any(X.is_sparse for X in self._pilot.designs)
-        sample = self._model.in_memory if is_sparse else thinned(self._model, sample_size(len(beta)) // 8)
         diagonals = (term.hessian_operator(beta).diagonal() for term in self._objective.penalties)
-        return Centred(sample, beta, self._model.n_rows, np.abs(sum(diagonals, np.zeros(len(beta)))))
+        extra = np.abs(sum(diagonals, np.zeros(len(beta))))
+        if self._is_sparse:
+            return TwoLevel(self._model.in_memory, beta, self._model.n_rows, extra)
+        return Centred(thinned(self._model, sample_size(len(beta)) // 8), beta, self._model.n_rows, extra)
 
     def hands_over(self, decrement: float, tolerance: float) -> bool:
         self._decrements.append(decrement)

@@ -42,7 +42,7 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     first = coefficients_for(model, found, constants)
     if sample is not model and not np.isfinite(pilot(first, 0)[0]):
         first = coefficients_for(model, found, constant_predictors(pilot, slots))
-    yield (better := first if is_wide else _refined(objective, found, settings, first, slots))
+    yield (better := first if is_wide else _refined(objective, pilot, found, settings, first, slots))
     if better is not first:
         yield first
     if len(slots) > 1 or is_near:
@@ -62,14 +62,15 @@ def _is_near_zero(sample: Expansion) -> bool:
     return slots > 1 and bool(np.isfinite(sums).all() and (np.abs(sums[1 : 1 + slots]) < bends).all())
 
 
-def _refined(objective: Penalised, found: Moments | None, settings: Settings, beta: Array, slots: list[int]) -> Array:
+def _refined(
+    objective: Penalised, pilot: Expansion, found: Moments | None, settings: Settings, beta: Array, slots: list[int]
+) -> Array:
     model = objective.model
     if settings.method == "irls":
         return from_the_data(model, beta)
     if len(slots) > 1 and not settings.is_concave:
         beta = in_stages(model, found, beta, slots)
     # A pilot fit takes about four of its own Hessians, and saves about two passes.
-    pilot = pilot_rows(model)
     pays = not model.is_local or 2 * hessian_cost(model) * pilot.n_rows < model.n_rows
     return roughly(objective.on(pilot), beta) if settings.method == "auto" and pays else beta
 

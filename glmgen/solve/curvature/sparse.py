@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmgen.data.arrays import Array
-from glmgen.expander import Expansion, Likelihood, Penalised
+from glmgen.expander import Dense, Design, Expansion, Likelihood, Penalised, Stacked
+from glmgen.expander.design import Piece
 from glmgen.expander.objectives import HessianOperator
 from glmgen.solve.curvature.base import CLEARLY_NEGATIVE, SMALLEST_EIGENVALUE, Curvature, unit_scale
+from glmgen.solve.curvature.dense import Cholesky
 
 # A random vector's part in a null space is standard normal, so it is smaller than this once in 100,000 times.
 _NOTHING_LEFT = 1e-5
@@ -81,6 +83,40 @@ class Centred(Curvature):
         for span in self._slices:
             solution[span] -= along[span] * (along[span] @ right[span]) / (1 + along[span] @ self._means[span])
         return solution
+
+
+class TwoLevel(Curvature):
+    """The diagonal, plus the exact curvature in a few directions: each dense column, and each factor as a whole.
+
+    A factor's columns add up to nearly the intercept, which makes the direction that the diagonal alone is slowest in.
+    The arguments are those of Centred.
+    """
+
+    def __init__(self, sample: Expansion, beta: Array, n_rows: int, extra: Array) -> None:
+        weights = np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
+        self._fine, designs, sizes = Diagonal(sample.squares(weights) + extra), [], []
+        for design in sample.designs:
+            parts: list[Design] = [design.select([])]
+            for piece in design.pieces():
+                if piece.codes is None:
+                    parts.append(Dense(piece.values))
+                    sizes += [1] * piece.width
+                elif piece.width:
+                    parts.append(Dense(_row_sums(piece)))
+                    sizes.append(piece.width)
+            designs.append(Stacked(parts))
+        self._groups, identity = np.repeat(range(len(sizes)), sizes), np.eye(len(designs))
+        coarse = sample.replace(designs=designs).assemble(0.0, weights[:, :, None] * identity)[1]
+        self._coarse = Cholesky(-coarse - np.diag(np.bincount(self._groups, extra)), floor=1e-10)
+
+    def solve(self, right: Array) -> Array:
+        return self._fine.solve(right) + self._coarse.solve(np.bincount(self._groups, right))[self._groups]
+
+
+def _row_sums(piece: Piece) -> Array:
+    if piece.starts is None:
+        return piece.values * (piece.codes >= 0)  # type: ignore[operator]
+    return np.diff(np.r_[0.0, piece.values.cumsum(dtype=np.float64)][piece.starts])
 
 
 class ConjugateGradients(Curvature):
