@@ -5,7 +5,18 @@ from importlib import import_module
 
 from benchmarks.timing import describe_machine
 
-SECTIONS = ("fits", "calls", "passes", "base_functions", "designs", "memory", "compilation", "partitions", "special")
+SECTIONS = (
+    "fits",
+    "calls",
+    "penalties",
+    "passes",
+    "base_functions",
+    "designs",
+    "memory",
+    "compilation",
+    "partitions",
+    "special",
+)
 ON_REQUEST = ("guarantee", "verification")  # They take about an hour, and ten minutes.
 
 

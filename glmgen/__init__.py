@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from glmgen.fitting.comparing import compare
     from glmgen.fitting.fit import Fit, load
     from glmgen.fitting.objectives import expand, maximize, to_scipy
+    from glmgen.fitting.paths import fit_path
     from glmgen.kernels.compiling import compile
     from glmgen.kernels.concavity import concavity
     from glmgen.mcmc.sampling import sample, sample_step
@@ -33,6 +34,7 @@ if _TYPE_CHECKING:
     from glmgen.model.family import Family
     from glmgen.model.links import Link
     from glmgen.model.mixtures import mixture
+    from glmgen.penalties.elastic_net import ElasticNet
     from glmgen.penalties.priors import NormalPrior
     from glmgen.runtime.kernel import Kernel
     from glmgen.runtime.threads import set_threads
@@ -49,6 +51,8 @@ _HOMES = {
     "fitting.comparing": ("compare",),
     "fitting.fit": ("Fit", "load"),
     "fitting.objectives": ("expand", "maximize", "to_scipy"),
+    "fitting.paths": ("fit_path",),
+    "penalties.elastic_net": ("ElasticNet",),
     "kernels.compiling": ("compile",),
     "kernels.concavity": ("concavity",),
     "mcmc.sampling": ("sample", "sample_step"),
@@ -64,11 +68,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "AccuracyWarning", "CompileError", "ConvergenceWarning", "DataError", "DeclarationError", "Family", "Fit",
-    "GlmgenError", "GlmgenWarning", "Kernel", "Link", "NormalPrior", "Objective", "RankWarning", "SeparationWarning",
-    "boosting", "censored", "compare", "compile", "concavity", "expand", "exponential_form", "export", "families", "fit",
-    "fit_matrix", "glm", "hurdle", "load", "maximize", "mixture", "plots", "sample", "sample_step", "set_threads",
-    "to_scipy", "truncated", "verify", "zero_inflated",
+    "AccuracyWarning", "CompileError", "ConvergenceWarning", "DataError", "DeclarationError", "ElasticNet", "Family",
+    "Fit", "GlmgenError", "GlmgenWarning", "Kernel", "Link", "NormalPrior", "Objective", "RankWarning",
+    "SeparationWarning", "boosting", "censored", "compare", "compile", "concavity", "expand", "exponential_form",
+    "export", "families", "fit", "fit_matrix", "fit_path", "glm", "hurdle", "load", "maximize", "mixture", "plots",
+    "sample", "sample_step", "set_threads", "to_scipy", "truncated", "verify", "zero_inflated",
 ]  # fmt: skip
 
 

@@ -27,6 +27,7 @@ from glmgen.model.exponential import exponential_form
 from glmgen.model.families.classes import categorical
 from glmgen.model.family import Family
 from glmgen.optional import require
+from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.penalties.quadratic import Quadratic
 from glmgen.solve.settings import Settings
 
@@ -47,6 +48,7 @@ class _GLM(BaseEstimator):
         family: Family | str | None = None,
         *,
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         varying: Sequence[str] | None = None,
         known: Mapping[Any, float] | None = None,
@@ -54,7 +56,7 @@ class _GLM(BaseEstimator):
         backend: str = "auto",
     ) -> None:
         self.family, self.alpha, self.fit_intercept, self.varying = family, alpha, fit_intercept, varying
-        self.known, self.method, self.backend = known, method, backend
+        self.known, self.method, self.backend, self.l1_ratio = known, method, backend, l1_ratio
 
     def _fit(self, family: Family, X: Any, y: Array, weights: Array | None, varying: Sequence[str]) -> Self:
         if not (isinstance(self.alpha, int | float | np.number) and 0 <= self.alpha < np.inf):
@@ -67,8 +69,9 @@ class _GLM(BaseEstimator):
         dispersion = dispersion_of(family) if self._varies == [True, False] else None
         self._holds_dispersion = dispersion is not None
         designs, prior, unit = self._designs(X), None, self._unit(family, y, dispersion is not None)
-        if self.alpha > 0:
-            strength = self.alpha * (len(y) if weights is None else weights.sum()) / unit
+        net = ElasticNet(self.alpha, self.l1_ratio, standardize=False)
+        if self.alpha > 0 and self.l1_ratio < 1:
+            strength = self.alpha * (1 - self.l1_ratio) * (len(y) if weights is None else weights.sum()) / unit
             prior = self._ridge(family, designs, np.r_[[0.0] * self.fit_intercept, np.full(X.shape[1], strength)], 0.0)
         options: dict[str, Any] = {"freq_weights": weights}
         settings = Settings(self.method, needs_errors=False)
@@ -77,6 +80,10 @@ class _GLM(BaseEstimator):
         elif unit != 1:
             options = {"freq_weights": (1.0 if weights is None else weights) / unit}
             settings = replace(settings, tolerance=1e-12)
+        if self.alpha > 0 and self.l1_ratio > 0:  # A dispersion that is held at `unit` divides the log-likelihood.
+            options["penalty"] = replace(
+                net, alpha=self.alpha * self.l1_ratio / (unit if dispersion else 1), l1_ratio=1
+            )
         options |= {"y": y, "known": self.known, "settings": settings, "backend": self.backend}
 
         def fit(prior: Objective | None) -> Fit:
@@ -84,7 +91,7 @@ class _GLM(BaseEstimator):
 
         result = fit(prior=prior)
         self.family_, self.status_ = family, result.status
-        if result.status == "separated" and prior is None:
+        if result.status == "separated" and self.alpha == 0:
             # There is no maximum, and where the solver stopped is an accident of rounding. Predictions must not be.
             columns = designs[self._varies.index(True)]
             counts = per_row(1.0 if weights is None else weights, len(y), "sample_weight")
@@ -135,6 +142,9 @@ class _GLM(BaseEstimator):
         parameters = self._predict(X, "parameters")
         return parameters.iloc[:, :1] if self._holds_dispersion else parameters
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"l1_ratio": 0.0, **state})  # The first release had none.
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -147,6 +157,7 @@ class GLMRegressor(RegressorMixin, _GLM):
     Args:
         family: A Family or a catalogue name. The default is "gaussian".
         alpha: The ridge penalty, scaled as that of scikit-learn's PoissonRegressor. Intercepts are not penalised.
+        l1_ratio: The share of it that is on the absolute values instead, as in scikit-learn's ElasticNet.
         fit_intercept: Add an intercept to the features.
         varying: The parameters that depend on the features. The default is the first; the others are constants.
         known: A number for each known symbol.

@@ -108,14 +108,22 @@ class Column:
             occurs[self.values] = True
         return self.levels[occurs[:-1]].tolist()
 
-    def places_among(self, levels: Sequence[Level], name: str) -> NDArray[np.int32]:
-        """For each declared level, its place in a list. One that occurs and has no place is an error."""
+    def places_among(self, levels: Sequence[Level], name: str, is_open: bool = False) -> NDArray[np.int32]:
+        """For each declared level, its place in a list. One that occurs and has none is an error, unless `is_open`."""
         places = {level: place for place, level in enumerate(levels)}
         if self.levels is not None and self.levels.dtype.kind == "f":  # Format version 1 has a float32's every digit.
             short = [level for level in levels if isinstance(level, float) and float(np.float32(level)) == level]
             places = {float(str(np.float32(level))): places[level] for level in short} | places
         found = np.array([places.get(level, -1) for level in self.declared_levels], np.int32)
-        if (found < 0).any() and (unseen := [level for level in self.observed_levels() if level not in places]):
+        # Text where the fit had numbers, or the reverse, is a mistake, not a new group.
+        is_open &= any(isinstance(x, str) for x in levels[:1]) == any(
+            isinstance(x, str) for x in self.declared_levels[:1]
+        )
+        if (
+            not is_open
+            and (found < 0).any()
+            and (unseen := [level for level in self.observed_levels() if level not in places])
+        ):
             raise DataError(f"{name} has the level {listed(unseen)}, which is not among the model's: {listed(levels)}")
         return found
 

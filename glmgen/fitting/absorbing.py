@@ -44,7 +44,9 @@ class Levels(NamedTuple):
             own, numbers = found.aliases.relations.tocoo(), np.searchsorted(aliased, places[~found.aliases.keep])
             relations = csc_array((own.data, (places[own.row], numbers[own.col])), shape=relations.shape)
             slack[numbers] = found.aliases.slack
-        return found._replace(aliases=Aliases(keep, relations, slack), sides=self.sides, remarks=self.remarks)
+        return found._replace(
+            aliases=Aliases(keep, relations, slack), sides=self.sides, remarks=self.remarks + found.remarks
+        )
 
 
 def absorbed_levels(recipe: Recipe, model: Likelihood) -> Levels | None:

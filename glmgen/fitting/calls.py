@@ -12,6 +12,7 @@ from glmgen.fitting.specification import Specification
 from glmgen.inputs.arguments import Data, RowValues
 from glmgen.model.family import Family
 from glmgen.model.links import Link
+from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.solve.settings import Settings
 
 
@@ -26,6 +27,7 @@ def fit(
     freq_weights: RowValues = None,
     offset: RowValues = None,
     prior: Objective | None = None,
+    penalty: ElasticNet | str | None = None,
     start: ArrayLike | None = None,
     method: str = "auto",
     linear_solver: str = "auto",
@@ -48,6 +50,7 @@ def fit(
         freq_weights: How many observations each row stands for; given likewise.
         offset: Added to the first predictor, or a dict by parameter; given likewise.
         prior: An objective to add, such as a NormalPrior. The estimate is then the posterior mode.
+        penalty: An ElasticNet, or "jeffreys", which gives finite estimates under separation.
         start: Coefficients to start from. By default they are found from the data.
         method: "auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs" or "gradient".
         linear_solver: "auto", "cholesky", "qr", "lu", "sparse" or "cg".
@@ -61,7 +64,7 @@ def fit(
     _refuse_weights(weights)
     specification = Specification(
         "fit", family, data, formula, formulas=formulas, known=known, offset=offset, freq_weights=freq_weights,
-        absorb=absorb, prior=prior, start=start, backend=backend,
+        absorb=absorb, prior=prior, penalty=penalty, start=start, backend=backend,
         settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
     )  # fmt: skip
     return fitted(specification)
@@ -76,6 +79,7 @@ def fit_matrix(
     freq_weights: ArrayLike | None = None,
     offset: RowValues = None,
     prior: Objective | None = None,
+    penalty: ElasticNet | str | None = None,
     start: ArrayLike | None = None,
     method: str = "auto",
     linear_solver: str = "auto",
@@ -92,7 +96,7 @@ def fit_matrix(
     """
     _refuse_weights(weights)
     specification = Specification(
-        "fit_matrix", family, X, y=y, known=known, offset=offset, freq_weights=freq_weights, prior=prior, start=start,
+        "fit_matrix", family, X, y=y, known=known, offset=offset, freq_weights=freq_weights, prior=prior, penalty=penalty, start=start,
         backend=backend, settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
     )  # fmt: skip
     return fitted(specification)
@@ -110,6 +114,7 @@ def glm(
     freq_weights: RowValues = None,
     offset: RowValues = None,
     known: Mapping[Any, RowValues] | None = None,
+    penalty: ElasticNet | str | None = None,
     start: ArrayLike | None = None,
     method: str = "auto",
     linear_solver: str = "auto",
@@ -128,7 +133,7 @@ def glm(
     """
     specification = Specification(
         "glm", family, data, formula, link=link, dispersion=dispersion, known=known, offset=offset, weights=weights,
-        freq_weights=freq_weights, absorb=absorb, start=start, backend=backend,
+        freq_weights=freq_weights, absorb=absorb, penalty=penalty, start=start, backend=backend,
         settings=Settings(method, linear_solver, max_iter),
     )  # fmt: skip
     return fitted(specification)

@@ -48,18 +48,27 @@ def classical(specification: Specification) -> Estimate:
     is_quasi |= specification.dispersion is not None and dispersion_of(family) is None
     family, inputs = _read(specification, family, is_quasi)
     model = compiled(family, inputs, specification.backend)
-    if is_quasi or dispersion_of(family):
+    has_dispersion, penalty = is_quasi or dispersion_of(family) is not None, specification.penalty
+    if inputs.recipe.has_role("random") or (
+        has_dispersion and (inputs.recipe.has_role("smooth") or isinstance(penalty, str))
+    ):
+        raise DataError(
+            "random effects need the whole likelihood, and so do smooths and Jeffreys' penalty where there is a "
+            "dispersion. Use glmgen.fit; for a quasi family, with 'negative_binomial' or 'beta_binomial'."
+        )
+    if has_dispersion:
         kind = Kind.QUASI if is_quasi else Kind.CLASSICAL_WITH_DISPERSION
         state = _with_dispersion(specification, family, inputs, model)
         model = _held_at(family, state.unit, _with_kernel_of(for_the_mean(family), model))
     else:
-        found = maximise(family, inputs, Penalised(model), specification.start, specification.settings)
+        found = maximise(family, inputs, Penalised(model), specification.start, specification.settings, penalty=penalty)
         kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
     model = at_limits(model, state.found, state.beta)
     rows = Training(model, kept(state.found), state.beta, None, inputs.n_given, state.unit, inputs.frame)
+    loglik = rows.model(rows.beta, 0)[0] if model.is_local or state.found.extras else state.found.ascent.value
     if model.is_local:
-        rows = replace(rows, witness=Witness.of(model, rows.beta, rows.model(rows.beta, 0)[0], 0))
-    estimate = as_estimate(family, kind, inputs, state.found, rows, math.nan if is_quasi else state.found.ascent.value)
+        rows = replace(rows, witness=Witness.of(model, rows.beta, loglik, 0))
+    estimate = as_estimate(family, kind, inputs, state.found, rows, math.nan if is_quasi else loglik)
     estimate = replace(estimate, statistics={"dispersion": state.dispersion})
     return _with_likelihood(estimate, rows) if kind is Kind.CLASSICAL_WITH_DISPERSION else estimate
 
@@ -80,22 +89,26 @@ def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple
 
 def _with_dispersion(specification: Specification, family: Family, inputs: Inputs, model: Likelihood) -> _State:
     """At its own dispersion the model's information is the covariance's inverse, and the stopping rule is exact."""
-    nobs, rough = observations(model), rough_dispersion(family, model)
+    penalty = specification.penalty  # An elastic net is on the deviance, as if the dispersion were 1.
+    nobs, rough = observations(model), rough_dispersion(family, model) if penalty is None else 1.0
     model = _with_kernel_of(working := for_the_mean(family), model)
 
     def solved(unit: float, start: object, method: str) -> Maximum:
         settings = replace(specification.settings, method=method)
-        return maximise(working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows)  # type: ignore[arg-type]
+        return maximise(
+            working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows, penalty
+        )  # type: ignore[arg-type]
 
     found = solved(rough, specification.start, specification.settings.method)
     beta, df = found.ascent.coef, nobs - kept(found).sum() - np.count_nonzero(0 if found.sides is None else found.sides)
+    df += kept(found).sum() - found.extras.penalty.edf if found.extras else 0
     if df <= 0:
         return _State(found, beta, rough, math.nan)
     dispersion = rough * _pearson(family, found.objective.model, beta) / df
     unit = max(dispersion, _LEAST_DISPERSION * rough) if math.isfinite(dispersion) else rough
     # The last step squares the error, so a decrement this small at the right dispersion leaves none to speak of.
     is_near = found.ascent.last.decrement * rough < 1e-8 * unit and unit > 1e-4 * rough
-    if found.status == "converged" and 1e-16 < unit / rough < 0.5 and not is_near:
+    if found.status == "converged" and 1e-16 < unit / rough < 0.5 and not is_near and penalty is None:
         start = np.zeros(model.size)
         start[kept(found)] = beta
         if (again := solved(unit, start, "auto")).status == "converged" and (kept(again) == kept(found)).all():

@@ -19,6 +19,10 @@ def estimated(specification: Specification) -> Estimate:
     estimate = (classical if specification.call == "glm" else maximum_likelihood)(specification)
     for note in aliased_note(estimate):
         warn(RankWarning(note))
+    if estimate.recipe.has_role("smooth"):
+        from glmgen.fitting.marginal_report import warn_of_small_bases
+
+        warn_of_small_bases(estimate)
     if count := np.count_nonzero(np.isinf(estimate.coef)):
         problem = f"{counted(count, 'absorbed level')} can predict all their rows with certainty"
         warn(

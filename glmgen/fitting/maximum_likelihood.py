@@ -7,16 +7,17 @@ from itertools import compress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array
+from glmgen.data.arrays import Array, Mask
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised, Penalty
 from glmgen.fitting.absorbing import absorbed_levels, at_limits
 from glmgen.fitting.classes import family_for
+from glmgen.fitting.penalised import Net, Problem, jeffreys
 from glmgen.fitting.specification import Specification
 from glmgen.inference.covariance import default_covariance, is_affordable
-from glmgen.inference.estimate import Estimate, Kind, Training, Witness
+from glmgen.inference.estimate import Covariance, Estimate, Kind, Training, Witness
 from glmgen.inference.information import LEAST_RCOND
 from glmgen.inputs.checks import checked
 from glmgen.inputs.recipe import Inputs, Recipe
@@ -24,6 +25,7 @@ from glmgen.kernels.accuracy import effect_on_rows
 from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.family import Family
+from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.penalties.partial import on_shown
 from glmgen.solve.aliasing import NonFiniteDesignError
 from glmgen.solve.curvature.blocks import Blocks
@@ -42,26 +44,28 @@ def maximum_likelihood(specification: Specification) -> Estimate:
         and not inputs.recipe.constant[0]
     ):
         _warn_of_one_class(family, model)
-    found = maximise(family, inputs, _posterior(model, prior, inputs), specification.start, specification.settings)
-    beta, point = found.ascent.coef, found.ascent.last.point
-    model, prior = at_limits(model, found, beta), on_shown(prior, inputs.recipe.shown)
-    if prior is None and found.sides is None:
+    objective = _posterior(model, prior, inputs)
+    found = maximise(
+        family, inputs, objective, specification.start, specification.settings, penalty=specification.penalty
+    )
+    beta, point, curvature = found.ascent.coef, found.ascent.last.point, found.ascent.last.curvature
+    model, kind = at_limits(model, found, beta), Kind.MAXIMUM_LIKELIHOOD if prior is None else Kind.POSTERIOR_MODE
+    if prior is None and found.sides is None and found.extras is None:
         loglik = found.ascent.value
         witness = Witness.of(model, point.beta, point.value, 1 if point.hessian is None else 2)
     else:
         loglik = model.with_columns(kept(found))(beta, 0)[0]
         witness = Witness.of(model, beta, loglik, 0)
     rows = Training(
-        model, kept(found), beta, prior, inputs.n_given, 1.0, inputs.frame, witness if model.is_local else None
-    )
-    estimate = as_estimate(
-        family, Kind.POSTERIOR_MODE if prior else Kind.MAXIMUM_LIKELIHOOD, inputs, found, rows, loglik
-    )
-    curvature = found.ascent.last.curvature
+        model, kept(found), beta, on_shown(prior, inputs.recipe.shown), inputs.n_given, 1.0, inputs.frame,
+        witness if model.is_local else None,
+    )  # fmt: skip
+    estimate = as_estimate(family, kind, inputs, found, rows, loglik)
+    rows = estimate.training or rows
     if isinstance(curvature, Blocks) and estimate.shown.all() and curvature.rcond >= LEAST_RCOND:
         rows.curvatures["observed"] = curvature  # Its whole inverse is large, and seldom wanted.
         return estimate
-    if not is_affordable(estimate, rows) or not specification.settings.needs_errors:
+    if estimate.covariance or not is_affordable(estimate, rows) or not specification.settings.needs_errors:
         return estimate
     return replace(estimate, covariance=default_covariance(estimate, rows, curvature))
 
@@ -111,6 +115,7 @@ def maximise(
     start: ArrayLike | None,
     settings: Settings,
     typical_weight: float | None = None,
+    penalty: ElasticNet | str | None = None,
 ) -> Maximum:
     settings = for_family(settings, family, objective.model.in_memory.kernel.backend, objective.penalties)
     fitted = [
@@ -118,12 +123,29 @@ def maximise(
     ]
     if fitted == ["concave"] and all(penalty.is_concave for penalty in objective.penalties):
         settings = replace(settings, is_concave_in_each_slot=True)
+
+    def solved(objective: Penalised, columns: Mask) -> Maximum:
+        given = None if start is None else with_hidden(start, inputs.recipe)[columns]
+        problem = Problem(family, inputs.recipe, inputs.names, objective, columns, settings)
+        if is_marginal:
+            from glmgen.fitting.marginal import marginal_maximum
+
+            return marginal_maximum(problem)
+        if penalty is None:
+            return maximum_of_any_rank(objective, given, settings, typical_weight)
+        return jeffreys(problem, given) if isinstance(penalty, str) else Net(problem, penalty).maximum(penalty)
+
+    if not (penalty is None or isinstance(penalty, ElasticNet) or (isinstance(penalty, str) and penalty == "jeffreys")):
+        raise DataError(
+            f"penalty must be an ElasticNet or 'jeffreys', not {penalty!r:.80}. For an objective, give prior=."
+        )
+    if (is_marginal := inputs.recipe.has_role("smooth", "random")) and penalty is not None:
+        raise DataError("penalty= does not go with smooths or random effects, whose weights are fitted")
     try:
         if (levels := absorbed_levels(inputs.recipe, objective.model)) is None:
-            return maximum_of_any_rank(objective, start, settings, typical_weight)
-        start = None if start is None else with_hidden(start, inputs.recipe)[levels.fitted]
+            return solved(objective, np.ones(objective.model.size, bool))
         objective = objective.on(levels.for_the_fit(objective.model)).with_columns(levels.fitted)
-        return levels.restored(maximum_of_any_rank(objective, start, settings, typical_weight))
+        return levels.restored(solved(objective, levels.fitted))
     except NonFiniteDesignError:
         raise inputs.nonfinite_error() from None
 
@@ -167,6 +189,21 @@ def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows
     coef[rows.keep] = rows.beta
     if found.sides is not None:
         coef[found.sides != 0] = np.inf * found.sides[found.sides != 0]
+    remarks, covariance = (*found.remarks, *([] if rows.prior is None else [f"Prior: {rows.prior!r:.200}."])), None
+    if extras := found.extras:
+        if extras.quadratic is not None:
+            rows = replace(rows, prior=extras.quadratic if rows.prior is None else rows.prior + extras.quadratic)
+        if extras.covariance is not None:
+            keep = rows.keep[inputs.recipe.shown]
+            covariance = Covariance(np.full((len(keep),) * 2, np.nan))
+            covariance.matrix[np.ix_(keep, keep)] = extras.covariance
+        separated = np.count_nonzero(np.isinf(coef))
+        extras = extras._replace(
+            penalty=extras.penalty._replace(
+                edf=extras.penalty.edf + separated, n_parameters=extras.penalty.n_parameters + separated
+            )
+        )
+        loglik = loglik if extras.loglik is None else extras.loglik
     return Estimate(
         family=family,
         kind=kind,
@@ -183,5 +220,7 @@ def as_estimate(family: Family, kind: Kind, inputs: Inputs, found: Maximum, rows
         aliases=found.aliases if not rows.keep.all() else None,
         training=rows,
         lower_maxima=tuple(found.ascent.value - height for height in found.lower_maxima),
-        remarks=(*found.remarks, *([] if rows.prior is None else [f"Prior: {rows.prior!r:.200}."])),
+        remarks=remarks,
+        covariance=covariance,
+        penalty=extras and extras.penalty,
     )

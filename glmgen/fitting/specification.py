@@ -68,6 +68,7 @@ class Specification:
     weights: RowValues = None
     freq_weights: RowValues = None
     prior: Objective | None = None
+    penalty: Any = None
     start: ArrayLike | None = None
     settings: Settings = field(default_factory=Settings)
     backend: str = "auto"
@@ -116,7 +117,18 @@ class Specification:
         return replace(self, data=Frame.of(self.data))
 
 
-_SHARED = ("family", "known", "offset", "freq_weights", "start", "method", "linear_solver", "max_iter", "backend")
+_SHARED = (
+    "family",
+    "known",
+    "offset",
+    "freq_weights",
+    "penalty",
+    "start",
+    "method",
+    "linear_solver",
+    "max_iter",
+    "backend",
+)
 _LIKELIHOOD = ("prior", "block_diagonal", "tolerance", "seed")
 _OWN = {
     "fit": ("formula", "data", "formulas", "absorb", *_LIKELIHOOD),

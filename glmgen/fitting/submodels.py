@@ -6,6 +6,7 @@ from glmgen.data.arrays import Mask
 from glmgen.errors import ConvergenceWarning, warn
 from glmgen.expander import Penalised
 from glmgen.fitting.maximum_likelihood import for_family, kept
+from glmgen.fitting.penalised import Problem
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.profile import profiled_objective
 from glmgen.solve.maximum import from_best_start, maximum_of_any_rank
@@ -17,9 +18,16 @@ def refit(estimate: Estimate, keep: Mask) -> tuple[float, int]:
     rows = estimate.rows("a likelihood ratio")
     keep = keep & (estimate.shown | rows.keep)
     if estimate.has_random_effects:
-        from glmgen.fitting.marginal import marginal_loglik
+        from glmgen.fitting.marginal import marginal_maximum
 
-        return marginal_loglik(estimate, rows, keep)
+        settings, objective = (
+            for_family(Settings(), estimate.family, rows.backend, ()),
+            Penalised(rows.whole).with_columns(keep),
+        )
+        found = marginal_maximum(
+            Problem(estimate.family, estimate.recipe, estimate.names, objective, keep, settings), False
+        )
+        return found.extras.loglik, len(found.at_edge)
     if estimate.penalty is not None:  # The penalty stays that of the whole model.
         objective, within = profiled_objective(estimate, rows), keep[rows.keep]
         return from_best_start(

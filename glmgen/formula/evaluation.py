@@ -16,6 +16,7 @@ from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.formula.arithmetic import doubles, is_boolean, is_indicator, is_numeric
 from glmgen.formula.contrasts import MARKINGS
 from glmgen.formula.functions import FUNCTIONS
+from glmgen.formula.smooths import SMOOTHS
 from glmgen.formula.transforms import options_of, transform
 from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform
 from glmgen.formula.values import (
@@ -95,6 +96,10 @@ def apply(node: Call, values: Sequence[Value], n_rows: int, state: Any) -> Value
         function, *given = (_for_python(value, False) for value in arguments)
         return read_result(function(*given, **keywords, _state=state), n_rows, "the result")
     x = arguments[0].original if isinstance(arguments[0], Basis) else doubles(arguments[0])
+    if node.function in SMOOTHS:
+        options = options_of(node.function, [doubles(v) if varies(v) else v for v in arguments], keywords)
+        columns = transform(node.function, x, options, state)
+        return Basis(columns, columns, redundant=0)
     result = transform(node.function, x, options_of(node.function, arguments, keywords), state)
     return read_result(result, n_rows, "the result")
 

@@ -14,6 +14,7 @@ from formulaic.parser import types
 from glmgen.data.frame import Frame
 from glmgen.errors import GlmgenWarning, RankWarning, warn
 from glmgen.formula import limits
+from glmgen.formula.arithmetic import is_boolean
 from glmgen.formula.contrasts import Coding, Codings, learn_codings
 from glmgen.formula.evaluation import evaluating, freeze
 from glmgen.formula.parsing import Parsed, Product, Source
@@ -21,7 +22,7 @@ from glmgen.formula.reliance import is_rowwise
 from glmgen.formula.schema import Schema
 from glmgen.formula.terms import Block, Codes, Term, Terms, Variable, cell_numbers
 from glmgen.formula.tree import Marking, Name, first_opaque, inputs
-from glmgen.formula.values import Value
+from glmgen.formula.values import Marked, Value
 
 Factors = tuple[tuple[int, bool], ...]
 Place = tuple[int, int]  # Of a block: its term's number, and its own in that.
@@ -40,6 +41,8 @@ def learn_terms(
     parsed: Parsed, variables: Sequence[Variable], values: Sequence[Value], offsets: Sequence[Variable], frame: Frame
 ) -> Terms:
     """The terms, with a column for every cell. Of a factor's value only the levels that occur in it matter."""
+    by = {k for product in parsed.products if product.role == "smooth" for k in product.variables[1:]}
+    values = [Marked(v.as_factor()) if k in by and is_boolean(v) else v for k, v in enumerate(values)]  # type: ignore[attr-defined]
     coded = [_coded(variable, value, frame.n_rows) for variable, value in zip(variables, values, strict=True)]
     spanning = frozenset(k for k, variable in enumerate(coded) if variable.codings and variable.codings.reduced)
     fixed = [product.variables for product in parsed.products if product.role == "fixed"]
@@ -50,6 +53,10 @@ def learn_terms(
         if product.role == "random":
             inner = _full_rank_blocks(product.within, spanning)
             return [(*factors, (product.variables[-1], False)) for found in inner for factors in found]
+        if product.role == "smooth":  # It keeps its constant only where a number multiplies it.
+            own, *by = product.variables
+            is_centred = all(coded[k].codings and coded[k].codings.levels for k in by)  # type: ignore[union-attr]
+            return [((own, is_centred), *((k, False) for k in by))]
         return blocks[product.variables] if product.role == "fixed" else [tuple((k, False) for k in product.variables)]
 
     terms = [Term(p.variables, tuple(map(Block, blocks_of(p))), p.scale, p.role, p.label) for p in parsed.products]

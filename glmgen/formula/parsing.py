@@ -4,7 +4,7 @@ import ast
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from glmgen.data.frame import Frame
@@ -13,14 +13,14 @@ from glmgen.formula.algebra import INTERCEPT, Expanded, Factors, expand
 from glmgen.formula.builder import TreeBuilder
 from glmgen.formula.evaluation import evaluating
 from glmgen.formula.syntax import STRING, read_expression
-from glmgen.formula.tree import Elementwise, Marking, Name, Node, first_opaque, inputs
+from glmgen.formula.tree import Name, Node, first_opaque, inputs
 from glmgen.wording import joined, listed
 
 _WORD = re.compile(r"[\w.]+|`[^`]*`")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|\.")
 _OPERATOR = re.compile(r"%in%|[-+*/:^~|()]|\s+")
 _TRAILER = re.compile(r"\s*\(|\[|(?:\.\w+)+")
-_NESTING = re.compile(rf"{STRING}|`[^`]*`|[()\[\]{{}}~]")
+_NESTING = re.compile(rf"{STRING}|`[^`]*`|[()\[\]{{}}~]|\|\|?")
 
 
 class Source(NamedTuple):
@@ -96,36 +96,15 @@ def parse(text: str, frame: Frame, names: Mapping[str, Any], has_response: bool,
     return Parsed(text.strip(), response_name, response, *_products(text, expanded.terms, reader))
 
 
-def groupings(text: str, frame: Frame, names: Mapping[str, Any]) -> list[Source]:
-    """A factor for each term of a formula such as `firm + state:year`. Numbers are labels here."""
-    parsed = parse(f"~ {text}", frame, names, False)
-    if parsed.offsets or not any(product.variables for product in parsed.products):
-        raise DataError(f"{text!r} must name some grouping columns, as in 'firm + year'")
-
-    def grouping(parts: list[Source]) -> Source:
-        node = parts[0].node if len(parts) == 1 else Elementwise("combination", tuple(part.node for part in parts))
-        return Source(":".join(part.name for part in parts), Marking("C", (node,)))
-
-    return [grouping([parsed.variables[k] for k in p.variables]) for p in parsed.products if p.variables]
-
-
-def with_absorbed(parsed: Parsed, factors: list[Source]) -> Parsed:
-    """They come first, so that a column which they explain is the one that is aliased."""
-    count = len(parsed.variables)
-    absorbed = [Product((count + k,), 1.0, "absorbed", f"absorbed {factor.name}") for k, factor in enumerate(factors)]
-    others = [product for product in parsed.products if product.variables]
-    return replace(parsed, variables=(*parsed.variables, *factors), products=(*absorbed, *others))
-
-
 def _sides(text: str) -> tuple[str, str]:
-    tildes = [found.start() for depth, found in _nested(text, 0) if found[0] == "~" and depth == 0]
+    tildes = [found.start() for depth, found in nested(text, 0) if found[0] == "~" and depth == 0]
     if len(tildes) > 1:
         raise DataError(f"the formula {text!r} has more than one ~")
     return (text[: tildes[0]].strip(), text[tildes[0] + 1 :]) if tildes else ("", text)
 
 
-def _nested(text: str, start: int) -> Iterator[tuple[int, re.Match[str]]]:
-    """Each bracket and tilde outside quotes, with the depth after it."""
+def nested(text: str, start: int) -> Iterator[tuple[int, re.Match[str]]]:
+    """Each bracket, tilde and bar outside quotes, with the depth after it."""
     depth = 0
     for found in _NESTING.finditer(text, start):
         depth += (found[0] in ("(", "[", "{")) - (found[0] in (")", "]", "}"))
@@ -136,7 +115,7 @@ def _scan(right: str, text: str) -> Iterator[str | tuple[str]]:
     """Operators and numbers as text, and each variable's text in a tuple."""
 
     def closed(start: int) -> int:
-        end = next((found.end() for depth, found in _nested(right, start) if depth == 0), None)
+        end = next((found.end() for depth, found in nested(right, start) if depth == 0), None)
         if end is None:
             raise DataError(f"cannot read the formula {text!r}: a bracket is never closed")
         return end
@@ -148,8 +127,8 @@ def _scan(right: str, text: str) -> Iterator[str | tuple[str]]:
             place = sign.end()
             if sign[0] == "|":
                 raise DataError(
-                    f"the formula {text!r} has a |. Give other parameters their terms with formulas=. Random effects "
-                    "such as (1 | g) are not supported; write C(g) for fixed ones."
+                    f"the formula {text!r} has a |. Give other parameters their terms with formulas=. A random effect "
+                    "is a term of its own, in brackets, as in y ~ x + (1 | g)."
                 )
             yield sign[0]
         elif right[place] == "{":

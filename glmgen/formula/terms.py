@@ -198,27 +198,29 @@ class Terms:
         return sum(columns[1:], columns[0]) if columns else None
 
     def design(self, values: Sequence[Value], n_rows: int) -> Built:
-        built = [
-            self._block(b, term.scale, values, n_rows) for term in self.terms for b in term.blocks if self.width(b)
-        ]
+        built = [self._block(b, term, values, n_rows) for term in self.terms for b in term.blocks if self.width(b)]
         unseen = [part.unseen for part in built if part.unseen is not None]
         design = side_by_side([part.design for part in built]) if built else Intercept(n_rows).select([])
         return Built(design, np.logical_or.reduce(unseen) if unseen else None)
 
-    def indicators(self, block: Block, values: Sequence[Value], n_rows: int) -> list[Codes]:
-        """For each of a block's variables that has indicators, each row's column among them, or -1."""
-        coded = [(k, is_reduced) for k, is_reduced in block.factors if self.variables[k].has_indicators(is_reduced)]
-        return [_indicators(self.variables[k], is_reduced, values[k], n_rows) for k, is_reduced in coded]
+    def indicators(self, block: Block, values: Sequence[Value], n_rows: int, is_open: int | None = None) -> list[Codes]:
+        """For each of a block's variables that has indicators, each row's column among them, or -1.
 
-    def _block(self, block: Block, scale: float, values: Sequence[Value], n_rows: int) -> Built:
+        The variable whose number `is_open` may have new levels, which have no column.
+        """
+        coded = [(k, is_reduced) for k, is_reduced in block.factors if self.variables[k].has_indicators(is_reduced)]
+        return [_indicators(self.variables[k], is_reduced, values[k], n_rows, k == is_open) for k, is_reduced in coded]
+
+    def _block(self, block: Block, term: Term, values: Sequence[Value], n_rows: int) -> Built:
         """Indicators combine into one code, which each product of numbers then scales."""
+        scale, open_variable = term.scale, term.variables[-1] if term.role == "random" else None
         if not block.factors and scale == 1:
             return Built(Intercept(n_rows), None)
         variables = [(self.variables[k], is_reduced, values[k]) for k, is_reduced in block.factors]
         numeric = [_numbers(*each, n_rows) for each in variables if not each[0].has_indicators(each[1])]
         numeric += [[np.full(n_rows, scale)]] if scale != 1 else []
         scales = [_multiplied(columns) for columns in product(*reversed(numeric))]
-        if not (indicators := self.indicators(block, values, n_rows)):
+        if not (indicators := self.indicators(block, values, n_rows, open_variable)):
             return Built(Columns(scales), None)
         widths, unseen = self.widths(block)[0], None
         if block.cells is None:
@@ -279,18 +281,18 @@ def _multiplied(columns: tuple[Any, ...]) -> Any:
     return reduce(lambda left, right: np.multiply(left, right, dtype=np.float64), columns) if columns else None
 
 
-def _levels(variable: Variable, value: Value, n_rows: int) -> tuple[Codes, Codes]:
+def _levels(variable: Variable, value: Value, n_rows: int, is_open: bool = False) -> tuple[Codes, Codes]:
     """Each row's code, and each code's place among the fit's levels."""
     assert variable.codings is not None and variable.codings.levels is not None
     labels = label_column(value, n_rows, variable.name)
     if labels.missing is not None:
         raise RowError(f"{variable.name} gives no level in ", labels.missing.argmax())
-    return labels.values, labels.places_among(variable.codings.levels, variable.name)
+    return labels.values, labels.places_among(variable.codings.levels, variable.name, is_open)
 
 
-def _indicators(variable: Variable, is_reduced: bool, value: Value, n_rows: int) -> Codes:
-    codes, places = _levels(variable, value, n_rows)
-    columns = np.array(variable.coding(is_reduced).columns, np.int32)[places]
+def _indicators(variable: Variable, is_reduced: bool, value: Value, n_rows: int, is_open: bool) -> Codes:
+    codes, places = _levels(variable, value, n_rows, is_open)
+    columns = np.array([*(variable.coding(is_reduced).columns or ()), -1], np.int32)[places]
     is_shift = len(columns) and (np.diff(columns) == 1).all()  # As it is when the first level is the reference.
     return np.add(codes, columns[0], dtype=np.int32) if is_shift else columns.take(codes)
 

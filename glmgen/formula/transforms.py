@@ -10,9 +10,10 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC
 from glmgen.data.arrays import Array
 from glmgen.errors import DataError
 from glmgen.formula.limits import MOST_TRANSFORM_COLUMNS, check_limit, check_room
+from glmgen.formula.smooths import SMOOTHS
 
 SPLINES = frozenset({"bs", "cr", "cc", "cs", "ns"})
-_TAKING_TEXT = ("extrapolation", "constraints")
+_TAKING_TEXT = ("extrapolation", "constraints", "bs")
 
 
 def natural_spline(
@@ -49,6 +50,7 @@ def natural_spline(
 TRANSFORMS: dict[str, Callable[..., Any]] = {
     **{name: FORMULAIC[name] for name in ("scale", "center", "standardize", "poly", "bs", "cr", "cc", "cs")},
     "ns": natural_spline,
+    **SMOOTHS,
 }
 
 
@@ -70,7 +72,11 @@ def options_of(name: str, arguments: Sequence[object], keywords: Mapping[str, ob
 
 
 def _width(options: Mapping[str, Any]) -> int:
-    sizes = [options.get("df"), options.get("degree"), np.size(options.get("knots", ()))]
+    sizes = [
+        options.get("df"),
+        options.get("degree"),
+        len(knots) if isinstance(knots := options.get("knots"), list | tuple) else np.size(knots),
+    ]
     return int(max(size for size in sizes if isinstance(size, int | float | np.number)))
 
 
@@ -82,7 +88,7 @@ def transform(name: str, x: Any, options: dict[str, Any], state: dict[str, Any])
                 advice = " For two variables, write poly(x, 2) * poly(z, 2)." * (name == "poly")
                 raise DataError(f"{key} must be a positive whole number.{advice}")
             options[key] = int(size)
-    if options.get("knots") is not None:
+    if options.get("knots") is not None and name not in SMOOTHS:
         options["knots"] = np.ravel(options["knots"]).tolist()
     if isinstance(x, np.ndarray):
         check_room(len(x), _width(options), name)

@@ -139,9 +139,7 @@ def _scaled_deviance(family: Family, model: Likelihood, beta: Array) -> float:
 
 
 def _gain_over_null(estimate: Estimate, rows: Training) -> float:
-    has_intercept = (
-        any(term.role == "absorbed" for _, term, _ in estimate.recipe.placed_terms) or _intercepts(rows.model)[0]
-    )
+    has_intercept = estimate.recipe.has_role("absorbed") or _intercepts(rows.model)[0]
     if np.isinf(estimate.coef).any():  # The offsets then hold the effects of the separated levels.
         return math.nan
     null = rows.model.map(partial(_null_model, rows.beta, has_intercept))

@@ -191,7 +191,7 @@ class Estimate:
 
     @property
     def has_random_effects(self) -> bool:
-        return any(term.role == "random" for terms in self.recipe.terms or () for term in terms.terms)
+        return self.recipe.has_role("random")
 
     @property
     def is_selected(self) -> bool:

@@ -32,7 +32,6 @@ class Penalisation(NamedTuple):
         method: One of METHODS.
         edf: The effective number of coefficients.
         n_parameters: What the criteria count, less any dispersion that `glm` estimated.
-        weights: The coordinates at which the marginal likelihood has its maximum.
     """
 
     method: str
@@ -40,11 +39,10 @@ class Penalisation(NamedTuple):
     n_parameters: float
     smooths: tuple[Smooth, ...] = ()
     variances: tuple[Variance, ...] = ()
-    weights: tuple[float, ...] = ()
 
 
 def read_penalisation(fields: Any, size: int) -> Penalisation:
-    method, edf, count, smooths, variances, weights = fields
+    method, edf, count, smooths, variances = fields
 
     def numbers(values: Any, length: int | None = None) -> tuple[float, ...]:
         if length not in (None, len(values)):
@@ -59,5 +57,4 @@ def read_penalisation(fields: Any, size: int) -> Penalisation:
             Smooth(str(name), range(size)[first], float(own), numbers(test, 3)) for name, first, own, test in smooths
         ),
         tuple(Variance(str(a), str(b), str(c), *numbers(rest, 3), numbers(last)) for a, b, c, *rest, last in variances),  # type: ignore[call-arg, arg-type]
-        numbers(weights),
     )

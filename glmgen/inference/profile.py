@@ -9,10 +9,12 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from glmgen.data.arrays import Array
+from glmgen.distributions.distribution import expected_base
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
 from glmgen.inference.estimate import Estimate, Training
 from glmgen.inference.uncertainty import Uncertainty, upper_quantile
+from glmgen.penalties.jeffreys import Jeffreys
 from glmgen.solve.boundary import led_inside
 from glmgen.solve.loop import NotFiniteError
 from glmgen.solve.maximum import Maximum, maximum_from
@@ -30,7 +32,10 @@ def profiled_objective(estimate: Estimate, rows: Training) -> Penalised:
     estimate.require_errors()
     if estimate.has_random_effects:
         raise DataError("a model with random effects has no profile limits. Use Wald's, or compare fits with lr_test.")
-    return rows.objective
+    if estimate.penalty is None or estimate.penalty.method != "jeffreys":
+        return rows.objective
+    penalty = Jeffreys(rows.model.replace(base=expected_base(estimate.family, rows.backend)))
+    return Penalised(rows.model, [*rows.objective.penalties, penalty])
 
 
 def profile_intervals(uncertainty: Uncertainty, level: float) -> Array:

@@ -12,7 +12,8 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
 from glmgen.expander import Design, Expansion
 from glmgen.formula.learning import completed, frozen, learn_terms, occurring_cells
-from glmgen.formula.parsing import Parsed, groupings, parse, with_absorbed
+from glmgen.formula.parsing import Parsed
+from glmgen.formula.special_terms import groupings, parse_slot, with_absorbed
 from glmgen.formula.terms import Terms, Variable
 from glmgen.formula.tree import inputs
 from glmgen.formula.values import Value, as_column
@@ -58,14 +59,16 @@ class Formulas:
             warn(GlmgenWarning(f"formulas= has no effect, for the family {family.name!r} has one parameter"))
         absorbed = [] if absorb is None else groupings(_as_formula(absorb), frame, names)
         taken = [*given.column_names, *(name for source in absorbed for name in inputs(source.node))]
-        main = parse(formula, frame, names, True, taken)
+        main = parse_slot(formula, frame, names, True, taken)
         taken = [*taken, *(name for source in main.response for name in inputs(source.node))]
         text = f"~ {main.text.partition('~')[2].strip()}"
         default = replace(main, text=text, response_name="", response=(), offsets=()) if family.shared_terms else None
         slots = [
             with_absorbed(main, absorbed) if absorbed else main,
             *(
-                default if default and name not in texts else parse(texts.get(name, "~ 1"), frame, names, False, taken)
+                default
+                if default and name not in texts
+                else parse_slot(texts.get(name, "~ 1"), frame, names, False, taken)
                 for name in later
             ),
         ]

@@ -57,6 +57,9 @@ class Recipe:
         """The columns whose coefficients are a Fit's: all but those of absorbed and random terms."""
         return ~self.of_role("absorbed", "random")
 
+    def has_role(self, *roles: str) -> bool:
+        return any(term.role in roles for terms in self.terms or () for term in terms.terms)
+
     def of_role(self, *roles: str) -> Mask:
         chosen = np.zeros(sum(self.widths), bool)
         for _, term, span in self.placed_terms:

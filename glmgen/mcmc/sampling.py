@@ -12,8 +12,10 @@ from glmgen.expander import Objective, Penalised
 from glmgen.expander.objectives import Evaluation
 from glmgen.fitting.fit import Fit, estimate_of
 from glmgen.fitting.objectives import as_penalised, find_maximum
+from glmgen.inference.profile import profiled_objective
 from glmgen.mcmc.chain import Chain, Proposal, read_blocks
 from glmgen.mcmc.draws import Draws
+from glmgen.mcmc.mixed import MixedChain, MixedModel
 from glmgen.solve.line_search import evaluate
 from glmgen.solve.maximum import read_start
 from glmgen.solve.settings import Settings
@@ -42,7 +44,8 @@ def sample(
     """Draw from the density proportional to exp(objective), with the Stochastic Newton Sampler.
 
     Args:
-        objective: A log-likelihood plus a log-prior, or a Fit, which brings its rows and its prior.
+        objective: A log-likelihood plus a log-prior, or a Fit, which brings its rows and its prior. With random
+            effects, their standard deviations and correlations are drawn too.
         draws: How many to keep from each chain.
         chains: How many chains. Each has its own stream of random numbers.
         warmup: How many draws to discard, after plain Newton steps to the mode. With 0 and `start`, there is neither.
@@ -56,7 +59,15 @@ def sample(
     for name, count, least in (("draws", draws, 1), ("chains", chains, 1), ("warmup", warmup, 0)):
         if not isinstance(count, int | np.integer) or count < least:
             raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}")
-    names = None
+    names, options = (
+        None,
+        {"disable": None, "delay": 1, "leave": False} if progress is None else {"disable": not progress},
+    )
+    if isinstance(objective, Fit) and estimate_of(objective).has_random_effects:
+        if blocks is not None or start is not None:
+            raise DataError("a fit with random effects has its own sampler, which takes no blocks= and no start=")
+        with tqdm(total=chains * (warmup + draws), desc="glmgen", unit="draw", **options) as bar:
+            return _with_variances(objective, draws, warmup, np.random.default_rng(seed).spawn(chains), bar.update)
     if isinstance(objective, Fit):
         objective, names, start = _posterior_of(objective, start)
     objective, streams = as_penalised(objective), np.random.default_rng(seed).spawn(chains)
@@ -65,7 +76,6 @@ def sample(
         size = len(starts[0])
         blocks = read_blocks(blocks, objective, size)
         kept, accepted, indefinite = np.empty((chains, draws, size)), np.empty((chains, len(blocks))), 0
-        options = {"disable": None, "delay": 1, "leave": False} if progress is None else {"disable": not progress}
         with tqdm(total=chains * (warmup + draws), desc="glmgen", unit="draw", **options) as bar:
             for number, (beta, random) in enumerate(zip(starts, streams, strict=True)):
                 chain = Chain(objective, beta, blocks, random)
@@ -86,6 +96,21 @@ def sample(
             ConvergenceWarning(f"a chain accepted {lowest:.1%} of its proposals, so the draws are unreliable. {advice}")
         )
     return result
+
+
+def _with_variances(
+    fit: Fit, draws: int, warmup: int, streams: list[np.random.Generator], tick: Callable[[], object]
+) -> Draws:
+    shared, found = MixedModel(estimate_of(fit)), []
+    with np.errstate(all="ignore"):
+        for chain in (MixedChain(shared, random) for random in streams):
+            found.append([(chain.advance(index < 0), tick())[0] for index in range(-warmup, draws)][warmup:])
+    kept, moved = (np.array([[step[k] for step in steps] for steps in found]) for k in (0, 1))
+    return Draws(kept, moved.mean(axis=1, keepdims=True), 0.0, [*_names(fit), *shared.names])
+
+
+def _names(fit: Fit) -> list[str]:
+    return [term if len(fit.family.links) == 1 else f"{parameter}: {term}" for parameter, term in fit.names]
 
 
 def sample_step(
@@ -114,9 +139,9 @@ def _posterior_of(fit: Fit, start: Any) -> tuple[Objective, list[str], Any]:
         raise DataError("a classical fit holds its dispersion fixed, so it has no posterior. Use glmgen.fit.")
     if np.isnan(fit.coef).any():
         raise DataError("the fit has aliased columns, so its posterior is improper. Fit it with prior=.")
-    has_one_slot = len(fit.family.links) == 1
-    names = [term if has_one_slot else f"{parameter}: {term}" for parameter, term in fit.names]
-    return estimate.rows("sampling").objective, names, fit.coef if start is None else start
+    if not estimate.shown.all():
+        raise DataError("a fit with absorbed factors cannot be sampled. Write them as terms, or as random effects.")
+    return profiled_objective(estimate, estimate.rows("sampling")), _names(fit), fit.coef if start is None else start
 
 
 def _starts(objective: Penalised, start: Any, streams: list[np.random.Generator], climbs: bool) -> list[Array]:

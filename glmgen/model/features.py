@@ -93,7 +93,7 @@ def uncensored(family: Family) -> Family:
 
 def seen_flag(family: Family) -> tuple[str, float] | None:
     """The known column that says whether a row's value was seen, and the value by which it says so."""
-    if uncensored(family) is family:
+    if uncensored(family) == family:
         return None
     seen = declared_expression(family).args[0].cond
     return seen.lhs.name, float(seen.rhs)

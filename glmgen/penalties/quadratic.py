@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from glmgen.data.arrays import Array
 from glmgen.expander import Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator
+from glmgen.pickling import Reduction, recorded
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -29,3 +30,6 @@ class Quadratic(Penalty):
 
     def sparse_hessian(self, beta: Array) -> "sparray":
         return self._hessian
+
+    def __reduce__(self) -> Reduction:
+        return recorded("Quadratic", precision=-self._hessian)

@@ -122,13 +122,20 @@ class _State:
         return Ascent(status, last, [*self.trace, row], tuple(self.creeping))
 
 
-def climb(objective: Penalised, start: Array | Point, settings: Settings, *, roughly: bool = False) -> Ascent:
+def climb(
+    objective: Penalised,
+    start: Array | Point,
+    settings: Settings,
+    *,
+    roughly: bool = False,
+    directions: list[Direction] | None = None,
+) -> Ascent:
     """Maximise an objective with one direction after another, the last of which has the exact curvature.
 
     A start that is already evaluated saves a pass. To climb `roughly` is to stop at the tolerance, with no verdict.
     """
     beta = start.beta if isinstance(start, Point) else start
-    directions = choose_directions(objective, len(beta), settings)
+    directions = directions or choose_directions(objective, len(beta), settings)
     limit = sum(direction.patience for direction in directions) if settings.max_iter is None else settings.max_iter
     with np.errstate(all="ignore"), Progress() as progress:
         point = start if isinstance(start, Point) else evaluate(objective, start, directions[0].order)

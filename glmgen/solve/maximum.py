@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,7 @@ class Maximum(NamedTuple):
         lower_maxima: The heights of the other maxima that were found.
         sides: Among all the columns, 1 or -1 for those whose coefficients are infinite, if any were looked for.
         remarks: Sentences for the summary.
+        extras: What a penalised fit has to add.
     """
 
     objective: Penalised
@@ -52,6 +53,7 @@ class Maximum(NamedTuple):
     lower_maxima: tuple[float, ...] = ()
     sides: Array | None = None
     remarks: tuple[str, ...] = ()
+    extras: Any = None
 
     def solution(self) -> Solution:
         return Solution(self.ascent.coef, self.ascent.value, self.status, self.ascent.trace, self.is_global)

@@ -18,6 +18,7 @@ from glmgen.expander.subsets import gathering_stride
 from glmgen.formula.learning import Place, completed, distinct_cells, large_blocks, occurring_cells
 from glmgen.formula.parsing import Source
 from glmgen.formula.terms import Codes, Terms, Variable
+from glmgen.formula.tree import Call, inputs
 from glmgen.formula.values import Marked, Value, is_labels, label_column
 from glmgen.inputs.arguments import Data, Given, RowValues, is_number
 from glmgen.inputs.frames import Formulas
@@ -27,6 +28,8 @@ from glmgen.inputs.partitions.settling import Request, Sums, partition_sums, set
 from glmgen.inputs.recipe import Inputs, Recipe
 from glmgen.model.family import Family
 from glmgen.optional import require
+
+_MOST_ROWS_FOR_KNOTS = 500_000
 
 
 class _Levels(NamedTuple):
@@ -109,7 +112,12 @@ def _frozen(formulas: Formulas, partitions: list[Partition]) -> Formulas:
             raise DataError("the data has no rows without a missing value")
         return parts
 
-    sources = iter(settled(_sources(formulas), ask))
+    def sample(nodes: list[Call]) -> Frame:
+        names = list(dict.fromkeys(name for node in nodes for name in inputs(node)))
+        most = max(_MOST_ROWS_FOR_KNOTS // len(partitions), 100)
+        return Frame.of(pd.concat(over_partitions(partial(_with_extremes, formulas, names, most), partitions)))
+
+    sources = iter(settled(_sources(formulas), ask, sample))
 
     def like(group: tuple[Source, ...]) -> tuple[Source, ...]:
         return tuple(next(sources) for _ in group)
@@ -119,6 +127,14 @@ def _frozen(formulas: Formulas, partitions: list[Partition]) -> Formulas:
         for s in formulas.slots
     ]
     return replace(formulas, slots=slots)
+
+
+def _with_extremes(formulas: Formulas, names: list[str], most: int, partition: pd.DataFrame) -> pd.DataFrame:
+    rows = partition[names].iloc[as_index(formulas.complete(Frame.of(partition)).numbers)]
+    if len(rows) <= most:
+        return rows
+    ends = [place for _, x in rows.select_dtypes("number").items() for place in (x.argmin(), x.argmax())]
+    return rows.iloc[np.union1d(ends, np.arange(0, len(rows), len(rows) // most + 1)).astype(int)]
 
 
 def _sums(formulas: Formulas, requests: list[Request], partition: pd.DataFrame) -> list[Sums]:

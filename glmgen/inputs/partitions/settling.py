@@ -12,8 +12,9 @@ from glmgen.data.column import Column
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError
 from glmgen.formula.arithmetic import doubles, is_numeric
-from glmgen.formula.evaluation import OWN_TRANSFORM, apply, evaluate, evaluating
+from glmgen.formula.evaluation import OWN_TRANSFORM, apply, evaluate, evaluating, freeze
 from glmgen.formula.parsing import Source
+from glmgen.formula.smooths import SMOOTHS
 from glmgen.formula.transforms import SPLINES, options_of, transform
 from glmgen.formula.tree import Aggregate, Call, Constant, Node, Transform, inputs, walk
 from glmgen.formula.values import read_result, to_python
@@ -68,14 +69,23 @@ def partition_sums(request: Request, frame: Frame) -> Sums:
     return Sums(p @ p, (x * p) @ p, ends, frame.n_rows)
 
 
-def settled(sources: Sequence[Source], ask: Callable[[list[Request]], list[list[Sums]]]) -> list[Source]:
-    """`ask` is one pass: it answers each request for each partition. Inner transforms are settled first."""
+def settled(
+    sources: Sequence[Source], ask: Callable[[list[Request]], list[list[Sums]]], sample: Callable[[list[Call]], Frame]
+) -> list[Source]:
+    """`ask` is one pass: it answers each request for each partition. Inner transforms are settled first.
+
+    `sample` is another: it gathers the rows on which smooths place their knots.
+    """
     known: dict[Node, Totals] = {}
     while ready := {node: source.name for source in sources for node in _ready(source.node)}:
         done: dict[Node, Node] = {}
+        smooths = [node for node in ready if node.function in SMOOTHS]
+        rows = sample(smooths) if smooths else Frame.of({})
         for node, term in ready.items():
             with evaluating(term):
-                if (frozen := _frozen(node, known.get(node, _NOTHING))) is not None:
+                if node in smooths:
+                    done[node] = freeze(node, rows)[0]
+                elif (frozen := _frozen(node, known.get(node, _NOTHING))) is not None:
                     done[node] = frozen
         if not done:
             requests = [Request(term, node.arguments[0], known.get(node, _NOTHING)) for node, term in ready.items()]

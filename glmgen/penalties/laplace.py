@@ -1,0 +1,213 @@
+"""Laplace's approximation to the marginal likelihood, with its exact gradient.
+
+With the inner coefficients at their mode, and A their block of -H + P, it is
+
+    F = L - β'Pβ/2 + log |P|/2 - log |A|/2.
+
+A moves with β through f's third derivatives: -log |A|/2 has the gradient q = X't/2, where tᵐ = Σ Vʲᵏ fʲᵏᵐ and V is a
+row's covariance under A. The mode's own movement then enters through a = A⁻¹q alone.
+"""
+
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmgen.data.arrays import Array, Mask
+from glmgen.expander import Expansion, Penalised, Penalty
+from glmgen.expander.bordered import Bordered, bordered_products, large_factors
+from glmgen.expander.objectives import Evaluation
+from glmgen.penalties.quadratic import Quadratic
+from glmgen.penalties.weights import Weights
+from glmgen.solve.curvature.blocks import Blocks
+from glmgen.solve.loop import NotFiniteError, climb
+from glmgen.solve.settings import Settings
+
+# The last step, which is taken, squares this.
+_INNER = Settings(tolerance=1e-8, has_full_rank=True, max_iter=60)
+_STEP, _FARTHEST = 1e-4, 40.0
+# After so many Hessians with the rows' curvature held, θ and the constants get exact columns, and later all do.
+_CHEAP_HESSIANS, _PARTLY_EXACT_HESSIANS = 4, 12
+
+
+class State(NamedTuple):
+    """At x, the outer coefficients and θ. `own` is the inner Hessian without P."""
+
+    x: Array
+    beta: Array
+    value: float
+    gradient: Array
+    own: Bordered
+    curvature: Blocks
+
+
+class Laplace(Penalty):
+    """A function of x. `constants` marks the outer coefficients that are dispersions and the like."""
+
+    def __init__(self, objective: Penalised, weights: Weights, inner: Mask, constants: Mask, beta: Array) -> None:
+        self._objective, self._weights, self._inner, self._beta = objective, weights, inner, beta
+        self._count, self._within = int((~inner).sum()), inner.cumsum() - 1
+        self._designs = objective.model.in_memory.with_columns(inner).in_memory.designs
+        self._is_sparse = large_factors(self._designs)[1]
+        self._is_slow = np.r_[constants[~inner], np.ones(len(weights.start), bool)]
+        self.size, self._hessians = len(self._is_slow), 0
+        self._last: State | None = None
+        self._anchor: tuple[State, Array] | None = None  # With the slopes of its mode in x.
+
+    def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
+        if (state := self.solved(self._coefficients(beta, order))) is None:
+            return -np.inf, np.zeros(self.size), np.zeros((self.size,) * 2)
+        if order < 2:
+            return state.value, state.gradient, None
+        self._hessians += 1
+        is_exact = self._is_slow & (self._hessians > _CHEAP_HESSIANS) | (self._hessians > _PARTLY_EXACT_HESSIANS)
+        return state.value, state.gradient, _damped(self.hessian(state, is_exact), state.gradient, self._count)
+
+    def solved(self, x: Array) -> State | None:
+        """None where the inner coefficients have no mode."""
+        if self._last is not None and np.array_equal(x, self._last.x):
+            return self._last
+        if not np.abs(theta := x[self._count :]).max() < _FARTHEST:
+            return None
+        penalty = Quadratic(self._weights.precision(theta, len(self._inner))[0])
+        objective, beta = Penalised(self._objective.model, [*self._objective.penalties, penalty]), self._beta.copy()
+        beta[~self._inner] = x[: self._count]
+        objective = objective.conditional(self._inner)(beta) if self._count else objective
+        tried = [beta[self._inner]]
+        if self._anchor is not None:
+            tried.insert(0, tried[0] + self._anchor[1] @ (x - self._anchor[0].x))
+            tried = tried if np.abs(theta - self._anchor[0].x[self._count :]).max() < 1 else tried[1:]
+        for start in tried:
+            with suppress(NotFiniteError):
+                if (ascent := climb(objective, start, _INNER, roughly=True)).last.decrement < 1e-4:
+                    beta[self._inner] = ascent.last.point.beta + ascent.last.step
+                    self._last = self._at(x, beta)
+                    return self._last
+        return None
+
+    def hessian(self, state: State, is_exact: Mask) -> Array:
+        """With the rows' curvature held, but for some columns, which are differences of the exact gradient."""
+        count, inner, held = self._count, self._inner, self.held(state)
+        cross = self._products(state.beta, np.eye(count), np.flatnonzero(~inner))
+        moves, hessian = np.empty((int(inner.sum()), self.size)), np.zeros((self.size,) * 2)
+        moves[:, :count] = state.curvature.solve(cross[inner])
+        hessian[:count, :count] = cross[~inner] + cross[inner].T @ moves[:, :count]
+        hessian[count:, count:], moves[:, count:] = held.hessian(state.x[count:])
+        hessian[:count, count:] = cross[inner].T @ moves[:, count:]
+        hessian[count:, :count] = hessian[:count, count:].T
+        self._anchor, self._beta = (state, moves), state.beta
+        steps = np.r_[10 * _STEP / np.sqrt(np.abs(hessian.diagonal()[:count]) + 1e-300), [_STEP] * (self.size - count)]
+        steps[:count] = np.minimum(
+            steps[:count], 10 * _STEP * (np.abs(state.x[:count]) + steps[:count] * (steps[:count] < 0.1) / _STEP)
+        )
+        columns = {}
+        for k in np.flatnonzero(is_exact):
+            x, beta = state.x + steps[k] * np.eye(1, self.size, k)[0], state.beta.copy()
+            beta[~inner], beta[inner] = x[:count], beta[inner] + steps[k] * moves[:, k]
+            if (moved := self._at(x, beta)) is not None:
+                hessian[k] = columns[k] = (moved.gradient - state.gradient) / steps[k]
+        for k, column in columns.items():
+            hessian[:, k] = column
+        return (hessian + hessian.T) / 2
+
+    def start_from(self, state: State) -> None:
+        self._beta = state.beta
+
+    def held(self, state: State) -> "Held":
+        return Held(self, state, self._weights, self._inner)
+
+    def factorised(self, own: Bordered, theta: Array) -> tuple[Any, float, Blocks]:
+        """The inner block of P, its log-determinant, and A."""
+        precision, logarithm = self._weights.precision(theta, len(self._inner))
+        precision = precision[self._inner][:, self._inner] if self._count else precision
+        return precision, logarithm, Blocks(own + Bordered.of(-precision, self._is_sparse), self._designs)
+
+    def slopes(self, theta: Array, curvature: Blocks, mode: Array, shift: Array) -> Array:
+        """In θ, where `shift` is a."""
+        rows, columns = self._within[self._weights.rows], self._within[self._weights.columns]
+        products = mode[rows] * (mode + shift)[columns] + shift[rows] * mode[columns]
+        return self._weights.slopes(theta, products + curvature.entries(rows, columns))
+
+    def _at(self, x: Array, beta: Array) -> State | None:
+        objective, inner, theta = self._objective, self._inner, x[self._count :]
+        value, gradient, _ = objective(beta, 1)
+        parts = objective.model.each(partial(_inner_products, beta, inner))
+        parts += [
+            Bordered.of(term.sparse_hessian(beta).tocsr()[inner][:, inner], self._is_sparse)
+            for term in objective.penalties
+        ]
+        own = sum(parts[1:], parts[0])
+        if not (np.isfinite(value) and np.isfinite(own.corner).all() and np.isfinite(own.sparse.data).all()):
+            return None
+        precision, logarithm, curvature = self.factorised(own, theta)
+        if not curvature.definite:
+            return None
+        pull, mode = objective.model.total(partial(_pull, beta, inner, curvature)), beta[inner]
+        # What is left of the way to the mode is added to a, which corrects the gradient to first order.
+        shift = curvature.solve(pull[inner] + gradient[inner] - precision @ mode)
+        outer = (
+            (gradient + pull + self._products(beta, shift[:, None], np.flatnonzero(inner))[:, 0])[~inner]
+            if self._count
+            else []
+        )
+        value += (logarithm - mode @ (precision @ mode) - curvature.log_determinant()) / 2
+        return State(x, beta, value, np.r_[outer, self.slopes(theta, curvature, mode, shift)], own, curvature)
+
+    def _products(self, beta: Array, vectors: Array, places: Any) -> Array:
+        """H times some columns, which are 0 but at the `places`."""
+        whole = np.zeros((vectors.shape[1], len(beta)))
+        whole[:, places] = vectors.T
+
+        def of(term: Any) -> Array:
+            operator = term.hessian_operator(beta)
+            return np.array([operator @ vector for vector in whole])
+
+        parts = [*self._objective.model.each(of), *map(of, self._objective.penalties)] if len(whole) else [whole]
+        return np.sum(parts, axis=0).T
+
+
+class Held(Penalty):
+    """F as a function of θ, if the log-likelihood were the quadratic that it is at one state. It reads no row."""
+
+    def __init__(self, whole: Laplace, state: State, weights: Weights, inner: Mask) -> None:
+        self._whole, self._own, self._mode, self.size = whole, state.own, state.beta[inner], len(weights.start)
+        self._slope = (weights.precision(state.x[-self.size :], len(inner))[0] @ state.beta)[inner]
+
+    def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
+        if not np.abs(theta := self._coefficients(beta, order)).max() < _FARTHEST:
+            return -np.inf, theta, np.diag(theta)
+        value, gradient, _ = found = self._at(theta)
+        return value, gradient, _damped(self.hessian(theta, found)[0], gradient, 0) if order == 2 else None
+
+    def hessian(self, theta: Array, here: tuple[float, Array, Array] | None = None) -> tuple[Array, Array]:
+        """With the slopes of the mode."""
+        here, moved = here or self._at(theta), [self._at(theta + step) for step in _STEP * np.eye(self.size)]
+        hessian, moves = (np.array([each[k] - here[k] for each in moved]) / _STEP for k in (1, 2))  # type: ignore[operator]
+        return (hessian + hessian.T) / 2, moves.T
+
+    def _at(self, theta: Array) -> tuple[float, Array, Array]:
+        precision, logarithm, curvature = self._whole.factorised(self._own, theta)
+        move = curvature.solve(slope := self._slope - (pulled := precision @ self._mode))
+        value = (slope @ move - self._mode @ pulled + logarithm - curvature.log_determinant()) / 2
+        gradient = self._whole.slopes(theta, curvature, self._mode + move, 0 * move)
+        return value if curvature.definite else -np.inf, gradient, move
+
+
+def _damped(hessian: Array, gradient: Array, first: int) -> Array:
+    """So that θ moves by no more than about 2. The change vanishes with the gradient."""
+    places = np.arange(first, len(gradient))
+    bends, least = hessian[places, places], np.abs(gradient[first:]) / 2
+    hessian[places, places] = np.where(np.abs(bends) < least, -least, bends)
+    return hessian
+
+
+def _inner_products(beta: Array, inner: Mask, part: Expansion) -> Bordered:
+    return bordered_products(part.with_columns(inner).in_memory, part.rows(beta)[2])
+
+
+def _pull(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
+    covariances = curvature.row_covariances(part.with_columns(inner).in_memory.designs)
+    thirds = part.kernel.for_sums(part.predictors(beta), part.y, part.known, 3)[3]
+    return part.assemble(np.einsum("njk,njkm->nm", covariances, thirds) / 2)[0]

@@ -1,0 +1,126 @@
+"""Quadratic penalties whose weights are chosen by the marginal likelihood: smooths and random effects.
+
+Each weight is that of a standard deviation sinh θ, in units of what the data can resolve. So θ is a logarithm where the
+deviation is large, and a deviation of 0 is an ordinary maximum at θ = 0, which Newton's method reaches quickly.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmgen.data.arrays import Array
+
+Places = NDArray[np.intp]
+# It is added to each variance, so that the precision stays finite.
+_FLOOR = 1e-9
+
+
+class Weighted(ABC):
+    """
+    Attributes:
+        rows: With `columns`, where the entries of its precision P stand.
+        start: A first θ.
+    """
+
+    rows: Places
+    columns: Places
+    start: Array
+
+    @abstractmethod
+    def precision(self, theta: Array) -> tuple[Array, float]:
+        """The entries, and the log-determinant."""
+
+    @abstractmethod
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        """The derivatives of (log |P| - tr PM) / 2, for fixed second moments M at the same entries."""
+
+
+class Wiggliness(Weighted):
+    """A smooth's: `diagonals` has a row for each variable, and `information` is that of its columns."""
+
+    def __init__(self, places: Places, diagonals: Array, information: Array) -> None:
+        is_penalised = diagonals.any(axis=0)
+        self.rows = self.columns = places[is_penalised]
+        ratios = [
+            np.maximum(information, 1e-10 * information.max() + 1e-300)[own > 0] / own[own > 0] for own in diagonals
+        ]
+        self._diagonals = diagonals[:, is_penalised] * np.array([[own.max()] for own in ratios])
+        self.start = np.arcsinh([np.sqrt(own.max() / np.median(own)) for own in ratios])
+
+    def precision(self, theta: Array) -> tuple[Array, float]:
+        entries = (1 / (np.sinh(theta) ** 2 + _FLOOR)) @ self._diagonals
+        return entries, float(np.log(entries).sum())
+
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        changes = -np.sinh(2 * theta) / (np.sinh(theta) ** 2 + _FLOOR) ** 2
+        return changes * (self._diagonals @ (1 / self.precision(theta)[0] - moments)) / 2
+
+
+class Grouped(Weighted):
+    """Each row of `places` is normal with the covariance T M M' T', where T'(information)T = I and M is triangular.
+
+    `information` is the mean of one group's, which has about `size` rows.
+    """
+
+    def __init__(self, places: Places, information: Array, size: float) -> None:
+        self.places, width = places, places.shape[1]
+        self.rows, self.columns = places.repeat(width, axis=1).ravel(), np.tile(places, width).ravel()
+        self._whitening = np.linalg.cholesky(information + 1e-12 * np.diag(information.diagonal())).T
+        self._lower = np.tril_indices(width)
+        self.start = np.eye(width)[self._lower] * np.arcsinh(np.sqrt(size) / 2)
+
+    def covariance(self, theta: Array) -> Array:
+        root = np.linalg.solve(self._whitening, self.root(theta))
+        return root @ root.T
+
+    def root(self, theta: Array) -> Array:
+        root = np.zeros_like(self._whitening)
+        root[self._lower] = np.sinh(theta)
+        return root
+
+    def precision(self, theta: Array) -> tuple[Array, float]:
+        inverse = self._inverse(theta)
+        logarithm = np.linalg.slogdet(inverse)[1] + 2 * np.log(self._whitening.diagonal()).sum()
+        return np.tile((self._whitening.T @ inverse @ self._whitening).ravel(), len(self.places)), len(
+            self.places
+        ) * logarithm
+
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        inverse, total = self._inverse(theta), moments.reshape(-1, *self._whitening.shape).sum(axis=0)
+        shrunk = inverse @ self.root(theta)
+        excess = inverse @ self._whitening @ total @ self._whitening.T @ shrunk - len(self.places) * shrunk
+        return excess[self._lower] * np.cosh(theta)
+
+    def _inverse(self, theta: Array) -> Array:
+        # At a correlation of 1 no scaling of the columns can keep the precision's digits, so the floor is higher.
+        vectors, sizes, _ = np.linalg.svd(self.root(theta))
+        return (vectors / (sizes**2 + _FLOOR * (1e3 if len(sizes) > 1 else 1))) @ vectors.T
+
+
+class Weights:
+    """All of a model's weighted penalties, with their θ end to end."""
+
+    def __init__(self, parts: Sequence[Weighted]) -> None:
+        self.parts, empty = list(parts), np.zeros(0, np.intp)
+        self.rows, self.columns = (
+            np.concatenate([empty, *(getattr(x, key) for x in parts)]) for key in ("rows", "columns")
+        )
+        self.start = np.concatenate([[], *(part.start for part in parts)])
+
+    def split(self, theta: Array) -> list[tuple[Weighted, Array]]:
+        return list(zip(self.parts, np.split(theta, np.cumsum([len(part.start) for part in self.parts])), strict=False))
+
+    def precision(self, theta: Array, size: int) -> tuple[Any, float]:
+        """As a sparse matrix, with its log-determinant."""
+        from scipy.sparse import csr_array
+
+        found = [part.precision(own) for part, own in self.split(theta)]
+        entries = np.concatenate([[], *(entries for entries, _ in found)])
+        return csr_array((entries, (self.rows, self.columns)), shape=(size, size)), sum(log for _, log in found)
+
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        each = np.split(moments, np.cumsum([len(part.rows) for part in self.parts]))
+        return np.concatenate([part.slopes(own, m) for (part, own), m in zip(self.split(theta), each, strict=False)])
