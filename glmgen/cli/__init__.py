@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from glmgen.cli.families import check, export, list_families, show
-from glmgen.cli.models import fit, predict
+from glmgen.cli.models import fit, predict, summary
 from glmgen.errors import GlmgenError
 from glmgen.version import __version__
 
@@ -56,5 +56,5 @@ def main() -> None:
     """
 
 
-for command in (list_families, show, check, export, fit, predict):
+for command in (list_families, show, check, export, fit, summary, predict):
     main.add_command(command)

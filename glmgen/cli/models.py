@@ -7,7 +7,16 @@ from typing import Any
 import click
 
 from glmgen.atomic import write_atomically
-from glmgen.cli.options import Assignment, Numbers, declaration_options, file_options, row_options
+from glmgen.cli.options import (
+    QUESTIONS,
+    Assignment,
+    Numbers,
+    declaration_options,
+    file_options,
+    question_options,
+    row_options,
+    take,
+)
 
 _DATA = click.Path(exists=True, dir_okay=False, allow_dash=True)
 _METHODS = ["auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient"]
@@ -27,8 +36,19 @@ _METHODS = ["auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs"
 @click.option("--freq-weights", metavar="COLUMN", help="How many observations each row stands for.")
 @click.option("--prior-sd", type=Numbers(), help="A normal prior's sd, for all coefficients or each. inf is no prior.")
 @click.option("--prior-mean", type=Numbers(), help="Its mean.  [default: 0]")
-@click.option("--cov", type=click.Choice(["observed", "expected", "HC0", "HC1"]), help="The kind of standard errors.")
-@click.option("--cluster", metavar="COLUMN", help="Cluster the standard errors.")
+@click.option("--absorb", metavar="FACTORS", help='Factors to fit but leave out of the table, as in "firm + year".')
+@click.option("--alpha", type=click.FloatRange(0), help="The strength of an elastic net.")
+@click.option("--l1-ratio", type=click.FloatRange(0, 1), help="Its share on the absolute values.  [default: 1]")
+@click.option("--cv", type=click.IntRange(2), metavar="FOLDS", help="Choose its strength by cross-validation.")
+@click.option("--jeffreys", is_flag=True, help="Add Jeffreys' penalty, which keeps estimates finite under separation.")
+@click.option(
+    "--cov", type=click.Choice(["observed", "expected", "HC0", "HC1", "HC2", "HC3", "HC0-t", "HC1-t"]),
+    help="The kind of standard errors, which a saved model keeps.",
+)  # fmt: skip
+@click.option(
+    "--cluster", metavar="COLUMN", multiple=True, help="Cluster the standard errors. Repeat it for several ways."
+)
+@question_options
 @click.option("--save", type=click.Path(dir_okay=False), help="Save the model, for `predict` and `export`.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
 @declaration_options
@@ -51,18 +71,30 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
       glmgen fit visits.csv "visits ~ age + health" --family negative_binomial --save model.json
       glmgen fit visits.csv "visits ~ age" --density "p*(1-p)^y" --link p=logit --support count
     """
-    from glmgen.cli.running import fit_file, json_report
+    from glmgen.cli.reports import report
+    from glmgen.cli.running import fit_file
 
     _check_output(save, file, (options["family"] or "").rpartition(".py")[0] + ".py")
-    has_markers, result = bool(options["missing"]), fit_file(file, formula, options)
+    has_markers, questions = bool(options["missing"]), take(options, *QUESTIONS)
+    result = fit_file(file, formula, options)
     errors = {"cov": options["cov"], "cluster": options["cluster"]}
-    click.echo(json_report(result, **errors) if as_json else str(result.summary(**errors)))
+    click.echo(report(result, as_json, errors, questions))
     if save:
-        result.save(save)
-        if any(errors.values()):
-            click.echo("Note: the saved model has the default covariance, not that of --cov or --cluster.", err=True)
+        (result.with_cov(**errors) if any(errors.values()) else result).save(save)
         if has_markers:
             click.echo("Note: the saved model does not keep --missing, so give it to predict too.", err=True)
+
+
+@click.command()
+@click.argument("model", type=click.Path(exists=True, dir_okay=False))
+@question_options
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
+def summary(model: str, as_json: bool, **options: Any) -> None:
+    """Print the summary of a MODEL that `fit --save` wrote, and answer what needs only its coefficients."""
+    from glmgen.cli.reports import report
+    from glmgen.fitting.fit import load
+
+    click.echo(report(load(model), as_json, {}, take(options, *QUESTIONS), is_loaded=True))
 
 
 @click.command()
@@ -73,6 +105,9 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
     show_default=True, help="What to predict.",
 )  # fmt: skip
 @click.option("--stderr", is_flag=True, help="Add standard errors.")
+@click.option("--interval", type=click.Choice(["confidence", "prediction"]), help="Add errors and 95% limits.")
+@click.option("--level", type=float, default=0.95, help="Another level for the limits.")
+@click.option("--population", is_flag=True, help="Leave out the random effects.")
 @click.option("--keep", metavar="COLUMN", multiple=True, help="Copy a column of FILE, such as an identifier.")
 @click.option("--output", "-o", type=click.Path(dir_okay=False), help="Write to this file instead of printing.")
 @row_options

@@ -99,3 +99,15 @@ row_options = together(
         help="A column to add to a predictor. For a log, write offset(log(COLUMN)) in the formula.",
     ),
 )  # fmt: skip
+
+QUESTIONS = ("exponentiate", "anova", "test", "estimate", "effects", "means", "pairwise", "profile")
+question_options = together(
+    click.option("--exponentiate", is_flag=True, help="Show exp(coef): odds ratios, rate ratios or relativities."),
+    click.option("--anova", is_flag=True, help="Test each term."),
+    click.option("--test", metavar="EQUATIONS", multiple=True, help='A joint test, as in "bp = 0, skin = bmi".'),
+    click.option("--estimate", metavar="EXPR", multiple=True, help='A derived quantity, as in "-Intercept / dose".'),
+    click.option("--effects", is_flag=True, help="Average marginal effects."),
+    click.option("--means", metavar="FACTOR", multiple=True, help="Marginal means of a factor."),
+    click.option("--pairwise", is_flag=True, help="With --means, their differences too."),
+    click.option("--profile", is_flag=True, help="Profile limits, for the coefficients and for any --estimate."),
+)

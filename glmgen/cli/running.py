@@ -1,7 +1,5 @@
 """The work of `fit` and `predict`: from options and a file to the library's calls."""
 
-import json
-import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,20 +21,23 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError, RowError
 from glmgen.fitting.conventions import CONVENTIONS
 from glmgen.fitting.fit import estimate_of
-from glmgen.formula.parsing import parse
+from glmgen.formula.special_terms import parse_slot
 from glmgen.formula.terms import Terms
 from glmgen.formula.tree import Name
 from glmgen.model.catalogue import SIZED_BY_DATA
 from glmgen.model.features import trials_of
 
 _NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*+)(?!\()"""
-_SHARED = ("freq_weights", "start", "method", "linear_solver", "max_iter", "backend")
+_GROUPING = r"\|([^()|]+)\)"
+_SHARED = ("freq_weights", "absorb", "start", "method", "linear_solver", "max_iter", "backend")
 _NOT_CLASSICAL = ("formulas", "prior_sd", "prior_mean", "block_diagonal", "tolerance", "seed")
 
 
 def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
     name, declaration = options["family"], take(options, *DECLARATION)
-    options |= {key: tidy(options[key]) or None for key in ("weights", "freq_weights", "cluster")}
+    options |= {key: tidy(options[key]) or None for key in ("weights", "freq_weights", "absorb")}
+    clusters = [tidy(name) for name in options["cluster"] if tidy(name)]
+    options["cluster"] = clusters[0] if len(clusters) == 1 else clusters or None
     known, offsets, formula = dict(options["known"]), dict(options["offset"]), tidy(formula)
     convention = CONVENTIONS.get(name)
     is_classical = bool(options["classical"] or options["weights"] or (convention and convention.is_quasi))
@@ -51,21 +52,25 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
         known = {symbol: symbol for symbol in family.known_names if symbol != counted} | known
 
     others = {parameter: tidy(text) for parameter, text in extras.pop("formulas", ())}
-    texts = [formula, *others.values()]
+    absorbed = [f"~ {arguments['absorb']}"] if "absorb" in arguments else []
+    texts = [formula, *others.values(), *absorbed]
     columns = [
         *known.values(),
         *offsets.values(),
         options["weights"],
         arguments.get("freq_weights"),
-        options["cluster"],
+        *clusters,
     ]
     table = _table(path, [*_names(_NAME, texts), *filter(None, columns)], options)
-    table.factors = {*_names(rf"\b(?:C|factor|ordered|relevel)\(\s*(?:{_NAME})\s*[,)]", texts), options["cluster"]}
+    table.factors = {*_names(rf"\b(?:C|factor|ordered|relevel)\(\s*(?:{_NAME})\s*[,)]", texts), *clusters}
+    table.factors |= set(_names(_NAME, [*absorbed, *(part for text in texts for part in re.findall(_GROUPING, text))]))
     frame = Frame.of(table)
     with warnings.catch_warnings(action="ignore"):  # The fit gives them.
         for text in texts:  # The library lets a term run Python. Text from a command line gets less trust.
-            parse(text, frame, {}, has_response=text is formula).require_typed("used here")
-    arguments |= _row_arguments(known, offsets, family, table)
+            parse_slot(text, frame, {}, has_response=text is formula).require_typed("used here")
+    arguments |= _row_arguments(known, offsets, family, table) | {
+        "penalty": _penalty(options, is_classical, bool(absorbed))
+    }
 
     with _naming_places(table):
         if is_classical:
@@ -75,6 +80,13 @@ def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":
         if None in others:
             others = dict.fromkeys(family.parameter_names[1:], others.pop(None)) | others
         given = name if name in SIZED_BY_DATA and not declaration else family
+        if options["cv"]:
+            shared = {key: arguments[key] for key in ("known", "offset", "freq_weights", "backend") if key in arguments}
+            ratio = 1.0 if options["l1_ratio"] is None else options["l1_ratio"]
+            found = gg.fit_path(
+                given, formula, frame, formulas=others or None, l1_ratio=ratio, cv=options["cv"], **shared
+            )
+            arguments["penalty"] = gg.ElasticNet(found.best_alpha or 0.0, ratio)
         return gg.fit(given, formula, frame, formulas=others or None, prior=_prior(extras), **arguments, **extras)
 
 
@@ -95,32 +107,23 @@ def _classical(formula: str, frame: Frame, family: Any, declaration: Any, weight
     return gg.glm(formula, frame, family=family, link=link, weights=weights, offset=offset, **arguments)
 
 
+def _penalty(options: dict[str, Any], is_classical: bool, has_absorbed: bool) -> Any:
+    if (options["alpha"] is not None) + bool(options["cv"]) + options["jeffreys"] > 1:
+        raise click.UsageError("give only one of --alpha, --cv and --jeffreys")
+    if options["cv"] and (is_classical or has_absorbed):
+        raise click.UsageError("--cv does not go with --absorb or with a classical fit (--glm)")
+    if options["alpha"] is not None:
+        return gg.ElasticNet(options["alpha"], 1.0 if options["l1_ratio"] is None else options["l1_ratio"])
+    if options["l1_ratio"] is not None and not options["cv"]:
+        raise click.UsageError("--l1-ratio needs --alpha or --cv")
+    return "jeffreys" if options["jeffreys"] else None
+
+
 def _prior(extras: dict[str, Any]) -> Any:
     mean, sd = extras.pop("prior_mean", None), extras.pop("prior_sd", None)
     if sd is None and mean is not None:
         raise click.UsageError("--prior-mean needs --prior-sd")
     return sd and gg.NormalPrior(np.squeeze(mean or 0.0), np.squeeze(sd))
-
-
-def json_report(fit: "gg.Fit", cov: str | None, cluster: str | None) -> str:
-    """Strict JSON, with null for a number that does not exist."""
-
-    def finite(value: Any) -> Any:
-        return value if value is not None and math.isfinite(value) else None
-
-    table = fit.table(cov, cluster=cluster)
-    figures = ("loglik", "aic", "bic", "nobs", "n_dropped", "deviance", "null_deviance", "dispersion")
-    report = {
-        "family": fit.family.name,
-        "names": fit.names,
-        **{key: list(map(finite, table[key].tolist())) for key in ("coef", "stderr", "p", "lower", "upper")},
-        **{key: finite(getattr(fit, key)) for key in figures},
-        "status": fit.status,
-        "converged": fit.converged,
-        "iterations": len(fit.trace) - 1,
-        "classes": fit.classes,
-    }
-    return json.dumps(report, allow_nan=False, default=str)
 
 
 def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
@@ -147,9 +150,14 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
         ]
         for group in arguments.values():
             group |= {key: frame[source] for key, source in group.items() if isinstance(source, str)}
+    asked = {"interval": options["interval"], "level": options["level"], "random": not options["population"]}
     with _naming_places(table):
-        results = fit.predict(data, kind, stderr=options["stderr"], **arguments)
+        results = fit.predict(data, kind, stderr=options["stderr"], **asked, **arguments)
     columns = [(name, table.verbatim(frame.require(name))) for name in options["keep"]]
+    if options["interval"]:
+        names = [own if isinstance(own, tuple) else (kind, own) for own in results.columns]
+        labels = [f"{name}_{part}".removesuffix("_estimate") for name, part in names]
+        return as_csv([*columns, *zip(labels, results.to_numpy().T.tolist(), strict=True)])
     for values, suffix in zip(results if options["stderr"] else [results], ("", "_stderr"), strict=False):
         if isinstance(values, np.ndarray):
             labels = [kind] if values.ndim == 1 else [f"{kind}_{name}" for name in fit.family.parameter_names]

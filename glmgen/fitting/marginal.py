@@ -81,7 +81,9 @@ def marginal_maximum(problem: Problem, needs_errors: bool = True) -> Maximum:
     setup = _Setup(objective, placed, weights, inner, constants, places)
     laplace = Laplace(objective, weights, inner, constants, beta)
     with np.errstate(all="ignore"):
-        ascent, state = _climbed(laplace, np.r_[beta[~inner], weights.start], len(weights.start), problem.settings)
+        ascent, state = _climbed(
+            laplace, np.r_[beta[~inner], weights.start], len(weights.start), problem.settings, recipe.has_role("random")
+        )
         at_edge = drifting(first, is_free[places])
         status = "separated" if at_edge.any() else ascent.status
         if not at_edge.any() and ascent.status == "converged":
@@ -115,9 +117,9 @@ def _squares(beta: Array, part: Expansion) -> Array:
     return part.squares(np.abs(part.rows(beta)[2].diagonal(axis1=1, axis2=2)))
 
 
-def _climbed(laplace: Laplace, x: Array, count: int, given: Settings) -> tuple[Ascent, State]:
+def _climbed(laplace: Laplace, x: Array, count: int, given: Settings, needs_gradient: bool) -> tuple[Ascent, State]:
     """θ is first fitted with the rows' curvature held, which takes no pass over them."""
-    if (state := laplace.solved(x)) is None:
+    if (state := laplace.solved(x, needs_gradient=False)) is None:
         raise DataError(
             "the penalised likelihood has no maximum at the first smoothness or variance tried. Simplify the model."
         )
@@ -134,7 +136,7 @@ def _climbed(laplace: Laplace, x: Array, count: int, given: Settings) -> tuple[A
         ascent.status == "stalled" and abs(ascent.last.decrement) < 10 * _TOLERANCE
     ):  # A weight may have no effect at all.
         ascent = ascent._replace(status="converged", last=ascent.last._replace(step=0 * x))
-    state = laplace.solved(ascent.coef) or laplace.solved(ascent.last.point.beta)
+    state = laplace.solved(ascent.coef, needs_gradient) or laplace.solved(ascent.last.point.beta)
     assert state is not None
     return ascent, state
 

@@ -15,6 +15,7 @@ from glmgen.compiler.pipeline import choose, for_third_derivatives, tape
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.switches import slope_jump
+from glmgen.derivatives import indices
 from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
@@ -46,6 +47,15 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
         return function(f"review {order}", nodes, order < 3 or len(problem.slots) < 3)
 
+    def thirds() -> Columns:
+        def nodes() -> list[Node]:
+            _, _, _, _, *rest = review_nodes(for_third_derivatives(problem), 3)
+            return rest[len(indices(len(problem.slots), 2)) : len(rest) // 2]
+
+        if backend == "c" and len(problem.slots) <= 3 and not problem.has_loops:
+            return load_values(*kept("thirds in C", lambda: in_c(nodes())))
+        return function("thirds", nodes, len(problem.slots) < 3)
+
     def precise(order: int) -> Tape:
         record = kept(f"tape {order}", lambda: tape(problem, order))
         return Tape(record, len(problem.slots), backend)
@@ -70,4 +80,5 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
         cache(review),
         cache(precise),
+        cache(thirds),
     )

@@ -65,7 +65,7 @@ class Laplace(Penalty):
         is_exact = self._is_slow & (self._hessians > _CHEAP_HESSIANS) | (self._hessians > _PARTLY_EXACT_HESSIANS)
         return state.value, state.gradient, _damped(self.hessian(state, is_exact), state.gradient, self._count)
 
-    def solved(self, x: Array) -> State | None:
+    def solved(self, x: Array, needs_gradient: bool = True) -> State | None:
         """None where the inner coefficients have no mode."""
         if self._last is not None and np.array_equal(x, self._last.x):
             return self._last
@@ -83,8 +83,9 @@ class Laplace(Penalty):
             with suppress(NotFiniteError):
                 if (ascent := climb(objective, start, _INNER, roughly=True)).last.decrement < 1e-4:
                     beta[self._inner] = ascent.last.point.beta + ascent.last.step
-                    self._last = self._at(x, beta)
-                    return self._last
+                    state = self._at(x, beta, needs_gradient)
+                    self._last = state if needs_gradient else None
+                    return state
         return None
 
     def hessian(self, state: State, is_exact: Mask) -> Array:
@@ -130,7 +131,7 @@ class Laplace(Penalty):
         products = mode[rows] * (mode + shift)[columns] + shift[rows] * mode[columns]
         return self._weights.slopes(theta, products + curvature.entries(rows, columns))
 
-    def _at(self, x: Array, beta: Array) -> State | None:
+    def _at(self, x: Array, beta: Array, needs_gradient: bool = True) -> State | None:
         objective, inner, theta = self._objective, self._inner, x[self._count :]
         value, gradient, _ = objective(beta, 1)
         parts = objective.model.each(partial(_inner_products, beta, inner))
@@ -144,7 +145,10 @@ class Laplace(Penalty):
         precision, logarithm, curvature = self.factorised(own, theta)
         if not curvature.definite:
             return None
-        pull, mode = objective.model.total(partial(_pull, beta, inner, curvature)), beta[inner]
+        value += (logarithm - (mode := beta[inner]) @ (precision @ mode) - curvature.log_determinant()) / 2
+        if not needs_gradient:
+            return State(x, beta, value, x[:0], own, curvature)
+        pull = objective.model.total(partial(_pull, beta, inner, curvature))
         # What is left of the way to the mode is added to a, which corrects the gradient to first order.
         shift = curvature.solve(pull[inner] + gradient[inner] - precision @ mode)
         outer = (
@@ -152,7 +156,6 @@ class Laplace(Penalty):
             if self._count
             else []
         )
-        value += (logarithm - mode @ (precision @ mode) - curvature.log_determinant()) / 2
         return State(x, beta, value, np.r_[outer, self.slopes(theta, curvature, mode, shift)], own, curvature)
 
     def _products(self, beta: Array, vectors: Array, places: Any) -> Array:
@@ -209,5 +212,5 @@ def _inner_products(beta: Array, inner: Mask, part: Expansion) -> Bordered:
 
 def _pull(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
     covariances = curvature.row_covariances(part.with_columns(inner).in_memory.designs)
-    thirds = part.kernel.for_sums(part.predictors(beta), part.y, part.known, 3)[3]
+    thirds = part.kernel.thirds_for_sums(part.predictors(beta), part.y, part.known)
     return part.assemble(np.einsum("njk,njkm->nm", covariances, thirds) / 2)[0]

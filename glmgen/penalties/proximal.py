@@ -81,7 +81,7 @@ class Proximal(Direction):
         # The line search is shown the mean slope of the absolute values along the step, which bounds the gain.
         slope -= alpha * absolute * (np.abs(self._target) - np.abs(beta)) / np.where(step == 0, 1.0, step)
         proposal = Proposal.of(self.name, point._replace(gradient=slope), step, Diagonal(np.ones(len(beta))))
-        self._slow_steps += proposal.decrement > 0.05 * self._decrement
+        self._slow_steps += proposal.decrement > 0.02 * self._decrement
         self._decrement = proposal.decrement
         return proposal
 

@@ -90,6 +90,18 @@ class Kernel:
         """The same, but f may have the rounding error of its data-only constant, and a drift gets no more bits."""
         return self._evaluate(u, y, known, order, is_strict=False)
 
+    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array]) -> Array:
+        """Of shape (n, J, J, J). Where the kernel needs no guard and they are finite, they get no second look."""
+        assert self._reserve is not None
+        columns = [] if self.is_guarded else self._reserve.thirds()(*self.completed([*u.T, y, *known.values()]))
+        if not columns or not all(map(_is_finite, columns)):
+            return self.for_sums(u, y, known, 3)[3]
+        thirds = np.empty((*[self.slots] * 3, len(u)))
+        for place, column in zip(indices(self.slots, 3)[-len(columns) :], columns, strict=True):
+            for other in set(permutations(place)):
+                thirds[other] = column
+        return thirds.T
+
     def _evaluate(self, u: ArrayLike, y: ArrayLike, known: Any, order: int, is_strict: bool) -> tuple[Any, ...]:
         u = _numbers(u, "u")
         is_flat = u.ndim == 1 and self.slots == 1

@@ -43,6 +43,7 @@ class Reserve:
         completed: To the slots and the data, it adds the functions of the data that the host computes.
         kinks: If the slope jumps, it gives for each kink: the gap and its slopes, then the jump and its slopes.
         review: It takes the order, which is 2 or 3, as `tape` does.
+        thirds: The distinct third derivatives, with no bound on their errors.
     """
 
     is_guarded: bool
@@ -55,6 +56,7 @@ class Reserve:
     domain: Callable[[], Columns]
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
+    thirds: Callable[[], Columns]
 
     def bridge(self, block: Block, inputs: Sequence[Array], outputs: Sequence[Array], constant: Array | None) -> None:
         """Fill in the rows that are near a removable singularity. `block` gives f, less any `constant`, g and h."""

@@ -12,7 +12,7 @@ from glmgen.expander.design import Design, column_slices
 # On a matrix with a unit diagonal, an eigenvalue below minus this is not rounding error.
 CLEARLY_NEGATIVE = 1e-8
 SMALLEST_EIGENVALUE = 1e-14
-_ENTRIES_AT_ONCE = 1 << 17
+_ENTRIES_AT_ONCE = 1 << 18
 
 
 class Curvature(ABC):
@@ -56,16 +56,7 @@ class Curvature(ABC):
 
     def row_covariances(self, designs: Sequence[Design]) -> Array:
         """Xʲ (-H)⁻¹ Xᵏ' for each row, of shape (n, J, J)."""
-        root, found = self.root(), np.empty((designs[0].shape[0], len(designs), len(designs)))
-
-        def fill(rows: slice) -> None:
-            roots = [times(X.take(rows), root[span]) for X, span in zip(designs, column_slices(designs), strict=True)]
-            found[rows] = inner_products(roots, roots)
-
-        height = max(_ENTRIES_AT_ONCE // max(root.shape[1], 1), 256)
-        for start in range(0, len(found), height):
-            fill(slice(start, start + height))
-        return found
+        return row_products(designs, self.root())
 
     def sandwich(self, meat: Array) -> Array:
         """H⁻¹ M H⁻¹, where M is in the `basis` if there is one."""
@@ -79,14 +70,23 @@ def unit_scale(diagonal: Array) -> Array:
     return size**-0.5
 
 
-def times(design: Design, matrix: Array) -> Array:
-    """X M, for some rows."""
-    found, first = np.zeros((design.shape[0], matrix.shape[1])), 0
-    for part in design.matrices():
-        found += part @ matrix[first : (first := first + part.shape[1])]
+def row_products(designs: Sequence[Design], root: Array) -> Array:
+    """Xʲ RR' Xᵏ' for each row, of shape (n, J, J)."""
+    found = np.zeros((designs[0].shape[0], len(designs), len(designs)))
+    height = max(_ENTRIES_AT_ONCE // max(root.shape[1], 1), 256)
+    for start in range(0, len(found), height) if root.size else ():
+        rows = slice(start, start + height)
+        roots = [_times(X.take(rows), root[span]) for X, span in zip(designs, column_slices(designs), strict=True)]
+        found[rows] = np.array([[np.einsum("nk,nk->n", a, b) for b in roots] for a in roots]).T
     return found
 
 
-def inner_products(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    """Of each row of each matrix on the left with that row of each on the right."""
-    return np.array([[np.einsum("nk,nk->n", a, b) for b in right] for a in left]).transpose(2, 0, 1)
+def _times(design: Design, matrix: Array) -> Array:
+    """X M, for some rows."""
+    parts = design.matrices()
+    if parts and all(isinstance(part, np.ndarray) for part in parts):  # One product, not one for each term.
+        return (matrix.T @ (parts[0].T if len(parts) == 1 else np.concatenate([part.T for part in parts]))).T
+    found, first = np.zeros((design.shape[0], matrix.shape[1])), 0
+    for part in parts:
+        found += part @ matrix[first : (first := first + part.shape[1])]
+    return found

@@ -9,10 +9,9 @@ import numpy as np
 from glmgen.data.arrays import Array
 from glmgen.expander import Design, Expansion, Penalised
 from glmgen.expander.bordered import Bordered, bordered_products, large_factors, meetings
-from glmgen.expander.design import column_slices
 from glmgen.expander.memory import require_room_for_hessian
 from glmgen.expander.subsets import has_blocks, is_narrow
-from glmgen.solve.curvature.base import Curvature, inner_products, times, unit_scale
+from glmgen.solve.curvature.base import Curvature, row_products, unit_scale
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.elimination import Places, factorised
 from glmgen.solve.curvature.qr import LEAST_RCOND, factorise
@@ -71,10 +70,7 @@ class Blocks(Curvature):
         return found
 
     def row_covariances(self, designs: Sequence[Design]) -> Array:
-        found = np.zeros((designs[0].shape[0], len(designs), len(designs)))
-        for rows in max((X.chunks() for X in designs), key=len) if self._root.size else ():
-            roots = [times(X.take(rows), self._root[s]) for X, s in zip(designs, column_slices(designs), strict=True)]
-            found[rows] = inner_products(roots, roots)
+        found = row_products(designs, self._root)
         for a, b, are_alike in meetings(large_factors(designs)[0]):
             left, right = (f.design.codes.astype(np.intp) for f in (a, b))
             if are_alike:
