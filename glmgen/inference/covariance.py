@@ -133,10 +133,9 @@ def _sandwich(
     if kind.startswith("HC1"):
         matrix = matrix * ((estimate.nobs - bool(ways)) / estimate.df_resid if estimate.df_resid > 0 else math.nan)
     matrix = (matrix + matrix.T) / 2
-    if len(ways) > 1 and (matrix.diagonal() < 0).any():
-        warn(GlmgenWarning("clustering in several ways gave a negative variance, so negative eigenvalues are set to 0"))
-        values, vectors = np.linalg.eigh(matrix)
-        matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    if len(negative := np.flatnonzero(matrix.diagonal() < 0)) and len(ways) > 1:
+        warn(GlmgenWarning(f"clustering in several ways gives {len(negative)} negative variances, which are made NaN"))
+        matrix[negative, negative] = np.nan
     return matrix
 
 

@@ -57,3 +57,26 @@ def test_a_missing_extra_is_named(fit, monkeypatch):
     with pytest.raises(ImportError, match=r"matplotlib.*\[plots\]"):
         gg.plots.trace(fit)
     monkeypatch.undo()
+
+
+def test_curves_are_the_fits_own():
+    data = mixed()
+    fit = gg.fit("gamma", "positive ~ s(x) + g", data)
+    x, curve = gg.plots.terms(fit, "s(x)").axes[0].lines[1].get_data()
+    assert np.ptp(fit.predict({"x": x, "g": "a"}, "link")[:, 0] - curve) < 1e-12
+    x, median = gg.plots.centiles(fit, "x", [0.5], at={"g": "b"}).axes[0].lines[-1].get_data()
+    np.testing.assert_allclose(fit.cdf(np.array(median), {"x": x, "g": "b"}), 0.5)
+    times, shares = gg.plots.survival(fit, by="g").axes[0].lines[2].get_data()
+    np.testing.assert_allclose(shares, fit.survival(list(times), {"x": [data.x.mean()], "g": "c"})[0])
+
+
+def test_checks_show_the_rows_and_ratios_their_references():
+    data = mixed()
+    fit = gg.fit("poisson", "count ~ x + g", data)
+    assert gg.plots.rootogram(fit).axes[0].patches[0].get_height() == pytest.approx(np.sqrt((data["count"] == 0).sum()))
+    assert gg.plots.leverage(fit).axes[0].texts[0].get_text() == str(fit.influence().cooks_distance.idxmax())
+    assert "g: a (reference)" in [
+        x.get_text() for x in gg.plots.coefficients(fit, ratio=True).axes[0].get_yticklabels()
+    ]
+    assert "Pearson" in gg.plots.residuals(gg.glm("count ~ x", data, family="quasipoisson")).get_suptitle()
+    assert len(gg.plots.path(gg.fit_path("poisson", "count ~ x + g", data, n_alphas=5, cv=2)).axes) == 2

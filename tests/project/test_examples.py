@@ -49,3 +49,16 @@ def test_new_family():
 
 def test_solvers():
     assert max(run("solvers")["distances"]) < 1e-5
+
+
+def test_counts():
+    names = run("counts")
+    peer = smf.negativebinomial(names["formula"], names["training"]).fit(disp=0, maxiter=200)
+    assert_allclose(names["fit"].loglik, peer.llf, rtol=1e-8)
+
+
+def test_lifetimes():
+    names = run("lifetimes")
+    strikes = names["strikes"]  # Censored exponential lives have the estimates of Poisson counts of their ends.
+    peer = sm.GLM(strikes.ended * 1, sm.add_constant(strikes.production), sm.families.Poisson(), exposure=strikes.days)
+    assert_allclose(abs(names["fits"]["exponential"].coef), abs(peer.fit().params), rtol=1e-6)
