@@ -15,9 +15,8 @@ poisson = gg.fit("poisson", formula, training)
 fit = poisson.update(family="negative_binomial")
 print(gg.compare(poisson=poisson, negative_binomial=fit))
 print(f"Log scores on other people: {poisson.log_score(held_out):.3f} and {fit.log_score(held_out):.3f}")
-print(
-    f"Zeros: {(training.visits == 0).sum()} seen, {poisson.density(0).sum():.0f} and {fit.density(0).sum():.0f} expected"
-)
+zeros = (training.visits == 0).sum()
+print(f"Zeros: {zeros} seen, {poisson.density(0).sum():.0f} and {fit.density(0).sum():.0f} expected")
 
 print(fit.summary(exponentiate=True))
 print(fit.anova())

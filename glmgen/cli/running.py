@@ -150,9 +150,9 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
         ]
         for group in arguments.values():
             group |= {key: frame[source] for key, source in group.items() if isinstance(source, str)}
-    asked = {"interval": options["interval"], "level": options["level"], "random": not options["population"]}
+    asked: dict[str, Any] = {"interval": options["interval"], "level": options["level"], **arguments}
     with _naming_places(table):
-        results = fit.predict(data, kind, stderr=options["stderr"], **asked, **arguments)
+        results = fit.predict(data, kind, stderr=options["stderr"], random=not options["population"], **asked)
     columns = [(name, table.verbatim(frame.require(name))) for name in options["keep"]]
     if options["interval"]:
         names = [own if isinstance(own, tuple) else (kind, own) for own in results.columns]

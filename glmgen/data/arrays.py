@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from glmgen.errors import DataError, RowError
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 # A slice, row numbers or a mask.
 Selection = slice | NDArray[Any]

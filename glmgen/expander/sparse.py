@@ -53,7 +53,7 @@ class Categorical(Design):
             if piece.codes is not None:
                 cells = bins * (piece.width + 1) + piece.codes + 1
                 sums = np.bincount(cells, weighted * piece.values, (self.shape[1] + 1) * (piece.width + 1))
-                parts.append(sums.reshape(-1, piece.width + 1)[1:, 1:])
+                parts.append(np.asarray(sums, float).reshape(-1, piece.width + 1)[1:, 1:])
             elif piece.values.ndim == 2 and piece.values.flags.c_contiguous and piece.values.dtype == np.float64:
                 from scipy.sparse import csc_array
 

@@ -85,7 +85,7 @@ def _doubts(sides: Array, part: Expansion) -> Array:
     for far in (-FAR, FAR):
         with np.errstate(invalid="ignore"):
             f = kernel.columns(0, [np.full(part.n_rows, far), *inputs[1:]], None)[0] + constant
-        flags.append(~(np.abs(f) < _CERTAIN))
+        flags.append(np.where(np.abs(f) < _CERTAIN, 0.0, 1.0))
     return np.array([counted_rows.assemble(flag[:, None])[0] for flag in flags])
 
 

@@ -96,8 +96,9 @@ def fit_matrix(
     """
     _refuse_weights(weights)
     specification = Specification(
-        "fit_matrix", family, X, y=y, known=known, offset=offset, freq_weights=freq_weights, prior=prior, penalty=penalty, start=start,
-        backend=backend, settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
+        "fit_matrix", family, X, y=y, known=known, offset=offset, freq_weights=freq_weights, prior=prior,
+        penalty=penalty, start=start, backend=backend,
+        settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
     )  # fmt: skip
     return fitted(specification)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -93,11 +94,11 @@ def _with_dispersion(specification: Specification, family: Family, inputs: Input
     nobs, rough = observations(model), rough_dispersion(family, model) if penalty is None else 1.0
     model = _with_kernel_of(working := for_the_mean(family), model)
 
-    def solved(unit: float, start: object, method: str) -> Maximum:
+    def solved(unit: float, start: Any, method: str) -> Maximum:
         settings = replace(specification.settings, method=method)
         return maximise(
             working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows, penalty
-        )  # type: ignore[arg-type]
+        )
 
     found = solved(rough, specification.start, specification.settings.method)
     beta, df = found.ascent.coef, nobs - kept(found).sum() - np.count_nonzero(0 if found.sides is None else found.sides)

@@ -29,9 +29,9 @@ def compare(*fits: Fit, **named: Fit) -> "pd.DataFrame":
     if len({estimate.family.support.discrete for estimate in estimates}) > 1:
         raise DataError("a probability cannot be compared with a density, but only some of these families are discrete")
     texts = [
-        [terms.text for terms in x.recipe.terms or () if terms.variables or terms is x.recipe.terms[0]]
+        [terms.text for slot, terms in enumerate(x.recipe.terms or ()) if terms.variables or slot == 0]
         for x in estimates
-    ]  # type: ignore[index]
+    ]
     labels = [
         f"{x.family.name}: {', '.join(own) or 'matrices'}"
         for x, own in zip(estimates[: len(fits)], texts, strict=False)

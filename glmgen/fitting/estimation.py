@@ -23,7 +23,7 @@ def estimated(specification: Specification) -> Estimate:
         from glmgen.fitting.marginal_report import warn_of_small_bases
 
         warn_of_small_bases(estimate)
-    if count := np.count_nonzero(np.isinf(estimate.coef)):
+    if count := int(np.isinf(estimate.coef).sum()):
         problem = f"{counted(count, 'absorbed level')} can predict all their rows with certainty"
         warn(
             SeparationWarning(f"{problem}, so their effects are infinite. Those rows say nothing of the coefficients.")

@@ -115,7 +115,7 @@ class Fit(Predicting, Questions):
 
     @property
     def absorbed_effects(self) -> "dict[str, pd.Series]":
-        """For each absorbed factor, its levels' effects. The first holds the intercept, and others have a level at 0."""
+        """Each absorbed factor's effects, by level. The first holds the intercept, and others have a level at 0."""
         return groups.absorbed_effects(self._estimate)
 
     @property

@@ -29,7 +29,7 @@ class Holder:
         if lacking := [name for name in STATISTICS if name in names and name not in estimate.statistics]:
             rows = estimate.rows(f"the {lacking[0]}") if estimate.training or lacking[0] in STATISTICS[:3] else None
             for name in lacking:
-                found = rows and deviance.statistic(estimate, rows, name)
+                found = deviance.statistic(estimate, rows, name) if rows else None
                 estimate = replace(estimate, statistics={**estimate.statistics, name: found})
         if "covariance" in names and estimate.covariance is None:
             estimate = replace(estimate, covariance=Uncertainty(estimate).covariance)

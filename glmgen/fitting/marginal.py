@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.data.arrays import Array, Indices, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.objectives import Sum
 from glmgen.fitting.marginal_report import Placed, smooth_record, variance_records
 from glmgen.fitting.penalised import Extras, Problem, drifting, first_fit
 from glmgen.formula.smooths import penalty_diagonals
-from glmgen.inference.penalisation import Penalisation
+from glmgen.formula.tree import Transform
+from glmgen.inference.penalisation import Penalisation, Variance
 from glmgen.penalties.laplace import Laplace, State
 from glmgen.penalties.quadratic import Quadratic
 from glmgen.penalties.weights import Grouped, Weighted, Weights, Wiggliness
@@ -42,9 +43,9 @@ def placed_penalties(problem: Problem) -> list[Placed]:
                 raise DataError(f"{term.label} needs at least two groups")
             found.append(Placed(term.label, slot, columns[places], None, (parameters[slot], last.name, names)))
         elif term.role == "smooth" and last and last.codings:
-            diagonals = penalty_diagonals(terms.variables[term.variables[0]].node.state)[
-                :, int(term.blocks[0].factors[0][1]) :
-            ]  # type: ignore[union-attr, arg-type]
+            smooth = terms.variables[term.variables[0]].node
+            assert isinstance(smooth, Transform) and smooth.state
+            diagonals = penalty_diagonals(smooth.state)[:, int(term.blocks[0].factors[0][1]) :]
             labels = [f": {level}" for level in last.codings.levels] if last.codings.levels else [""]
             if len(columns) != len(labels) * diagonals.shape[1]:
                 raise DataError(f"in {term.label}, by= must be one column of numbers, or a factor")
@@ -61,7 +62,7 @@ class _Setup(NamedTuple):
     weights: Weights
     inner: Mask
     constants: Mask
-    places: Array
+    places: Indices
 
 
 def marginal_maximum(problem: Problem, needs_errors: bool = True) -> Maximum:
@@ -102,7 +103,9 @@ def _weighted(placed: Placed, objective: Penalised, beta: Array) -> Weighted:
         return Wiggliness(placed.places, placed.diagonals, model.total(partial(_squares, beta))[placed.places])
 
     def products(part: Expansion) -> Array:
-        effects = np.array([part.moves(np.bincount(own, minlength=len(beta)))[:, slot] for own in placed.places.T])
+        effects = np.array(
+            [part.moves(np.bincount(own, minlength=len(beta)).astype(float))[:, slot] for own in placed.places.T]
+        )
         return (effects * part.weighted(np.abs(part.rows(beta)[2][:, slot, slot]))) @ effects.T
 
     information, count = model.total(products), len(placed.places)
@@ -169,15 +172,17 @@ def _extras(
     spread = eye_array(len(problem.columns), format="csc")[:, places]
     quadratic = Sum([Quadratic(spread @ precision @ spread.T) for precision in precisions])
     whole = Penalised(objective.model, [*objective.penalties, *map(Quadratic, precisions)])
-    curvature, entries = Blocks.of(whole, state.beta), sum(precisions[1:], precisions[0]).tocoo()
-    curvature = curvature if curvature.definite or not count else exact_curvature(whole, state.beta)
+    by_blocks, entries = Blocks.of(whole, state.beta), sum(precisions[1:], precisions[0]).tocoo()
+    curvature = by_blocks if by_blocks.definite or not count else exact_curvature(whole, state.beta)
     edfs = 1 - np.bincount(entries.row, entries.data * curvature.entries(entries.row, entries.col), size)
     smooths = tuple(
         smooth_record(each, places, state.beta, curvature, entries.tocsr(), objective)
         for each in placed
         if each.diagonals is not None
     )
-    is_random, loglik, covariance, variances, remarks = problem.recipe.of_role("random")[places], None, None, (), ()
+    is_random, loglik, covariance = problem.recipe.of_role("random")[places], None, None
+    variances: tuple[Variance, ...] = ()
+    remarks: tuple[str, ...] = ()
     if groups:
         outer = (
             Cholesky(laplace.hessian(state, np.full(laplace.size, needs_errors))).inverse()

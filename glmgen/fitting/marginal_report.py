@@ -120,7 +120,7 @@ def _pattern(estimate: Estimate, slot: int, term: Any, width: float, edf: float)
         terms.variables[term.variables[0]].node,
     )
     scores, cells = model.weighted(model.rows(rows.beta, 1)[1][:, slot]), np.zeros(model.n_rows, np.intp)
-    variables = [as_column(evaluate(x, frame), frame.n_rows, "").doubles("") for x in node.arguments if inputs(x)]  # type: ignore[union-attr]
+    variables = [as_column(evaluate(x, frame), frame.n_rows, "").doubles("") for x in node.arguments if inputs(x)]
     count = int(min(4 * width, model.n_rows / 8) ** (1 / len(variables))) + 1
     for x in variables:
         cells = cells * count + np.searchsorted(np.quantile(x[:: 1 + len(x) // 5000], np.arange(1, count) / count), x)

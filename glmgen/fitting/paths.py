@@ -94,8 +94,8 @@ def fit_path(
         else {"data": formula, "y": data}
     )
     specification = Specification(
-        "fit" if isinstance(formula, str) else "fit_matrix", family, known=known, offset=offset, freq_weights=freq_weights,
-        backend=backend, **rows,
+        "fit" if isinstance(formula, str) else "fit_matrix", family, known=known, offset=offset,
+        freq_weights=freq_weights, backend=backend, **rows,
     ).with_snapshot()  # fmt: skip
     declared = family_for(specification)
     inputs = specification.read(declared, known, formulas)

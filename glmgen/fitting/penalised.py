@@ -127,9 +127,10 @@ class Net:
                 (self.costs.absolute == 0) & (self.costs.squared == 0) & (self.costs.lower < self.costs.upper),
             )
         status = "separated" if at_edge.any() else ascent.status
-        remark = f"Elastic net: alpha {net.alpha:.4g}, l1_ratio {net.l1_ratio:g}; {np.count_nonzero(beta == 0):,} coefficients are 0."
+        zeros, is_proved = np.count_nonzero(beta == 0), self._settings.is_concave and status == "converged"
+        remark = f"Elastic net: alpha {net.alpha:.4g}, l1_ratio {net.l1_ratio:g}; {zeros:,} coefficients are 0."
         return Maximum(
-            self.objective, ascent._replace(last=last), status, self._settings.is_concave and status == "converged", at_edge,
+            self.objective, ascent._replace(last=last), status, is_proved, at_edge,
             False, self.aliases, remarks=(remark,), extras=Extras(Penalisation("elastic net", edf, edf)),
         )  # fmt: skip
 
@@ -151,8 +152,9 @@ def _places(problem: Problem) -> dict[str, Any]:
     for slot, terms in enumerate(recipe.terms or ()):
         first = sum(recipe.widths[:slot])
         named += [
-            (parameters[slot], name, range(first + span.start, first + span.stop)) for name, span in terms.spans.items()
-        ]  # type: ignore[misc]
+            (parameters[slot], name, [*range(first + span.start, first + span.stop)])
+            for name, span in terms.spans.items()
+        ]
     within = problem.columns.cumsum() - 1
     for parameter, name, places in named:
         for key in [f"{parameter}.{name}", *[name] * (parameter == parameters[0] or problem.family.shared_terms)]:

@@ -71,7 +71,7 @@ class Predicting(Holder):
 
         Args:
             values: One value; a column with one for each row; or a list, which gives a column for each item.
-            options: As in `predict`: known, offset, weights, stderr, interval="confidence", level, cov, cluster, random.
+            options: As in `predict`: known, offset, weights, stderr, interval, level, cov, cluster and random.
         """
         return self._ask("density", values, data, **options)
 

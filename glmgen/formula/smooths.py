@@ -1,7 +1,7 @@
 """The bases of `s` and `te`: cubic splines, turned so that every penalty is diagonal and the first column is 1."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -43,14 +43,14 @@ def tensor(
     return _basis(variables, options[0], options[1], options[2], _state)
 
 
-SMOOTHS = {"s": smooth, "te": tensor}
+SMOOTHS: dict[str, Callable[..., Any]] = {"s": smooth, "te": tensor}
 
 
 def _basis(
     variables: list[Array], sizes: list[Any], kinds: list[Any], knots: list[Any], state: dict[str, Any]
 ) -> dict[int, Array]:
     if "margins" not in state:
-        if not all(isinstance(k, int | float | np.number) and k % 1 == 0 for k in sizes):
+        if not all(isinstance(k, int | float | np.number) and float(k).is_integer() for k in sizes):
             raise DataError("k must be a whole number. For a smooth of two variables, write te(x, z).")
         check_limit(int(math.prod(sizes)), MOST_TRANSFORM_COLUMNS, "the columns of a smooth", "Lower k.")
         state["margins"] = [

@@ -75,7 +75,9 @@ def _width(options: Mapping[str, Any]) -> int:
     sizes = [
         options.get("df"),
         options.get("degree"),
-        len(knots) if isinstance(knots := options.get("knots"), list | tuple) else np.size(knots),
+        len(knots)
+        if isinstance(knots := options.get("knots"), list | tuple)
+        else np.size(0 if knots is None else knots),
     ]
     return int(max(size for size in sizes if isinstance(size, int | float | np.number)))
 

@@ -57,9 +57,11 @@ def anova(errors: Uncertainty, kind: str, test: str | None, refit: Refit) -> "pd
             rows += [[name, *own.test] for name, own in smooths.items() if term.columns[own.first]]
             continue
         later = tuple(
-            k for k, other in enumerate(terms)
-            if not other.is_smooth and (k > number if kind == "sequential" else other.slot == term.slot and other.variables > term.variables)
-        )  # fmt: skip
+            k
+            for k, other in enumerate(terms)
+            if not other.is_smooth
+            and (k > number if kind == "sequential" else other.slot == term.slot and other.variables > term.variables)
+        )
         (without, fewer), (with_it, more) = loss(tuple(sorted((number, *later)))), loss(later)
         statistic, df = np.maximum(without - with_it, 0.0), fewer - more
         if df == 0:

@@ -46,7 +46,7 @@ class _Pull(Penalty):
 
         value, slopes = self._function(beta)
         used, rows = np.flatnonzero(slopes), []
-        for place in used:
+        for place in used.tolist():
             step = np.eye(1, len(beta), place)[0] * 1e-6 * (abs(beta[place]) or 1e-6)
             rows.append((self._function(beta + step)[1] - self._function(beta - step)[1])[used] / (2 * step[place]))
         bends = np.reshape(rows, (len(used),) * 2)

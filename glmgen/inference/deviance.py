@@ -65,7 +65,7 @@ def _null_loglik(estimate: Estimate, rows: Training) -> float | None:
     if (
         not is_plain
         or all(estimate.recipe.constant)
-        or not _intercepts(rows.model)[np.nonzero(estimate.recipe.widths)].all()
+        or not _intercepts(rows.model)[np.array(estimate.recipe.widths) > 0].all()
     ):
         return None
     null = rows.model.map(

@@ -31,7 +31,8 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
     **{ast.Pow: lambda x, k: x**k if np.real(x).min() >= 0 or np.imag(k).any() else x ** np.real(k)},
-    **{ast.USub: operator.neg, ast.UAdd: operator.pos},
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
 _STEP, _LONGEST = 1e-12, 10_000
 

@@ -112,9 +112,11 @@ def _of_variable(estimate: Estimate, typical: Typical, name: str) -> list[_Effec
         return []
     parts = _parts(estimate, name)
     is_plain = all(
-        [v.node for v in part.terms.variables] in ([], [Name(name)]) and all(t.scale == 1 for t in part.terms.terms) and not part.terms.offsets
+        [v.node for v in part.terms.variables] in ([], [Name(name)])
+        and all(t.scale == 1 for t in part.terms.terms)
+        and not part.terms.offsets
         for part in parts
-    )  # fmt: skip
+    )
     return [_Effect(name, None, spread, tuple(k for part in parts for k in part.places) if is_plain else ())]
 
 
@@ -219,7 +221,7 @@ class _Averager:
         if (np.abs(higher + lower - 2 * own) * is_inner > 0.01 * np.abs(own).max() + 1e-300).any():
             raise DataError(f"the model jumps as {effect.name} moves, so it has no slope there. Compare predictions.")
         moves = (higher - lower) / width
-        curved = sum((bends(slot) * moves[:, [slot]] for slot in np.flatnonzero(moves.any(axis=0))), 0 * moves)
+        curved = sum((bends(slot) * moves[:, [slot]] for slot in np.flatnonzero(moves.any(axis=0)).tolist()), 0 * moves)
         gradient = self._part.assemble(curved)[0] + self._direct(parts, above, below, slopes / width)
         return np.r_[np.einsum("n,nj,nj->", self._weights, slopes, moves), gradient]
 

@@ -1,6 +1,7 @@
 """Predictions for some rows, and their standard errors by the delta method."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -84,8 +85,8 @@ class Prediction:
 
         columns = ["estimate", "stderr", "lower", "upper"]
         tables = {
-            q.label: pd.DataFrame(self.spread(lambda q=q: table(q)), columns=columns) for q in self._quantities(kind)
-        }  # type: ignore[misc]
+            q.label: pd.DataFrame(self.spread(partial(table, q)), columns=columns) for q in self._quantities(kind)
+        }
         return next(iter(tables.values())) if self._is_one(kind, len(tables)) else pd.concat(tables, axis=1)
 
     def spread(self, compute: Callable[[], Array]) -> Array:

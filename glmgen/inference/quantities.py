@@ -74,7 +74,8 @@ def chosen_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantit
 
 def differences(function: Callable[[Array], Array], u: Array, errors: Array) -> Array:
     """A function's derivative in each predictor, as a last axis. `errors` give the predictors' own scale."""
-    steps, columns = np.fmin(0.01 * errors, 1e-3 * (1 + np.abs(u))), []
+    steps = np.fmin(0.01 * errors, 1e-3 * (1 + np.abs(u)))
+    columns: list[Array | None] = []
     for step, unit in zip(np.broadcast_to(steps, u.shape).T, np.eye(u.shape[1]), strict=True):
         if not (is_moved := step > 0).any():
             columns.append(None)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.data.arrays import Array, Indices
 from glmgen.distributions.inversion import least_double
 from glmgen.inference.estimate import Estimate
 from glmgen.kernels.compiling import compile
@@ -34,7 +34,7 @@ def thresholds(estimate: Estimate) -> tuple[list[str], Array, Array] | None:
         masses = np.tril(np.exp(f).reshape(slots, count))
         return masses.sum(axis=1), np.einsum("kc,kcj->kj", masses, g.reshape(slots, count, -1)) if order else masses
 
-    def has_fallen(rows: Array, tried: Array) -> Array:
+    def has_fallen(rows: Indices, tried: Array) -> Array:
         shifts = np.zeros(slots)
         shifts[rows] = tried - 1
         return cumulative(shifts)[0][rows] <= target

@@ -155,7 +155,7 @@ def without_random(estimate: Estimate) -> Estimate:
         keep=estimate.aliases.keep[places], relations=estimate.aliases.relations[places]
     )
     return replace(
-        estimate, recipe=replace(recipe, widths=widths, terms=[part.terms for part in parts]), coef=estimate.coef[places],
-        names=[estimate.names[k] for k in places], at_edge=np.flatnonzero(np.isin(places, estimate.at_edge)).tolist(),
-        aliases=aliases, training=None,
+        estimate, recipe=replace(recipe, widths=widths, terms=[part.terms for part in parts]),
+        coef=estimate.coef[places], names=[estimate.names[k] for k in places],
+        at_edge=np.flatnonzero(np.isin(places, estimate.at_edge)).tolist(), aliases=aliases, training=None,
     )  # fmt: skip

@@ -63,7 +63,7 @@ def wald_test(errors: Uncertainty, hypothesis: Any, wanted: Any) -> WaldTest:
         matrix = np.atleast_2d(readable(hypothesis, "the hypothesis")).astype(np.float64)
         if matrix.shape[1:] != estimate.shown_coef.shape or not np.isfinite(matrix).all():
             raise DataError(
-                f"the matrix has shape {matrix.shape}, but it needs finite numbers in {len(estimate.shown_coef)} columns"
+                f"the matrix has shape {matrix.shape}, but needs finite numbers in {len(estimate.shown_coef)} columns"
             )
         if matrix[:, np.isnan(estimate.shown_coef)].any():
             raise DataError("the hypothesis uses a column that is aliased, and so has no coefficient")

@@ -1,4 +1,4 @@
-"""Draws for a model with random effects: Hamiltonian steps for the coefficients, and Metropolis steps for the variances.
+"""Draws for a model with random effects: Hamiltonian steps for coefficients, and Metropolis steps for variances.
 
 The mass is the rows' curvature at the fit plus the present precision, so a quarter of a turn takes a few steps however
 many groups there are. A variance moves both with its effects held and with their standardised values held, since each

@@ -47,7 +47,7 @@ class ElasticNet:
 
 
 class Costs(NamedTuple):
-    """For each column, at alpha = 1: the multipliers of |β| and of β²/2 in the log-likelihood's units, and its bounds."""
+    """For each column, at alpha = 1: the multipliers of |β| and β²/2 in log-likelihood units, and its bounds."""
 
     absolute: Array
     squared: Array
@@ -70,7 +70,7 @@ def column_costs(net: ElasticNet, model: Likelihood, shown: Mask, places: Mappin
         raise NonFiniteDesignError
     variances = squares - means**2
     for column in np.flatnonzero((variances < 1e-6 * squares) & (variances != 0)):  # Its centre has taken the digits.
-        variances[column] = model.total(partial(_centred_squares, column, means[column])) / total
+        variances[column] = model.total(partial(_centred_squares, int(column), means[column])) / total
     is_slope = shown & ((variances > 1e-24 * squares) | (squares == 0))
     scales = np.sqrt(np.where(squares == 0, 1.0, variances)) if net.standardize else np.ones(model.size)
     weights, lower, upper = (

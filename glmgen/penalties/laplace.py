@@ -52,7 +52,8 @@ class Laplace(Penalty):
         self._designs = objective.model.in_memory.with_columns(inner).in_memory.designs
         self._is_sparse = large_factors(self._designs)[1]
         self._is_slow = np.r_[constants[~inner], np.ones(len(weights.start), bool)]
-        self.size, self._hessians = len(self._is_slow), 0
+        self.size: int = len(self._is_slow)
+        self._hessians = 0
         self._last: State | None = None
         self._anchor: tuple[State, Array] | None = None  # With the slopes of its mode in x.
 
@@ -104,7 +105,7 @@ class Laplace(Penalty):
             steps[:count], 10 * _STEP * (np.abs(state.x[:count]) + steps[:count] * (steps[:count] < 0.1) / _STEP)
         )
         columns = {}
-        for k in np.flatnonzero(is_exact):
+        for k in np.flatnonzero(is_exact).tolist():
             x, beta = state.x + steps[k] * np.eye(1, self.size, k)[0], state.beta.copy()
             beta[~inner], beta[inner] = x[:count], beta[inner] + steps[k] * moves[:, k]
             if (moved := self._at(x, beta)) is not None:
@@ -175,7 +176,8 @@ class Held(Penalty):
     """F as a function of θ, if the log-likelihood were the quadratic that it is at one state. It reads no row."""
 
     def __init__(self, whole: Laplace, state: State, weights: Weights, inner: Mask) -> None:
-        self._whole, self._own, self._mode, self.size = whole, state.own, state.beta[inner], len(weights.start)
+        self._whole, self._own, self._mode = whole, state.own, state.beta[inner]
+        self.size: int = len(weights.start)
         self._slope = (weights.precision(state.x[-self.size :], len(inner))[0] @ state.beta)[inner]
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
@@ -187,7 +189,7 @@ class Held(Penalty):
     def hessian(self, theta: Array, here: tuple[float, Array, Array] | None = None) -> tuple[Array, Array]:
         """With the slopes of the mode."""
         here, moved = here or self._at(theta), [self._at(theta + step) for step in _STEP * np.eye(self.size)]
-        hessian, moves = (np.array([each[k] - here[k] for each in moved]) / _STEP for k in (1, 2))  # type: ignore[operator]
+        hessian, moves = (np.array([each[k] - here[k] for each in moved]) / _STEP for k in (1, 2))
         return (hessian + hessian.T) / 2, moves.T
 
     def _at(self, theta: Array) -> tuple[float, Array, Array]:

@@ -37,7 +37,7 @@ class _Netted(Penalty):
         if (np.abs(np.clip(beta, lower, upper) - beta) > 1e-14 * np.abs(beta) + 1e-15 * np.abs(beta).max()).any():
             return -np.inf, beta, None
         value, gradient, _ = self.smooth_part(beta)
-        value -= self.alpha * (absolute @ np.abs(beta) + squared @ beta**2 / 2)
+        value -= self.alpha * float(absolute @ np.abs(beta) + squared @ beta**2 / 2)
         gradient = gradient - self.alpha * squared * beta
         return (
             value,

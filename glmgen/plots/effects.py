@@ -73,9 +73,8 @@ def _draw_term(axes: Any, errors: Uncertainty, slot: int, number: int, level: fl
     centre, is_surface = design(), len(numbers) > 1 and own.terms[number].role == "smooth" and len(names) == 2
     is_surface |= len(numbers) == len(names) == 2
     for name in numbers[: 1 + is_surface]:
-        typical.values[name] = np.linspace(
-            *typical.spreads[name][::2], _SURFACE_POINTS if is_surface else _POINTS
-        ).tolist()
+        low, _, high = typical.spreads[name]
+        typical.values[name] = np.linspace(low, high, _SURFACE_POINTS if is_surface else _POINTS).tolist()
     matrix, x = design(), typical.values[names[0]]
     if numbers and own.terms[number].role != "smooth":
         matrix -= np.tile(centre, (len(matrix) // len(centre), 1))

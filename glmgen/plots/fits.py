@@ -79,7 +79,8 @@ def coefficients(
 
 def _with_references(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """A row at 0 for the reference level of each factor that is a term of its own."""
-    recipe, parts, done = estimate_of(fit).recipe, [], 0
+    recipe, done = estimate_of(fit).recipe, 0
+    parts: list[pd.DataFrame] = []
     for slot, term, _ in recipe.placed_terms:
         variable = (
             recipe.terms[slot].variables[term.variables[0]] if recipe.terms and len(term.variables) == 1 else None

@@ -121,7 +121,7 @@ def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Mom
     if has_blocks(model) or not is_wide:
         found = sampled_moments(model)
     if found is not None and found.proves_full_rank:
-        relations = []
+        relations: list[Any] = []
     elif found is None or is_wide:
         (relations, are_all), found = sparse_relations(model), None
     else:

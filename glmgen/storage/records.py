@@ -33,7 +33,9 @@ def estimate_record(estimate: Estimate, medium: Medium) -> Record:
         "clusters": list(clusters),
         "infinite": [[int(k), int(np.sign(estimate.coef[k]))] for k in np.flatnonzero(np.isinf(estimate.coef))],
         "remarks": list(estimate.remarks),
-        "spreads": estimate.spreads and {name: _spread_record(x, medium) for name, x in estimate.spreads.items()},
+        "spreads": {name: _spread_record(x, medium) for name, x in estimate.spreads.items()}
+        if estimate.spreads
+        else estimate.spreads,
         "penalty": encode(estimate.penalty),
         **{name: encode(estimate.statistics[name]) for name in STATISTICS if name in estimate.statistics},
         **{name: encode(getattr(estimate, name)) for name in ("loglik", "nobs", "n_dropped", "status", "is_global")},

@@ -56,9 +56,9 @@ def test_penalties(terms, flags, options):
 @pytest.mark.parametrize(
     ("place", "line", "is_bulk"),
     [
-        (0, None, True), (700, '3,NA,"a,b"', True), (700, "3,0.00000000000000000012345,c", True), (700, "3,007,a", True),
-        (700, "3,oops,a", True), (700, "3,1.5", False), (700, "3,1,a,b", False), (700, ",,", False),
-        (700, '3,1,"a', False), (3001, "Total,,", False), (3001, "90000,4500,", False),
+        (0, None, True), (700, '3,NA,"a,b"', True), (700, "3,0.00000000000000000012345,c", True),
+        (700, "3,007,a", True), (700, "3,oops,a", True), (700, "3,1.5", False), (700, "3,1,a,b", False),
+        (700, ",,", False), (700, '3,1,"a', False), (3001, "Total,,", False), (3001, "90000,4500,", False),
     ],
 )  # fmt: skip
 def test_the_bulk_reader_gives_what_the_careful_one_does(place, line, is_bulk, monkeypatch):

@@ -40,8 +40,8 @@ class Bulk:
             ends = ends[~is_quoted]
         if len(ends) != width * content.count(b"\n") or (codes[ends[width - 1 :: width]] != _NEWLINE).any():
             return None
-        ends = ends.reshape(-1, width)
-        return Bulk(content, delimiter, ends) if np.diff(ends[:, -1], prepend=-1).min() > width else None
+        grid = ends.reshape(-1, width)
+        return Bulk(content, delimiter, grid) if np.diff(grid[:, -1], prepend=-1).min() > width else None
 
     def __len__(self) -> int:
         return len(self._ends)

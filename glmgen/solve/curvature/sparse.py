@@ -110,7 +110,8 @@ class TwoLevel(Curvature):
         self._coarse = Cholesky(-coarse - np.diag(np.bincount(self._groups, extra)), floor=1e-10)
 
     def solve(self, right: Array) -> Array:
-        return self._fine.solve(right) + self._coarse.solve(np.bincount(self._groups, right))[self._groups]
+        sums = np.asarray(np.bincount(self._groups, right), float)
+        return self._fine.solve(right) + self._coarse.solve(sums)[self._groups]
 
 
 def _row_sums(piece: Piece) -> Array:
