@@ -1,10 +1,10 @@
 """A tape as a bundle holds it."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from glmgen.bundle.prefixing import prefixed
 from glmgen.codegen.instructions import c_number
 from glmgen.runtime.tapes import encoded, error_floor, interpreter_context
 from glmgen.templating import render
@@ -36,6 +36,4 @@ def bundled(record: Mapping[str, Any], slots: int) -> BundledTape | None:
 def interpreter(tapes: Sequence[BundledTape], prefix: str) -> str:
     """The C that runs these tapes, with the bundle's prefix on every name, as on all its others."""
     source = render("c/tape.c.j2", **interpreter_context({name for tape in tapes for name in tape.operations}))
-    names = [*re.findall(r"^static [^(\[=]*?(\w+)[(\[]", source, re.MULTILINE), "ball", "tape", "LIMBS", "MOST_TERMS"]
-    code_or_comment = rf"/\*.*?\*/|\b({'|'.join(names)}|DO_\w+)\b"
-    return re.sub(code_or_comment, lambda found: prefix * bool(found[1]) + found[0], source, flags=re.DOTALL)
+    return prefixed(source, prefix, ["ball", "tape", "LIMBS", "MOST_TERMS", r"DO_\w+"])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import re
 from pathlib import Path
@@ -12,8 +13,9 @@ import sympy as sp
 from glmgen.atomic import write_atomically
 from glmgen.bundle import samples, text
 from glmgen.bundle.precision import bundled, interpreter
+from glmgen.bundle.prefixing import prefixed
 from glmgen.bundle.scorer import scorer
-from glmgen.codegen.backends import numpy_source, scalar_c, template_context
+from glmgen.codegen.backends import c_source, numpy_source, scalar_c, template_context
 from glmgen.compiler.pipeline import derive, tape
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, DeclarationError, warn
 from glmgen.fitting.fit import Fit
@@ -29,6 +31,9 @@ _TEMPLATES = {
     "{}.c": "library.c",
     "{}_selftest.c": "selftest.c",
     "{}_example.c": "example.c",
+    "{}_glue.hpp": "glue.hpp",
+    "{}_glue.R": "glue.R",
+    "{}_glue.mjs": "glue.mjs",
     "Makefile": "Makefile",
     "CMakeLists.txt": "CMakeLists.txt",
 }
@@ -40,7 +45,7 @@ _SEAL = re.compile(rb"(glmgen checksum\W+)([0-9a-f]{16})")
 def export(
     family_or_fit: Family | str | Fit, directory: str | os.PathLike[str], *, name: str | None = None
 ) -> list[Path]:
-    """Write a bundle of plain C99, and list its files. That of a fit includes a scorer.
+    """Write a bundle of plain C99, and list its files. That of a fit scores raw rows.
 
     `name` prefixes the files and the symbols, and defaults to the family's. Several bundles can share a folder. If a
     file is in the way that glmgen did not write, or that was edited since, nothing is written.
@@ -76,11 +81,13 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         warn(AccuracyWarning(f"{family.name!r} is exported, but it fails verification: {weak[0].finding}"))
     if fit and not fit.converged:
         warn(ConvergenceWarning(f"the fit is exported, but its status is {fit.status!r}"))
-    context: dict[str, Any] = template_context(program, scalar_c(prefix), "")
     scoring = fit and scorer(fit, prefix, example.known)
-    precise = bundled(tape(problem_of(family)), len(program.slots))
-    tapes = [each for each in (precise, scoring.tape if scoring else None) if each]
-    context |= {
+    kernels = [_kernel(family, prefix, prefix)]
+    if scoring and scoring.law.family != family:
+        kernels.append(_kernel(scoring.law.family, f"{prefix}seen_", prefix))
+    tapes = [each for each in (*(kernel["tape"] for kernel in kernels), scoring and scoring.law.tape) if each]
+    tables = [table for kernel in kernels for table in kernel["tables"]] + (scoring.law.tables if scoring else [])
+    context = {
         "name": name,
         "family": family,
         "declared": declared_expression(family),
@@ -88,13 +95,17 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "concavity": shape,
         "seal": f"Written by glmgen {__version__}; glmgen checksum {_BLANK}",
         "text": text,
-        "tape": precise,
+        "kernels": kernels,
+        "vector": _vector_kernel(family, f"{prefix}vector_"),
         "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
-        "tables": list(dict.fromkeys(context["tables"] + (scoring.tables if scoring else []))),
+        "tables": [],
         "scorer": scoring,
+        "raw": scoring and scoring.rows,
         "cases": samples.cases(family),
         "example": example,
     }
+    without_tables = render("bundle/library.c.j2", **context)  # A compiler would complain of one that is not used.
+    context["tables"] = [table for table in dict.fromkeys(tables) if f"{prefix}{table.name}," in without_tables]
     manifest = {
         "glmgen checksum": _BLANK,
         "name": name,
@@ -104,12 +115,29 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "verification": {"ok": report.ok, "checks": {check.name: check.status for check in report.checks}},
     }
     if fit and scoring:
-        manifest["fit"] = {"status": fit.status, "columns": fit.names, "coefficients": scoring.coef}
+        coef = [x if math.isfinite(x) else str(x) for x in scoring.coef]
+        manifest["fit"] = {"status": fit.status, "columns": scoring.names, "coefficients": coef}
+        if scoring.rows:
+            manifest["row"] = [[x.column, x.member, "text" if x.is_text else "number"] for x in scoring.rows.fields]
     return [
         *(render(f"bundle/{template}.j2", **context) for template in _TEMPLATES.values()),
         f"# {context['seal']}\n{numpy_source(program, problem_of(family).formula)}",
         json.dumps(manifest, indent=2) + "\n",
     ]
+
+
+def _kernel(family: Family, own_prefix: str, prefix: str) -> dict[str, Any]:
+    program = derive(problem_of(family))
+    precise = bundled(tape(problem_of(family)), len(program.slots))
+    return template_context(program, scalar_c(prefix), "") | {"prefix": own_prefix, "tape": precise}
+
+
+def _vector_kernel(family: Family, prefix: str) -> str | None:
+    """That of a model with dozens of slots needs too much stack."""
+    if (program := derive(problem_of(family))).is_large:
+        return None
+    source = c_source(program, "", is_embedded=True)
+    return prefixed(source, prefix, ["real", "bits", "mask", "SLOTS", "INPUTS", "OUTPUTS"])
 
 
 def _declaration(family: Family) -> dict[str, Any]:

@@ -50,6 +50,7 @@ _METHODS = ["auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs"
 )
 @question_options
 @click.option("--save", type=click.Path(dir_okay=False), help="Save the model, for `predict` and `export`.")
+@click.option("--save-cov", is_flag=True, help="Make the covariance of --cov and --cluster the saved model's own.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
 @declaration_options
 @file_options
@@ -61,7 +62,7 @@ _METHODS = ["auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs"
 @click.option("--tolerance", type=float, help="The Newton decrement to stop at.")
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="Chooses the rows of a subsampled Hessian.")
 @click.option("--backend", type=click.Choice(["auto", "c", "numpy"]), help="The kind of kernel.")
-def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any) -> None:
+def fit(file: str, formula: str, save: str | None, save_cov: bool, as_json: bool, **options: Any) -> None:
     """Fit FORMULA to FILE, which is CSV, TSV, Parquet or xlsx, or - for standard input.
 
     Every parameter is fitted by maximum likelihood, unless --glm is given. A quasi family implies --glm, and so does
@@ -80,7 +81,7 @@ def fit(file: str, formula: str, save: str | None, as_json: bool, **options: Any
     errors = {"cov": options["cov"], "cluster": options["cluster"]}
     click.echo(report(result, as_json, errors, questions))
     if save:
-        (result.with_cov(**errors) if any(errors.values()) else result).save(save)
+        (result.with_cov(**errors) if save_cov else result).save(save)
         if has_markers:
             click.echo("Note: the saved model does not keep --missing, so give it to predict too.", err=True)
 

@@ -69,16 +69,20 @@ def numpy_source(program: Program, formula: str) -> str:
     return render("numpy/kernel.py.j2", **template_context(program, NUMPY, formula))
 
 
-def c_source(program: Program, formula: str) -> str:
-    """Print C whose row loops run on vector registers, for gcc and clang."""
+def c_source(program: Program, formula: str, is_embedded: bool = False) -> str:
+    """Print C whose row loops run on vector registers, for gcc and clang.
+
+    If it `is_embedded`, it has no includes, no public name and no long double.
+    """
     outputs = program.outputs(2)
     return render(
         "c/kernel.c.j2",
         **template_context(program, VECTOR_C, formula, 0 if program.is_large else 3),
+        is_embedded=is_embedded,
         instructions=instructions(program) if program.is_large else None,
         is_long=program.has_loops and sum(1 for _ in everything(schedule(outputs.values()))) > _LONG,
         math_tables=_MATH_TABLES,
-        wide=listing(outputs, scalar_c(wide=True)) if program.wide else None,
+        wide=listing(outputs, scalar_c(wide=True)) if program.wide and not is_embedded else None,
         wide_needs_horner=bool(polynomials(outputs.values())),
     )
 

@@ -22,9 +22,8 @@ _BISECTIONS = 56
 _NO_MASS = -2000.0
 
 
-@lru_cache(maxsize=256)
-def _thresholds(family: Family, moving: bool) -> Callable[..., list[Any]]:
-    """Give, from the parameters and the known columns, the responses at which the density or `where` switches."""
+def thresholds(family: Family, moving: bool) -> list[sp.Expr]:
+    """The responses at which the density or `where` switches: those that move with the parameters, or the rest."""
     y, both = family.response, sp.Tuple(declared_expression(family), sp.true if family.where is None else family.where)
     zeros = [*gaps(both), *(r.lhs - r.rhs for r in both.atoms(sp.Eq, sp.Ne))]
     own = {y, *family.parameters, *family.known}
@@ -35,8 +34,13 @@ def _thresholds(family: Family, moving: bool) -> Callable[..., list[Any]]:
     roots |= {
         x for e in zeros if moving and not e.is_polynomial(y) for x in quick_solutions(e, y) if not x.has(sp.I, y)
     }
-    roots = {root for root in roots if not root.has(sp.oo, -sp.oo, sp.nan, sp.zoo, y)}
-    return sp.lambdify([*family.parameters, *family.known], sorted(roots, key=str), ["scipy", "numpy"], dummify=True)
+    return sorted((root for root in roots if not root.has(sp.oo, -sp.oo, sp.nan, sp.zoo, y)), key=str)
+
+
+@lru_cache(maxsize=256)
+def _thresholds(family: Family, moving: bool) -> Callable[..., list[Any]]:
+    symbols = [*family.parameters, *family.known]
+    return sp.lambdify(symbols, thresholds(family, moving), ["scipy", "numpy"], dummify=True)
 
 
 @lru_cache(maxsize=256)

@@ -23,8 +23,7 @@ def lacking(root: Node, frame: Frame) -> list[Mask]:
     """Masks of the rows that lack a value which the term needs. It needs no column that it tests for being missing."""
     if isinstance(root, Name):
         return [] if (gaps := frame[root.column].missing) is None else [gaps]
-    tests = (part for part in walk(root) if isinstance(part, Elementwise) and part.function in _SEES_MISSING)
-    tested = {name for test in tests for name in inputs(test.arguments[0])}
+    tested = _tested(root)
 
     def within(node: Node) -> list[Mask]:
         if not isinstance(node, Call):
@@ -37,6 +36,23 @@ def lacking(root: Node, frame: Frame) -> list[Mask]:
         return [gaps for part in parts for gaps in part]
 
     return within(root)
+
+
+def always_needed(root: Node) -> list[str]:
+    """The columns without which no row has a value."""
+
+    def within(node: Node) -> list[str]:
+        if not isinstance(node, Call):
+            return inputs(node)
+        is_choice = node.function == "where" and _is_plain(node.arguments[0])
+        return [name for child in node.children[: 1 if is_choice else None] for name in within(child)]
+
+    return [name for name in within(root) if name not in _tested(root)]
+
+
+def _tested(root: Node) -> set[str]:
+    tests = (part for part in walk(root) if isinstance(part, Elementwise) and part.function in _SEES_MISSING)
+    return {name for test in tests for name in inputs(test.arguments[0])}
 
 
 def _is_plain(root: Node) -> bool:

@@ -57,7 +57,7 @@ def _basis(
             _margin(x, int(k), bs, own) for x, k, bs, own in zip(variables, sizes, kinds, knots, strict=True)
         ]
     check_room(len(variables[0]), math.prod(len(margin["penalty"]) for margin in state["margins"]), "a smooth")
-    margins = [_values(margin, x) for margin, x in zip(state["margins"], variables, strict=True)]
+    margins = [margin_values(margin, x) for margin, x in zip(state["margins"], variables, strict=True)]
     columns = reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), margins)
     if "centres" not in state:
         state["centres"] = [0.0, *columns[1:].mean(axis=1).tolist()]
@@ -110,7 +110,7 @@ def _margin(x: Array, k: int, bs: str, given: Any) -> dict[str, Any]:
     return {"knots": knots.tolist(), "values": values.tolist(), "penalty": penalty, "is_cyclic": is_cyclic}
 
 
-def _values(margin: Mapping[str, Any], x: Array) -> Array:
+def margin_values(margin: Mapping[str, Any], x: Array) -> Array:
     """A row for each column. Beyond its knots a spline that is not cyclic is straight."""
     spline, ends = spline_of(margin), margin["knots"]
     inside = x if margin["is_cyclic"] else np.clip(x, ends[0], ends[-1])

@@ -233,6 +233,10 @@ class Terms:
             design = design.select(order)
         return Built(design, unseen)
 
+    def places_by_cell(self, block: Block) -> Codes:
+        """Each column's place in its block, with a row for each product of numbers and a column for each cell."""
+        return np.argsort(self._layout(block)[1]).reshape(math.prod(self.widths(block)[1]), -1)
+
     def _layout(self, block: Block) -> tuple[Codes, Codes]:
         """For each column, which column of each variable it takes, and its place if the cells vary fastest."""
         coded, numeric = self.widths(block)

@@ -1,6 +1,7 @@
 import ctypes
 import json
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -10,31 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy as sp
+from bundles import STRICT, addresses, library, run
 from numpy.testing import assert_allclose
 from samples import mixed, wdbc
 
 import glmgen as gg
 
 HERE, DATA = Path(__file__).parent, mixed()
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"]
 NASTY = '*/ int x; /* "quoted" ??/\n#include <nothing>\\\n\u202e é \\'
-
-
-def run(*command, cwd, **options):
-    if shutil.which(command[0]) is None and not (cwd / command[0]).exists():
-        pytest.skip(f"needs {command[0]}")
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-def library(folder, name):
-    run("cc", *STRICT, "-shared", "-fPIC", f"{name}.c", "-o", f"{name}.so", "-lm", cwd=folder)
-    return ctypes.CDLL(str(folder / f"{name}.so"))
-
-
-def addresses(*arrays):
-    return [None if array is None else ctypes.c_void_p(array.ctypes.data) for array in arrays]
 
 
 @pytest.fixture(scope="module")
@@ -86,11 +70,13 @@ def test_cmake_and_cpp(shared_folder, tmp_path):
     assert_allclose(np.array(run("./a.out", cwd=tmp_path).split(), float), [np.log(0.5), -2], rtol=1e-5)
 
 
-def test_the_self_test_notices_a_wrong_kernel(shared_folder, tmp_path):
-    (tmp_path / "wrong.c").write_text(
-        (shared_folder / "bernoulli.c").read_text().replace(" log1p(", " log(1 + ").replace("(log1p(", "(log(1 + ")
-    )
-    run("cc", f"-I{shared_folder}", "wrong.c", shared_folder / "bernoulli_selftest.c", "-lm", cwd=tmp_path)
+@pytest.mark.parametrize(
+    ("flag", "right", "wrong"),
+    [("-Dbernoulli_PLAIN", "(?<=[ (])log1p[(]", "log(1 + "), ("-O0", "0x1.a39ef35793c76p-33", "0")],
+)
+def test_the_self_test_notices_a_wrong_kernel(flag, right, wrong, shared_folder, tmp_path):
+    (tmp_path / "wrong.c").write_text(re.sub(right, wrong, (shared_folder / "bernoulli.c").read_text()))
+    run("cc", flag, f"-I{shared_folder}", "wrong.c", shared_folder / "bernoulli_selftest.c", "-lm", cwd=tmp_path)
     done = subprocess.run([tmp_path / "a.out"], capture_output=True, text=True)
     assert done.returncode == 1 and "FAILED" in done.stdout
 
@@ -168,7 +154,7 @@ def test_the_scorer_equals_predict(family, response, options, tmp_path):
 def test_exports_are_deterministic(shared_folder, tmp_path):
     code = "import glmgen, sys; glmgen.export('gamma', sys.argv[1])"
     run(sys.executable, "-c", code, tmp_path, cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": "12345"})
-    assert len(list(tmp_path.iterdir())) == 8
+    assert len(list(tmp_path.iterdir())) == 11
     for path in tmp_path.iterdir():
         assert path.read_bytes() == (shared_folder / path.name).read_bytes(), path.name
     manifest = json.loads((tmp_path / "gamma_manifest.json").read_text())

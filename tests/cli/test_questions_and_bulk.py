@@ -23,7 +23,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_questions_and_intervals():
-    line = "data.csv 'count ~ x + g' --family poisson --cluster firm --cov HC1-t --save model.json"
+    line = "data.csv 'count ~ x + g' --family poisson --cluster firm --cov HC1-t --save model.json --save-cov"
     tables = fitted(f"{line} --anova --effects --means g --pairwise --estimate 'x / 2' --test 'x = 0'")["tables"]
     fit = gg.fit("poisson", "count ~ x + g", DATA).with_cov("HC1-t", cluster="firm")
     assert_allclose([row["stderr"] for row in tables["Average marginal effects"]], fit.marginal_effects().stderr)

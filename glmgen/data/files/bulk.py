@@ -1,6 +1,7 @@
 """The body of a large text file whose every line is a whole row, read by pandas. Any other goes the careful way."""
 
 import io
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -70,6 +71,11 @@ class Bulk:
         return self._read[column, False].tolist()
 
     def _frame(self, types: dict[int, Any], precision: str | None) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*float_precision")  # Older pandas needs it, and newer deprecates it.
+            return self._parsed(types, precision)
+
+    def _parsed(self, types: dict[int, Any], precision: str | None) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(self._content), sep=self._delimiter, header=None, names=range(self._ends.shape[1]),
             usecols=list(types), dtype=types, float_precision=precision, keep_default_na=False,

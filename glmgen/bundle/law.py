@@ -1,0 +1,100 @@
+"""What a bundle needs to give a row's fitted distribution: formulas where there are some, and else its density."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glmgen.bundle.precision import BundledTape, bundled
+from glmgen.codegen.backends import scalar_c
+from glmgen.codegen.listing import Listing, listing, polynomials
+from glmgen.compiler import ir, pipeline
+from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.rewriting.strategy import Strategy
+from glmgen.distributions.distribution import distribution
+from glmgen.distributions.measure import thresholds
+from glmgen.errors import DeclarationError
+from glmgen.kernels.compiling import checked_in_slots
+from glmgen.model.family import Family, problem_of
+from glmgen.model.features import uncensored
+
+_NODES = 10
+
+
+@dataclass(frozen=True)
+class Law:
+    """
+    Attributes:
+        family: That of the value itself, whether or not it was censored.
+        parts: Functions of a row. "values" gives the parameters and any formula of the mean, and "slopes" the
+            derivatives of those. "breaks" gives the responses at which the density switches, and "cdf" the cdf.
+        tape: The values in any precision.
+        switches: How many of the breaks, at the front, stay where they are. Only those can be point masses.
+        rule: Gauss's nodes and weights on [-1, 1].
+    """
+
+    family: Family
+    parts: dict[str, Listing]
+    tape: BundledTape | None
+    switches: int
+    tables: list[Any]
+    rule: Any
+
+    @property
+    def has_formula_for_mean(self) -> bool:
+        return "mean" in self.parts["values"].results
+
+
+def law_of(declared: Family, prefix: str) -> Law:
+    family = uncensored(declared)
+    slots, (values, tape) = len(family.links), _values(family)
+    mean = _condition_apart(distribution(family).formulas["mean"])[: "mean" in values]
+    every = _lowered(family, *family.parameters, *mean, gradients=True)
+    slopes = {f"p{j}": every[j * (slots + 2) + 1] for j in range(slots)}
+    slopes |= {f"mean{j}": node for j, node in enumerate(every[slots * (slots + 1) + 1 :])}
+    parts = {"values": values, "slopes": slopes}
+    fixed, moving = ([x for x in thresholds(family, moves) if _can_lower(family, x)] for moves in (False, True))
+    if fixed or moving:
+        parts["breaks"] = {f"break{k}": node for k, node in enumerate(_lowered(family, *fixed, *moving))}
+    cdf = family.cdf
+    if cdf is not None and family.where is None and not family.support.values and not cdf.has(sp.Sum, sp.Integral):
+        with suppress(DeclarationError):
+            parts["cdf"] = {"cdf": _lowered(family, cdf)[0]}
+    tables = [table for nodes in parts.values() for table in polynomials(nodes.values())]
+    listings = {name: listing(nodes, scalar_c(prefix)) for name, nodes in parts.items()}
+    return Law(family, listings, tape, len(fixed), tables, np.polynomial.legendre.leggauss(_NODES))
+
+
+def _lowered(family: Family, *expressions: sp.Expr, gradients: bool = False) -> list[ir.Node]:
+    checked = [checked_in_slots(family, expression) for expression in expressions]
+    return Candidate(problem_of(family), Strategy()).values(checked, gradients)
+
+
+def _can_lower(family: Family, expression: sp.Expr) -> bool:
+    with suppress(DeclarationError):
+        return bool(_lowered(family, expression))
+    return False
+
+
+def _condition_apart(mean: Any) -> list[sp.Expr]:
+    """A mean that exists only where a > b is declared as Piecewise((mean, a > b)). It gives a - b too."""
+    if isinstance(mean, sp.Piecewise) and len(mean.args) == 1 and hasattr(condition := mean.args[0].cond, "gts"):
+        return [mean.args[0].expr, condition.gts - condition.lts]
+    return [] if mean is None else [mean]
+
+
+def _values(family: Family) -> tuple[dict[str, ir.Node], BundledTape | None]:
+    """The tape has the parameters, and the mean unless that exists only for some of them."""
+    slots, more = len(family.links), _condition_apart(distribution(family).formulas["mean"])
+    try:
+        _lowered(family, *more[:1], gradients=True)
+        nodes = _lowered(family, *family.parameters, *more)
+    except DeclarationError:
+        nodes, more = _lowered(family, *family.parameters), []
+    if len(more) == 2:
+        nodes[slots:] = [ir.select(nodes[-1] > 0, nodes[-2], np.nan)]
+    taped = [checked_in_slots(family, e) for e in (*family.parameters, *more * (len(more) == 1))]
+    tape = bundled(pipeline.tape(problem_of(family), expressions=taped), slots)
+    return {f"p{j}" if j < slots else "mean": node for j, node in enumerate(nodes)}, tape

@@ -1,0 +1,1 @@
+"""A fitted formula as C, which turns one raw row into the entries of its design."""
