@@ -16,6 +16,7 @@ SECTIONS = (
     "compilation",
     "partitions",
     "special",
+    "bundles",
 )
 ON_REQUEST = ("guarantee", "verification")  # They take about an hour, and ten minutes.
 

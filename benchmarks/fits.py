@@ -15,7 +15,7 @@ from benchmarks.workloads import Array, claims, regression
 
 # A peer is timed at the loosest tolerance that brings every coefficient within this many standard errors of ours.
 AGREEMENT = 0.01
-TOLERANCES = (1e-4, 1e-6, 1e-8)
+TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 # A peer this many times slower than another gets no more runs.
 FAR_BEHIND = 3
 
@@ -23,17 +23,17 @@ FAR_BEHIND = 3
 def cases() -> Iterator[tuple[str, float, Callable[..., Any], Peers]]:
     """A name, the gain aimed at, our fit and the peers'."""
     for name, family, n, width, target in [
-        ("logistic", "bernoulli", 1_000_000, 10, 6),
-        ("Poisson", "poisson", 1_000_000, 50, 5),
-        ("logistic", "bernoulli", 100_000, 300, 2.5),
-        ("logistic", "bernoulli", 1000, 5, 1.5),
-        ("negative binomial with θ", "negative_binomial", 300_000, 10, 10),
+        ("logistic", "bernoulli", 1_000_000, 10, 10),
+        ("Poisson", "poisson", 1_000_000, 50, 10),
+        ("logistic", "bernoulli", 100_000, 300, 4),
+        ("logistic", "bernoulli", 1000, 5, 2),
+        ("negative binomial with θ", "negative_binomial", 300_000, 10, 20),
     ]:
         X, y, _ = regression(family, n, width)
         yield f"{name}, {n:,} × {width}", target, partial(gg.fit_matrix, family, X, y), matrix_peers(family, X, y)
     frame, formula = claims(600_000)
     name = "Poisson by formula, 600,000 rows, 324 levels"
-    yield name, 2, partial(gg.fit, "poisson", formula, frame), frame_peers("poisson", frame)
+    yield name, 5, partial(gg.fit, "poisson", formula, frame), frame_peers("poisson", frame)
 
 
 def time_peer(peer: Callable[[float], Array], fit: Any, to_beat: float) -> tuple[float, bool]:

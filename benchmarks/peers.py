@@ -26,6 +26,13 @@ def _scikit_learn(family: str, solver: str, X: Array, y: Array, tolerance: float
     return np.r_[model.intercept_, model.coef_.ravel()]
 
 
+def _standardised(family: str, X: Array, y: Array, tolerance: float) -> Array:
+    """L-BFGS is at its best on standardised columns. The time to make them counts."""
+    means, scales = X.mean(axis=0), X.std(axis=0)
+    coef = _scikit_learn(family, "lbfgs", (X - means) / scales, y, tolerance)
+    return np.r_[coef[0] - coef[1:] @ (means / scales), coef[1:] / scales]
+
+
 def _glum(family: str, X: Array | pd.DataFrame, y: Array, tolerance: float) -> Array:
     name = {"bernoulli": "binomial"}.get(family, family)
     model = GeneralizedLinearRegressor(family=name, alpha=0, gradient_tol=tolerance, drop_first=True).fit(X, y)
@@ -48,7 +55,8 @@ def matrix_peers(family: str, X: Array, y: Array) -> Peers:
         return {f"statsmodels {method}": partial(_statsmodels, family, method, X, y) for method in ("newton", "bfgs")}
     slopes = np.ascontiguousarray(X[:, 1:])
     return {
-        **{f"scikit-learn {solver}": partial(_scikit_learn, family, solver, slopes, y) for solver in _SOLVERS},
+        "scikit-learn newton-cholesky": partial(_scikit_learn, family, "newton-cholesky", slopes, y),
+        "scikit-learn lbfgs, standardised": partial(_standardised, family, slopes, y),
         "glum": partial(_glum, family, slopes, y),
         "statsmodels": partial(_statsmodels, family, "newton", X, y),
     }

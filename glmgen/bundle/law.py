@@ -1,5 +1,6 @@
 """What a bundle needs to give a row's fitted distribution: formulas where there are some, and else its density."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.distributions.distribution import distribution
 from glmgen.distributions.measure import thresholds
 from glmgen.errors import DeclarationError
-from glmgen.kernels.compiling import checked_in_slots
+from glmgen.kernels.compiling import checked_in_slots, have_cancelled
 from glmgen.model.family import Family, problem_of
 from glmgen.model.features import uncensored
 
@@ -51,30 +52,33 @@ def law_of(declared: Family, prefix: str) -> Law:
     family = uncensored(declared)
     slots, (values, tape) = len(family.links), _values(family)
     mean = _condition_apart(distribution(family).formulas["mean"])[: "mean" in values]
-    every = _lowered(family, *family.parameters, *mean, gradients=True)
+    every = _lowered(family, family.parameters, mean, gradients=True)
     slopes = {f"p{j}": every[j * (slots + 2) + 1] for j in range(slots)}
     slopes |= {f"mean{j}": node for j, node in enumerate(every[slots * (slots + 1) + 1 :])}
     parts = {"values": values, "slopes": slopes}
     fixed, moving = ([x for x in thresholds(family, moves) if _can_lower(family, x)] for moves in (False, True))
     if fixed or moving:
-        parts["breaks"] = {f"break{k}": node for k, node in enumerate(_lowered(family, *fixed, *moving))}
+        parts["breaks"] = {
+            f"break{k}": node for k, node in enumerate(_lowered(family, *([x] for x in (*fixed, *moving))))
+        }
     cdf = family.cdf
     if cdf is not None and family.where is None and not family.support.values and not cdf.has(sp.Sum, sp.Integral):
         with suppress(DeclarationError):
-            parts["cdf"] = {"cdf": _lowered(family, cdf)[0]}
+            parts["cdf"] = {"cdf": _lowered(family, [cdf])[0]}
     tables = [table for nodes in parts.values() for table in polynomials(nodes.values())]
     listings = {name: listing(nodes, scalar_c(prefix)) for name, nodes in parts.items()}
     return Law(family, listings, tape, len(fixed), tables, np.polynomial.legendre.leggauss(_NODES))
 
 
-def _lowered(family: Family, *expressions: sp.Expr, gradients: bool = False) -> list[ir.Node]:
-    checked = [checked_in_slots(family, expression) for expression in expressions]
-    return Candidate(problem_of(family), Strategy()).values(checked, gradients)
+def _lowered(family: Family, *groups: Sequence[sp.Expr], gradients: bool = False) -> list[ir.Node]:
+    """A value is NaN outside the domain of its own group and those before it."""
+    candidate = Candidate(problem_of(family), Strategy())
+    return [x for group in groups for x in candidate.values([checked_in_slots(family, e) for e in group], gradients)]
 
 
 def _can_lower(family: Family, expression: sp.Expr) -> bool:
     with suppress(DeclarationError):
-        return bool(_lowered(family, expression))
+        return bool(_lowered(family, [expression]))
     return False
 
 
@@ -86,15 +90,16 @@ def _condition_apart(mean: Any) -> list[sp.Expr]:
 
 
 def _values(family: Family) -> tuple[dict[str, ir.Node], BundledTape | None]:
-    """The tape has the parameters, and the mean unless that exists only for some of them."""
+    """The parameters, any mean, and any margin that must be positive for it to exist. The tape has no margin."""
     slots, more = len(family.links), _condition_apart(distribution(family).formulas["mean"])
     try:
-        _lowered(family, *more[:1], gradients=True)
-        nodes = _lowered(family, *family.parameters, *more)
+        _lowered(family, more[:1], gradients=True)
+        nodes = _lowered(family, family.parameters, more[1:], more[:1])
     except DeclarationError:
-        nodes, more = _lowered(family, *family.parameters), []
-    if len(more) == 2:
-        nodes[slots:] = [ir.select(nodes[-1] > 0, nodes[-2], np.nan)]
-    taped = [checked_in_slots(family, e) for e in (*family.parameters, *more * (len(more) == 1))]
+        nodes, more = _lowered(family, family.parameters), []
+    taped = [checked_in_slots(family, e) for e in (*family.parameters, *more[:1])]
     tape = bundled(pipeline.tape(problem_of(family), expressions=taped), slots)
-    return {f"p{j}" if j < slots else "mean": node for j, node in enumerate(nodes)}, tape
+    values = {f"p{j}": node for j, node in enumerate(nodes[:slots])}
+    if more:
+        values["mean"] = ir.select(have_cancelled(nodes[-1:])[0], np.nan, nodes[-1]) if tape else nodes[-1]
+    return values | ({"margin": nodes[slots]} if len(more) == 2 else {}), tape

@@ -75,7 +75,7 @@ def _tests(family: Family, coef: Any, starts: list[int], offsets: list[float], k
     law, tests, random = distribution(family), [], np.random.default_rng(0)
     columns = {name: np.array([value], float) for name, value in known.items()}
     for _ in range(_TEST_ROWS):
-        x, u = {}, np.array([offsets])
+        x, u = dict[int, float](), np.array([offsets])
         for slot, (first, last) in enumerate(pairwise(starts)):
             chosen = np.sort(random.permutation(first + np.flatnonzero(np.isfinite(coef[first:last])))[:_TEST_COLUMNS])
             x |= {k: float(f"{random.uniform(0.2, 1.8) / (coef[k] * len(chosen) or 1):.3g}") for k in chosen.tolist()}

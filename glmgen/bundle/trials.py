@@ -44,7 +44,7 @@ def trials(fit: Fit, fields: list[Field], arguments: Mapping[str, Any], usual: M
 
 def _results(fit: Fit, row: Mapping[Field, Any], arguments: Mapping[str, Any]) -> list[float]:
     data = pd.DataFrame({field.column: [value] for field, value in row.items()}, [0])
-    given = {
+    given: dict[str, Any] = {
         key: {name: row[x] for name, x in own.items()} if isinstance(own, dict) else row[own]
         for key, own in arguments.items()
         if own

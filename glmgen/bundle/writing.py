@@ -106,7 +106,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
     }
     without_tables = render("bundle/library.c.j2", **context)  # A compiler would complain of one that is not used.
     context["tables"] = [table for table in dict.fromkeys(tables) if f"{prefix}{table.name}," in without_tables]
-    manifest = {
+    manifest: dict[str, Any] = {
         "glmgen checksum": _BLANK,
         "name": name,
         "version": __version__,

@@ -10,6 +10,7 @@ import sympy as sp
 
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.ir import Node
 from glmgen.compiler.ir.bounds import Bounds
 from glmgen.compiler.oracle.probes import probes
 from glmgen.compiler.pipeline import derive, tape
@@ -119,9 +120,8 @@ def compile_values(
     key, step = (problem.fingerprint, sp.srepr(lowered)), 1 + gradients * len(problem.slots)
 
     def source() -> str:
-        nodes, bounds = Candidate(problem, Strategy()).values(lowered, gradients), Bounds(())
-        errors = [(x, bounds.error_of(x) or x.graph.constant(0)) for x in nodes[::step]]
-        doubts = [~(error <= _VALUE_TOLERANCE * (abs(x) + _SMALL_VALUE)) & (abs(x) < np.inf) for x, error in errors]
+        nodes = Candidate(problem, Strategy()).values(lowered, gradients)
+        doubts = have_cancelled(nodes[::step])
         return numpy_values_source(
             problem.inputs[: len(problem.slots) + len(problem.data)], [*nodes, reduce(or_, doubts)]
         )
@@ -145,6 +145,13 @@ def compile_values(
         return results
 
     return evaluate
+
+
+def have_cancelled(values: Sequence[Node]) -> list[Node]:
+    """For each, the condition that rounding may have spoilt it."""
+    bounds = Bounds(())
+    errors = [(x, bounds.error_of(x) or x.graph.constant(0)) for x in values]
+    return [~(error <= _VALUE_TOLERANCE * (abs(x) + _SMALL_VALUE)) & (abs(x) < np.inf) for x, error in errors]
 
 
 def checked_in_slots(family: Family, expression: sp.Expr) -> sp.Expr:

@@ -127,6 +127,19 @@ def test_means_and_quantiles_are_scipys(family, response, law, tmp_path):
     assert model.quantile(1.0, new)[0] == 1
 
 
+def test_parameters_are_scored_where_the_mean_does_not_exist(tmp_path):
+    y = stats.genextreme.rvs(-0.2 * DATA.z + 0.3, size=len(DATA), random_state=0)
+    fit = gg.fit("gev", "y ~ 1", DATA.assign(y=y), formulas={"xi": "~ z"})
+    (intercept, slope), model = fit.coef[2:], Exported(fit, tmp_path)
+    shapes = np.array([-0.3, 1e-9, 0.5, 2])
+    status, _, parameters, mean = model.score(pd.DataFrame({"z": (shapes - intercept) / slope}))
+    location, scale, _ = parameters[0]
+    expected = stats.genextreme(-np.array([-0.3, 0, 0.5]), location, scale).mean()
+    expected[1] += 1e-9 * scale * (np.euler_gamma**2 / 2 + np.pi**2 / 12)  # The slope at a shape of 0.
+    assert status == NOT_FINITE and np.isnan(mean[3])
+    assert_allclose([*parameters[:, 2], *mean[:3]], [*shapes, *expected], rtol=1e-11, atol=1e-14)
+
+
 def test_a_share_has_the_quantiles_of_its_own_trials(tmp_path):
     fit = gg.glm("share ~ x", DATA, family="binomial", weights="w")
     model = Exported(fit, tmp_path)

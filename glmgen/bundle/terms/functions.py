@@ -126,7 +126,8 @@ def _shifts(zone: str) -> tuple[Any, Any]:
         times = pd.to_datetime(seconds, unit="s", utc=True)
         return (times.tz_convert(zone).tz_localize(None) - times.tz_localize(None)).total_seconds().to_numpy()
 
-    days = np.arange(*(int(as_double(pd.Timestamp(year))) for year in _ZONED_YEARS), 86400)
+    first, last = (int(as_double(pd.Timestamp(year))) for year in _ZONED_YEARS)
+    days = np.arange(first, last, 86400)
     changes = np.flatnonzero(np.diff(ahead(days)))
     low, high = days[changes], days[changes + 1]
     while (high - low > 1).any():
