@@ -19,8 +19,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(SECTIONS)
 
-generated: $(VENV)/.has-core
+generated: $(VENV)/.has-test
 	$(BIN)/python scripts/regenerate.py
+	$(BIN)/python scripts/reference.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

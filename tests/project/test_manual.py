@@ -43,6 +43,11 @@ def test_a_page(page, tmp_path, monkeypatch, capsys):
 
 
 def test_every_page_and_public_name_is_mentioned():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.name != "reference.md")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in manual] == []
     assert [name for name in (*gg.__all__, *gg.families.__all__) if not re.search(rf"\b{name}\b", manual)] == []
+
+
+def test_the_reference_is_that_of_todays_docstrings(tmp_path):
+    subprocess.run([sys.executable, ROOT / "scripts" / "reference.py", tmp_path / "new.md"], check=True)
+    assert (tmp_path / "new.md").read_bytes() == (ROOT / "docs" / "reference.md").read_bytes(), "run `make generated`"
