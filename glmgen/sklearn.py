@@ -171,6 +171,7 @@ class GLMRegressor(RegressorMixin, _GLM):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a matrix of features, dense or sparse."""
         X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
         family, y = as_family(self.family or "gaussian"), np.asarray(y, float)
         if family.support.name == "count" and (y != np.floor(y)).any() and exponential_form(family):
@@ -181,6 +182,7 @@ class GLMRegressor(RegressorMixin, _GLM):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Each row's mean."""
         return self._predict(X, "mean")
 
     def __sklearn_tags__(self) -> Any:
@@ -197,6 +199,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a matrix of features and any labels. An ordered categorical keeps its order."""
         order = list(y.dtype.categories) if getattr(getattr(y, "dtype", None), "ordered", False) else None
         X, y = validate_data(self, X, y, **_MATRICES)
         check_classification_targets(y)
@@ -218,13 +221,16 @@ class GLMClassifier(ClassifierMixin, _GLM):
         return self._fit(family, X, self._codes[codes], weights, varying)
 
     def predict(self, X: Any) -> Any:
+        """Each row's likeliest class."""
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> Array:
+        """A column of probabilities for each of `classes_`."""
         return softmax(self.predict_log_proba(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> Array:
+        """Their logarithms, which keep their digits in the tails."""
         u, kernel = self._predict(X, "link"), compile(self.family_, self.backend)
         return np.column_stack([kernel(u, value, self.known, order=0)[0] for value in self._codes])
 

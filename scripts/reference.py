@@ -43,7 +43,12 @@ def members(owner: type) -> Iterator[str]:
     for name, member in sorted(own.items()):
         function = getattr(owner, name)
         is_ours = isinstance(member, property) or "glmgen" in getattr(function, "__module__", "")
-        if is_ours and not name.startswith("_") and (isinstance(member, property) or inspect.isroutine(function)):
+        if (
+            is_ours
+            and function.__doc__
+            and not name.startswith("_")
+            and (isinstance(member, property) or inspect.isroutine(function))
+        ):
             call = "" if isinstance(member, property) else signature(function)
             yield f"**`{owner.__name__}.{name}{call}`** {prose(function)}".rstrip()
 

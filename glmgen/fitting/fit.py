@@ -79,6 +79,7 @@ class Fit(Predicting, Questions):
 
     @property
     def converged(self) -> bool:
+        """Whether the status is "converged"."""
         return self.status == "converged"
 
     @property
@@ -98,6 +99,7 @@ class Fit(Predicting, Questions):
 
     @property
     def null_deviance(self) -> float | None:
+        """That of a model with no terms in the first slot but its intercept and offset."""
         return self._with("null_deviance").statistics["null_deviance"]
 
     @property

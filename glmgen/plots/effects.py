@@ -148,9 +148,10 @@ def centiles(
         axes.plot(
             along_rows[some], (data.y / data.or_ones(data.trials))[some], ".", color="0.7", markersize=3, zorder=0
         )
+    widest = np.nan_to_num(np.ptp(curves, axis=1)).argmax()  # Where the labels have the most room.
     for share, curve in zip(q, curves.T, strict=True):
         axes.plot(x, curve, color="C0", linewidth=2 if share == 0.5 else 1)
-        axes.annotate(f" {100 * share:g}", (x[-1], curve[-1]), va="center", fontsize="x-small")
+        axes.annotate(f" {100 * share:g}", (x[widest], curve[widest]), va="bottom", fontsize="x-small")
     axes.set_xlabel(along, parse_math=False)
     axes.set_ylabel(estimate.recipe.response, parse_math=False)
     return figure
