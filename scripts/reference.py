@@ -12,8 +12,8 @@ import glmgen.sklearn
 
 OPENING = """# Reference
 
-This page lists every public name with its docstring. `make generated` writes it. The functions of `glmgen.families` are in
-[the catalogue](catalogue.md).
+This page lists every public name with its docstring. `make generated` writes it.
+The functions of `glmgen.families` are in [the catalogue](catalogue.md).
 """
 MODULES = {
     "glmgen": (gg, gg.__all__),

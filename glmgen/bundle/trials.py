@@ -16,7 +16,7 @@ from glmgen.formula.tree import Constant, inputs, walk
 from glmgen.inference.estimate import Estimate, Spread
 
 QUANTILE = 0.7310585786
-_ROWS, _TRIES = 4, 40
+_ROWS, _TRIES = 4, 300  # Most combinations of levels may be empty cells.
 
 
 class Trial(NamedTuple):

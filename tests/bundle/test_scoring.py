@@ -48,7 +48,8 @@ def assert_scores(model, fit, data, with_errors=True):
         "ns(x, 4) + bs(z, df=5, extrapolation='extend'):h + cc(`a b`, df=4, constraints='center')"
         " + cr(a_b, df=3, constraints='center') + bs(`class`, df=3, degree=2, extrapolation='clip')"
         " + C(when.dt.month) + I((when - when.min()).dt.days) + local.dt.hour + when.dt.dayofweek + day.dt.day"
-        " + I((day - day.max()).dt.days > -99) + C(g + h.str.upper()) - 1",
+        " + I((day - day.max()).dt.days > -99) + C(g + h.str.upper()) - 1"
+        " + I((local - local.min()).dt.total_seconds() % 7000) + I(local > '2020-06-01 12:00')",
         "s(x, by=g, k=5) + g + te(z, exposure, k=3) + s(`a b`, bs='cc', k=5, knots=[0, 0.5])",
     ],
     ids=["arithmetic", "splines and times", "smooths"],
@@ -57,7 +58,9 @@ def assert_scores(model, fit, data, with_errors=True):
 def test_every_kind_of_term(terms, tmp_path):
     gg.fit("poisson", f"count ~ {terms}", DATA).save(tmp_path / "saved.json")
     fit = gg.load(tmp_path / "saved.json")
-    assert_scores(Exported(fit, tmp_path), fit, NEW.assign(x=2 * NEW.x))
+    new = NEW.assign(x=2 * NEW.x)
+    new.loc[0, "local"] = pd.Timestamp("2020-06-01 12:30", tz="Europe/Paris")
+    assert_scores(Exported(fit, tmp_path), fit, new)
 
 
 def test_a_censored_declared_family_with_a_smooth_and_random_effects(tmp_path):

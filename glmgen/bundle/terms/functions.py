@@ -69,6 +69,7 @@ _CLOCK = {
     "total_seconds": "{0}",
     **{name: f"@calendar({{0}}, {k})" for k, name in enumerate(("year", "quarter", "month", "day", "dayofyear"))},
 }
+_OF_DURATIONS = ("days", "total_seconds")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _ZONED_YEARS = ("1900", "2100")
 
@@ -91,7 +92,10 @@ def call(code: Code, name: str, *values: Any, **keywords: Any) -> Any:
     if name in _OTHERS:
         return _OTHERS[name](code, *values, **keywords)
     if name in _CLOCK:
-        return Number(code.let(_CLOCK[name].format(_local(code, values[0]))))
+        seconds = code.double(values[0]) if name in _OF_DURATIONS else _local(code, values[0])
+        return Number(code.let(_CLOCK[name].format(seconds)))
+    if zones := [value.zone for value in values if isinstance(value, Time) and value.zone]:
+        values = tuple(_in_zone(value, zones[0]) if isinstance(value, str) else value for value in values)
     if (form := (_NUMBERS | _KEEPING_TIME | _CONDITIONS).get(name)) is None:
         raise NoCError(f"it applies {name} to a number")
     result = code.let(form.format(*map(code.double, values)))
@@ -104,11 +108,16 @@ def _like(c: str, values: Iterable[Any]) -> Number | Time:
     own = [value for value in times if isinstance(value, Time)]
     if not times:
         return Number(c)
-    return Time(c, own[0].unit, own[0].zone) if own else Time(c)
+    return Time(c, zone=own[0].zone) if own else Time(c)
 
 
 def _is_boolean(value: Any) -> bool:
     return value.is_boolean if isinstance(value, Number) else isinstance(value, bool | np.bool_)
+
+
+def _in_zone(written: str, zone: str) -> pd.Timestamp:
+    """Beside a time with a zone, one that is written without is local."""
+    return time if (time := pd.Timestamp(written)).tz else time.tz_localize(zone)
 
 
 def _local(code: Code, time: Any) -> str:
