@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from glmgen.compiler.vocabulary import gaps
-from glmgen.distributions.quadrature import Axis, Indices, integrate, panel_sums
+from glmgen.data.arrays import Indices
+from glmgen.distributions.quadrature import Axis, integrate, panel_sums
 from glmgen.kernels.compiling import compile_values
 from glmgen.model.family import Family, declared_expression, meets_where, problem_of
 from glmgen.model.links import quick_solutions

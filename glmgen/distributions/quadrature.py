@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from glmgen.data.arrays import Indices
 from glmgen.runtime.kernel import Array
 
-Indices = NDArray[np.intp]
 # Takes pieces (m,) and responses (m, nodes). Gives the log-density (m, nodes) and integrands (m, nodes, K).
 Integrand = Callable[[Indices, Array], tuple[Array, Array]]
 
