@@ -157,6 +157,7 @@ def _combination(*parts: Value) -> Column:
 
 def _time_part(name: str, x: Value) -> Value:
     times = x.dt if isinstance(x := to_python(as_times(x)), pd.Series) else x
+    name = {"dayofweek": "day_of_week", "weekday": "day_of_week", "dayofyear": "day_of_year"}.get(name, name)
     return typed(times.total_seconds() if name == "total_seconds" else getattr(times, name))
 
 

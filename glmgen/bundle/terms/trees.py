@@ -21,7 +21,7 @@ _MOST_COMBINATIONS = 200_000
 
 class Translator:
     def __init__(self, code: Code, fields: Fields) -> None:
-        self._code, self._fields = code, fields
+        self._code, self._members = code, fields
         self._values: dict[Node, Any] = {}
 
     def value(self, node: Node) -> Any:
@@ -62,7 +62,7 @@ class Translator:
 
     def _new(self, node: Node) -> Any:
         if isinstance(node, Name):
-            return self._fields.column(node.column).value(self._code)
+            return self._members.column(node.column).value(self._code)
         if isinstance(node, Constant):
             return node.value
         if isinstance(node, Marking):
