@@ -83,14 +83,17 @@ class Predicting(Holder):
         """Each row's probability of a response greater than the values. The arguments are those of `density`."""
         return self._ask("survival", values, data, **options)
 
-    def quantile(self, q: Any, data: Data = None, *, labels: bool = False, **options: Any) -> Any:
+    def quantile(
+        self, q: Any, data: Data = None, *, known: Known = None, offset: RowValues = None, weights: RowValues = None,
+        labels: bool = False, **options: Any,
+    ) -> Any:  # fmt: skip
         """Quantiles of each row's fitted distribution, with a column for each of `q` if that is a list.
 
         With `labels`, classes are given as the data had them, and not as their codes. Options are as in `density`.
         """
         if labels and (options.get("stderr") or options.get("interval")):
             raise DataError("labels have no errors, so give labels=True alone")
-        values = self._ask("quantile", q, data, **options)
+        values = self._ask("quantile", q, data, known=known, offset=offset, weights=weights, **options)
         return as_labels(self._estimate, values) if labels else values
 
     def simulate(
