@@ -69,7 +69,7 @@ def raw_rows(fit: Fit, law: Law, prefix: str, usual_known: Mapping[str, float]) 
         lacks["quantiles"] = "the fit has weights, and its dispersion has no log link"
     elif "precision" in weights:
         precision = _spelt(weights["precision"]), factor or 0.0
-    if reason := _why_no_errors(fit):
+    if reason := _why_no_errors(estimate):
         lacks["errors"] = reason
     arguments = {
         "known": {name: x for name, x in known.items() if isinstance(x, Field)},
@@ -78,7 +78,7 @@ def raw_rows(fit: Fit, law: Law, prefix: str, usual_known: Mapping[str, float]) 
     }
     usual = {x: usual_known[name] for name, x in known.items() if isinstance(x, Field)}
     usual |= {x: 3.0 for x in weights.values() if isinstance(x, Field)}
-    needs = {purpose: needed_known(fit.family, purpose) for purpose in ("mean", "quantiles")}
+    for_the_mean = needed_known(fit.family, "mean")
     return RawRows(
         fields.all,
         [table.replace("@", prefix) for table in design.code.tables],
@@ -86,7 +86,7 @@ def raw_rows(fit: Fit, law: Law, prefix: str, usual_known: Mapping[str, float]) 
         set(re.findall(r"@(\w+)\(", "".join(design.code.lines))),
         design.starts,
         [
-            (_spelt(known[x.name]), _contains(support), [k for k in needs if x.name in needs[k] or k == "quantiles"])
+            (_spelt(known[x.name]), _contains(support), ["mean"] * (x.name in for_the_mean) + ["quantiles"])
             for x, support in law.family.known.items()
         ],
         _spelt(weights["trials"]) if "trials" in weights else None,
@@ -126,8 +126,7 @@ def _precision_factor(estimate: Estimate) -> float | None:
     return round(float(factors[0]), 12) if np.isclose(factors[0], factors[1]) else None
 
 
-def _why_no_errors(fit: Fit) -> str | None:
-    estimate = estimate_of(fit)
+def _why_no_errors(estimate: Estimate) -> str | None:
     if estimate.is_selected:
         return "an elastic net selects its coefficients"
     if not estimate.shown.all():
