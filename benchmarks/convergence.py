@@ -9,6 +9,8 @@ its maximum at the normal. Every fit that has not converged is listed with its s
 import argparse
 import warnings
 import zlib
+from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 
 import numpy as np
 
@@ -66,10 +68,11 @@ def main():
     parser.add_argument("--count", type=int, default=50, help="data sets for each family")
     arguments = parser.parse_args()
     successes = 0
-    for name in arguments.families:
-        succeeded, failures = study(name, arguments.count)
-        successes += succeeded
-        print(f"{name:30}{succeeded}/{arguments.count}", *failures, sep="\n    ", flush=True)
+    with ProcessPoolExecutor(initializer=gg.set_threads, initargs=(1,)) as pool:
+        results = pool.map(study, arguments.families, repeat(arguments.count))
+        for name, (succeeded, failures) in zip(arguments.families, results, strict=True):
+            successes += succeeded
+            print(f"{name:30}{succeeded}/{arguments.count}", *failures, sep="\n    ", flush=True)
     fits = arguments.count * len(arguments.families)
     print(f"{'all':30}{successes}/{fits} = {successes / fits:.1%}")
     return int(successes < TARGET * fits)

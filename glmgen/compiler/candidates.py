@@ -21,7 +21,7 @@ from glmgen.compiler.rewriting.logspace import Rewriter
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.splitting import Splitter
 from glmgen.compiler.rewriting.strategy import Strategy
-from glmgen.compiler.rewriting.unfolding import unfolded, without_limit_cases
+from glmgen.compiler.rewriting.unfolding import in_residuals, unfolded, without_limit_cases
 from glmgen.compiler.vocabulary import uses_loops
 from glmgen.errors import DeclarationError
 
@@ -49,6 +49,7 @@ class Candidate:
     def log_density(self) -> sp.Expr:
         """The log-density in whole primitives."""
         declared = without_limit_cases(self._prepared(self.problem.expression), self.rewriter.ranges)
+        declared = in_residuals(declared, self.problem.data[0], self.problem.slots)
         return self.rewriter.value(declared) if self.problem.is_log else self.rewriter.log(declared)
 
     def program(self, coefficients: Sequence[sp.Expr] = ()) -> ir.Program:

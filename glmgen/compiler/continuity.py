@@ -1,4 +1,4 @@
-"""Cross each switch in high precision, to tell a jump, a kink and a smooth join apart."""
+"""Cross each switch in high precision, to tell a jump, a kink, a cusp and a smooth join apart."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -24,6 +24,7 @@ Line = Callable[[float], list[Any]]
 
 class Join(Enum):
     SMOOTH = auto()
+    CUSP = auto()  # The curvature has no bound, as that of |x| to a power below 2.
     KINK = auto()
     JUMP = auto()
     CLIFF = auto()  # To a density of 0.
@@ -36,7 +37,9 @@ def joins(problem: Problem) -> dict[Switch, Join]:
     for switch in switches(problem):
         count = _CROSSINGS_WITH_LOOPS if problem.has_loops else _CROSSINGS
         seen = [_join(problem, switch, *crossing) for crossing in islice(_crossings(problem, switch), count)]
-        if Join.CLIFF in seen and Join.SMOOTH in seen and Join.JUMP not in seen:  # Only for some values of a shape.
+        if (
+            Join.CLIFF in seen and {Join.SMOOTH, Join.CUSP} & set(seen) and Join.JUMP not in seen
+        ):  # Only for some values of a shape.
             seen = [join for join in seen if join is not Join.CLIFF]
         found[switch] = max(filter(None, seen), key=lambda join: join.value, default=Join.SMOOTH)
     return found
@@ -44,6 +47,10 @@ def joins(problem: Problem) -> dict[Switch, Join]:
 
 def kinks(problem: Problem) -> list[Switch]:
     return [switch for switch, join in joins(problem).items() if join is Join.KINK]
+
+
+def cusps(problem: Problem) -> list[Switch]:
+    return [switch for switch, join in joins(problem).items() if join is Join.CUSP]
 
 
 def _crossings(problem: Problem, switch: Switch) -> Iterator[tuple[Line, tuple[float, ...]]]:
@@ -105,4 +112,6 @@ def _judged(far: list[Any], near: list[Any], own_case: Any, far_step: float, nea
     ):
         return Join.JUMP
     bends = [((f[3] - f[2]) - (f[1] - f[0])) / step for f, step in ((far, far_step), (near, near_step))]
-    return Join.KINK if stays(bends, 1e-4) else Join.SMOOTH
+    if stays(bends, 1e-4):
+        return Join.KINK
+    return Join.CUSP if abs(bends[1]) > max(4 * abs(bends[0]) * near_step / far_step, 1e-4) else Join.SMOOTH

@@ -9,8 +9,8 @@ import sympy as sp
 
 from glmgen.compiler.vocabulary import uses_loops
 from glmgen.distributions.closed_forms import closed_form
-from glmgen.distributions.inversion import OfRows, by_bisection, by_newton, least_double
-from glmgen.distributions.measure import Measure, Statistics
+from glmgen.distributions.inversion import OfRows, by_bisection, by_counting, by_newton, least_double
+from glmgen.distributions.measure import Measure, Statistics, evaluate_at
 from glmgen.errors import DataError, GlmgenError, RowError
 from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
 from glmgen.kernels.scoring import scoring_kernel
@@ -21,7 +21,7 @@ from glmgen.model.tails import whole_cdf
 from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
 
 Known = Mapping[str, Any]
-_ROWS_AT_ONCE = 500
+_ROWS_AT_ONCE, _COUNTED_AT_ONCE, _CHECKED_ROWS = 500, 4_000, 20
 _MOST_TERMS = 8
 _TOLERANCE = 1e-6
 
@@ -122,10 +122,25 @@ class Distribution:
         with np.errstate(all="ignore"):
             if (result := self._inverted_cdf(q, u, known)) is not None:
                 return result
-            result = np.full(len(u), np.nan)
-            for rows, measure in self._measures(u, known):
+            result = self._counted(q, u, known)
+            for rows, measure in self._measures(np.where(np.isnan(result)[:, None], u, np.nan), known):
                 result[rows], totals = measure.quantile(q[rows])
                 self._require_one("quantile", totals, rows)
+        return result
+
+    def _counted(self, q: Array, u: Array, known: Known) -> Array:
+        """A sample of the rows, with the extremes of every column, is left as NaN, so that its totals are checked."""
+        family, result, rows = self._family, np.full(len(u), np.nan), np.flatnonzero(~np.isnan(u).any(axis=1))
+        is_countable = family.support.discrete and np.isfinite(family.support.low)
+        if not is_countable or len(rows) <= _CHECKED_ROWS or not set(known) >= set(family.known_names):
+            return result
+        table = np.column_stack([u, *(np.broadcast_to(known[name], len(u)) for name in family.known_names)])[rows]
+        checked = np.r_[table.argmin(axis=0), table.argmax(axis=0), 0 : len(rows) : len(rows) // _CHECKED_ROWS]
+        for start in range(0, len(rows), _COUNTED_AT_ONCE):
+            some = slice(start, start + _COUNTED_AT_ONCE)
+            log_mass = partial(_log_masses, family, self._kernel, table[some])
+            result[rows[some]] = by_counting(log_mass, q[rows[some]], family.support)
+        result[rows[checked]] = np.nan
         return result
 
     def _inverted_cdf(self, q: Array, u: Array, known: Known) -> Array | None:
@@ -264,6 +279,10 @@ class Distribution:
                 f", where {at}; or, if it is not declared, its tail is too heavy to be summed",
             )
         return values
+
+
+def _log_masses(family: Family, kernel: Kernel, table: Array, rows: Any, y: Array) -> Array:
+    return evaluate_at(family, kernel, table[rows], y, 0)[0]
 
 
 def _outer_products(j: Any, k: Any) -> Statistics:

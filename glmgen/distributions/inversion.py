@@ -16,6 +16,7 @@ OfRows = Callable[[Any, Array], Array]
 _NEWTON_STEPS, _LONGEST_STEP, _LARGEST = 12, 4.0, 1e300
 # Newton's next step is about the square of its last, so one as short as this on the normal scale is the last.
 _LAST_STEP = 3e-8
+_MOST_COUNTED = 1_000  # A quadrature takes about as many values.
 _CHUNK_ROWS, _LEADING_ROWS = 16_384, 256
 
 
@@ -73,6 +74,20 @@ def by_bisection(cdf: OfRows, q: Array, start: Array, is_discrete: bool) -> Arra
     found = least_double(lambda rows, y: cdf(rows, y) >= q[rows], low, high, is_discrete)
     found[rows] = np.copysign(np.inf, far[rows])
     return np.where(abs(found) < 1e-300, 0, found)
+
+
+def by_counting(log_mass: OfRows, q: Array, support: Support) -> Array:
+    """Add up the probabilities from the least value on. NaN where that would take long, or where one is in doubt."""
+    values = np.array(support.classes(_MOST_COUNTED) or support.low + np.arange(_MOST_COUNTED), float)
+    found, rows, totals, first = np.full(len(q), np.nan), np.arange(len(q)), np.zeros(len(q)), 0
+    while len(rows) and len(some := values[first : first + max(first // 2, 4)]):
+        masses = np.exp(log_mass(rows, np.tile(some, (len(rows), 1))))
+        running = totals[rows, None] + masses.cumsum(axis=1)
+        has_reached = running >= q[rows, None]
+        is_found = has_reached.any(axis=1)
+        found[rows[is_found]], totals[rows] = some[has_reached.argmax(axis=1)[is_found]], running[:, -1]
+        rows, first = rows[~is_found & np.isfinite(running[:, -1])], first + len(some)
+    return found
 
 
 def least_double(reached: Callable[[Any, Array], Any], low: Array, high: Array, is_whole: bool = False) -> Array:

@@ -9,7 +9,7 @@ import sympy as sp
 
 from glmgen.compiler.vocabulary import gaps
 from glmgen.data.arrays import Indices
-from glmgen.distributions.quadrature import Axis, integrate, panel_sums
+from glmgen.distributions.quadrature import Axis, integrate, reaching
 from glmgen.kernels.compiling import compile_values
 from glmgen.model.family import Family, declared_expression, meets_where, problem_of
 from glmgen.model.links import quick_solutions
@@ -18,7 +18,6 @@ from glmgen.runtime.reserve import Need
 
 # Takes the rows (m, 1), the responses (m, nodes), and g and h's lower triangle there. Gives functions to average.
 Statistics = Callable[[Indices, Array, list[Array]], list[Any]]
-_BISECTIONS = 56
 # Below this log-density, a value that is in doubt is not worth more precision.
 _NO_MASS = -2000.0
 
@@ -55,15 +54,13 @@ class Measure:
     def __init__(self, family: Family, kernel: Kernel, u: Array, known: Mapping[str, Array], cut: Any = None) -> None:
         """No piece straddles `cut`, so that the mass on each side of it is a sum over pieces."""
         self._family, self._kernel, self._count = family, kernel, len(u)
-        self._u, self._known = (
-            u,
-            [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names],
-        )
+        columns = [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names]
+        self._table = np.column_stack([u, *columns])
         support, everyone = family.support, np.arange(len(u))
         switches, kinks = (
             [
                 np.broadcast_to(np.asarray(x, float), len(u))
-                for x in _thresholds(family, moving)(*_parameters(family)(u, None, {}), *self._known)
+                for x in _thresholds(family, moving)(*_parameters(family)(u, None, {}), *columns)
             ]
             for moving in (False, True)
         )
@@ -120,19 +117,24 @@ class Measure:
         totals: Any = np.bincount(rows, masses, self._count)
         if not (totals > 0).all():
             return np.full(self._count, np.nan), totals
+        if axis.discrete and np.isfinite(self._family.support.low):
+            is_short = (q < totals) & (totals < 1 - 1e-7)
+            totals[is_short.any() and is_short & (1 - totals < self._out_of_reach(tops[order[after - 1]]))] = 1
         target = before[first] + q * totals
         found = np.clip(np.searchsorted(before, target) - 1, first, after - 1)
         result, inside = tops[order[found]], order[found] < len(panels.pieces)
         panel, needed = order[found][inside], (target - before[found])[inside]
-        pieces, start, low, high = panels.pieces[panel], panels.start[panel], panels.start[panel], panels.stop[panel]
-        for _ in range(_BISECTIONS if len(panel) else 0):
-            if axis.discrete and (np.diff(axis.response(pieces, np.c_[low, high])[0]) <= 1).all():
-                break
-            middle = (low + high) / 2
-            reached = panel_sums(axis, integrand, pieces, start, middle)[:, 0] >= np.maximum(needed, 1e-300)
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        result[inside] = axis.response(pieces, high[:, None])[0][:, 0]
+        pieces, start, stop = panels.pieces[panel], panels.start[panel], panels.stop[panel]
+        ends = reaching(axis, integrand, pieces, start, stop, np.maximum(needed, 1e-300))
+        result[inside] = axis.response(pieces, ends[:, None])[0][:, 0]
         return result, totals
+
+    def _out_of_reach(self, tops: Array) -> Array:
+        """A bound on the mass of counts so large that the kernel has no value for them, from the tail below those."""
+        y = np.floor(tops[:, None] * 2.0 ** np.arange(-12, 7))
+        masses = np.exp(self.log_density(np.arange(self._count), y)) * y
+        last = np.where(np.isnan(masses[:, 1:]), masses[:, :-1], 0.0)
+        return np.minimum(10 * np.fmax.reduce(last, axis=1), 1e-3)
 
     def _atom_sums(self, statistics: Statistics, order: int) -> Array:
         log_density, values = self._integrand(statistics, order, np.arange(self._count), self.atoms)
@@ -146,10 +148,17 @@ class Measure:
         )
 
     def _evaluate(self, rows: Indices, y: Array, order: int) -> list[Array]:
-        slots, known = ([np.repeat(column[rows], y.shape[1]) for column in part] for part in (self._u.T, self._known))
-        named = dict(zip(self._family.known_names, known, strict=True))
-        is_inside = self._family.where is None or meets_where(self._family, y.ravel(), named)
-        inputs = [*slots, np.where(is_inside, y.ravel(), np.nan), *known]
-        f, *derivatives = self._kernel.columns(order, inputs, Need(least=_NO_MASS))
-        f = np.where(is_inside, f + self._kernel.columns(CONSTANT_MODE, inputs)[0], -np.inf)
-        return [column.reshape(y.shape) for column in (f, *derivatives)]
+        return evaluate_at(self._family, self._kernel, self._table[rows], y, order)
+
+
+def evaluate_at(family: Family, kernel: Kernel, table: Array, y: Array, order: int) -> list[Array]:
+    """The log-density and its derivatives at several responses for each row of a table of slots and known values."""
+    columns = [np.repeat(column, y.shape[1]) for column in table.T]
+    slots, known = columns[: kernel.slots], columns[kernel.slots :]
+    is_inside = family.where is None or meets_where(
+        family, y.ravel(), dict(zip(family.known_names, known, strict=True))
+    )
+    inputs = [*slots, np.where(is_inside, y.ravel(), np.nan), *known]
+    f, *derivatives = kernel.columns(order, inputs, Need(least=_NO_MASS))
+    f = np.where(is_inside, f + kernel.columns(CONSTANT_MODE, inputs)[0], -np.inf)
+    return [column.reshape(y.shape) for column in (f, *derivatives)]

@@ -18,7 +18,10 @@ Integrand = Callable[[Indices, Array], tuple[Array, Array]]
 
 _NODES = 12
 _EDGES = np.array([0, 1, 2, 3, 4.5, 7, 12, 25, 60, 150, 700])
-_ROUNDS = 9
+# A rule for whole numbers is even in y, not in x, so on a longer panel all its nodes could lie beyond the mass.
+_COUNT_EDGES = np.r_[_EDGES[:6], 9.5:37:3, _EDGES[-1]]
+_ROUNDS, _BISECTIONS = 9, 56
+_LAST_STEP = 1e-8  # Newton's step squares this share.
 _TOLERANCE = 1e-11
 _LARGEST = 1e140  # Its square is still a double.
 _LARGEST_COUNT = 2.0**50
@@ -69,7 +72,8 @@ class Axis:
 
     def edges(self) -> Array:
         first, last = (np.arcsinh((limit - self.centre) / self.spread)[:, None] for limit in self._limits)
-        return np.clip(np.concatenate([-_EDGES[:0:-1], _EDGES]), first, last)
+        edges = _COUNT_EDGES if self.discrete else _EDGES
+        return np.clip(np.concatenate([-edges[:0:-1], edges]), first, last)
 
     def response(self, pieces: Indices, x: Array) -> tuple[Array, Array]:
         """Give y, and the log of dy/dx."""
@@ -168,6 +172,27 @@ def panel_sums(axis: Axis, integrand: Integrand, pieces: Indices, start: Array, 
     log_density, values = integrand(pieces, y)
     weights = np.nan_to_num(np.sign(weights) * np.exp(log_density + np.log(abs(weights))), posinf=np.inf)[..., None]
     return np.where(weights != 0, weights * values, 0).sum(axis=1)
+
+
+def reaching(axis: Axis, integrand: Integrand, pieces: Indices, start: Array, stop: Array, needed: Array) -> Array:
+    """The point in each panel at which its mass reaches what is needed: by Newton's method, or else by halving."""
+    low, high, x, rows = start.copy(), stop.copy(), (start + stop) / 2, np.arange(len(pieces))
+    for _ in range(_BISECTIONS):
+        if axis.discrete:
+            rows = rows[np.diff(axis.response(pieces[rows], np.c_[low, high][rows])[0])[:, 0] > 1]
+        if not len(rows):
+            break
+        own, at = pieces[rows], x[rows]
+        excess = panel_sums(axis, integrand, own, start[rows], at)[:, 0] - needed[rows]
+        low[rows], high[rows] = np.where(excess >= 0, low[rows], at), np.where(excess >= 0, at, high[rows])
+        x[rows] = (low[rows] + high[rows]) / 2
+        if not axis.discrete:
+            y, log_slope = axis.response(own, at[:, None])
+            ahead = at - excess * np.exp(-integrand(own, y)[0] - log_slope)[:, 0]
+            is_inside = (ahead >= low[rows]) & (ahead <= high[rows])
+            x[rows[is_inside]] = ahead[is_inside]
+            rows = rows[~(is_inside & (abs(excess) < _LAST_STEP * needed[rows]))]
+    return high if axis.discrete else x
 
 
 def _while_alive(axis: Axis, integrand: Integrand) -> Array:

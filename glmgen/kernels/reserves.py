@@ -7,7 +7,7 @@ from typing import Any
 
 from glmgen.codegen.backends import c_values_source, numpy_values_source
 from glmgen.compiler.candidates import Candidate
-from glmgen.compiler.continuity import kinks
+from glmgen.compiler.continuity import cusps, kinks
 from glmgen.compiler.foreign import with_foreign
 from glmgen.compiler.ir import Node
 from glmgen.compiler.ir.review import Review, review_nodes, standard
@@ -35,9 +35,8 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         return c_values_source(problem.inputs, nodes), len(nodes)
 
     def function(name: str, nodes: Callable[[], list[Node]], may_be_in_c: bool = True) -> Columns:
-        if (
-            backend == "c" and problem.has_loops and may_be_in_c
-        ):  # NumPy would take a second over the steps of one slow row.
+        # NumPy would take a second over the steps of one slow row.
+        if backend == "c" and problem.has_loops and may_be_in_c:
             return load_values(*kept(f"{name} in C", lambda: in_c(nodes())))
         return load_module(kept(name, lambda: numpy_values_source(problem.inputs, nodes())))["values"]
 
@@ -69,6 +68,14 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         columns, count = at_kinks()(*with_foreign(problem, inputs)), 2 + 2 * len(problem.slots)
         return [columns[first : first + count] for first in range(0, len(columns), count)]
 
+    @cache
+    def at_cusp(number: int) -> Columns:
+        gap = cusps(problem)[number].gap
+        return function(f"cusp {number}", lambda: Candidate(problem, Strategy()).values([gap], gradients=True), False)
+
+    def one_cusp(number: int, inputs: Sequence[Array]) -> list[Array]:
+        return at_cusp(number)(*with_foreign(problem, inputs))
+
     return Reserve(
         is_guarded,
         problem.has_loops,
@@ -77,6 +84,7 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         lambda: problem.poles,
         partial(with_foreign, problem) if problem.foreign else list,
         each_kink if kinks(problem) else None,
+        tuple(partial(one_cusp, number) for number in range(len(cusps(problem)))),
         cache(lambda: function("domain", lambda: [Review(choose(problem).program).may_be_inside()])),
         cache(review),
         cache(precise),

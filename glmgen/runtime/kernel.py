@@ -1,6 +1,7 @@
 """The Kernel: a family's base function, loaded from generated source."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -37,10 +38,6 @@ class Kernel:
         source: The generated code.
         slots: The number of linear predictors.
         known_names: The names of the known columns, in order.
-        is_guarded: Whether its source leaves some rows to be done again in more precision.
-        has_loops: Whether it adds up a series or an integral, which takes a hundred times as long as a formula.
-        kinks: As a Reserve has them.
-        completed: Likewise.
     """
 
     def __init__(
@@ -59,9 +56,12 @@ class Kernel:
         """
         self.name, self.backend, self.source, self.slots, self._origin = name, backend, source, slots, origin
         self.known_names, self._reserve = tuple(known_names), reserve
+        # For glmgen's own layers. A Reserve describes them.
         self.is_guarded = reserve is not None and reserve.is_guarded
         self.has_loops = reserve is not None and reserve.has_loops
         self.kinks = reserve.kinks if reserve else None
+        self.cusps = reserve.cusps if reserve else ()
+        self.linked, self.poles = (reserve.linked, reserve.poles) if reserve else (list, list)
         self.completed = reserve.completed if reserve else list
         if backend == "c":
             self._library = load_library(source, _C_INTERFACE)
@@ -89,6 +89,12 @@ class Kernel:
     ) -> tuple[Any, ...]:
         """The same, but f may have the rounding error of its data-only constant, and a drift gets no more bits."""
         return self._evaluate(u, y, known, order, is_strict=False)
+
+    def in_haste(self) -> "Kernel":
+        """For a search among starts, in which no row is worth more bits."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _reserve=self._reserve and replace(self._reserve, is_hasty=True))
+        return twin
 
     def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array]) -> Array:
         """Of shape (n, J, J, J). Where the kernel needs no guard and they are finite, they get no second look."""

@@ -1,7 +1,7 @@
 """Kernels that stand in for one whose slope jumps, since its own h says nothing of its kinks."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,13 @@ from glmgen.runtime.reserve import Need
 _EVERY_ROW = Need()
 
 
-class _StandIn(Kernel):
-    """It has a width for each of its kernel's kinks."""
+class StandIn(Kernel):
+    """It smooths its kernel over some widths, one for each kink or cusp."""
+
+    _hidden: ClassVar[dict[str, Any]] = {"kinks": None}
 
     def __init__(self, kernel: Kernel, widths: Sequence[float]) -> None:
-        vars(self).update(vars(kernel), block=None, kinks=None)
+        vars(self).update(vars(kernel), block=None, **self._hidden)
         self._kernel, self._widths = kernel, list(widths)
 
     def __call__(
@@ -47,7 +49,7 @@ class _StandIn(Kernel):
         return type(self), (self._kernel, self._widths)
 
 
-class Rounded(_StandIn):
+class Rounded(StandIn):
     """With a gap r and a jump J in the slope, it adds J/2 · (√(r² + width²) - |r|), which has the opposite kink."""
 
     def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
@@ -82,7 +84,7 @@ class Rounded(_StandIn):
         return inputs, kinks
 
 
-class Spread(_StandIn):
+class Spread(StandIn):
     """Its h has each jump in the slope, spread over a normal curve. Summed over rows, that estimates E[h]."""
 
     def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:

@@ -15,7 +15,9 @@ _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
-_NEAR_A_POLE, _ENOUGH_FOR_A_WEIGHT, _LARGE_CONSTANT = 0.125, 1e-8, 1e6
+_NEAR_A_POLE, _LARGE_CONSTANT = 0.125, 1e6
+# Errors in f, as shares of its size.
+_ENOUGH_FOR_A_WEIGHT, _ENOUGH_IN_HASTE, _ENOUGH_IN_A_TAIL = 1e-8, 1e-6, 1e-3
 # A tape with loops takes a tenth of a second or more for a row, so a search avoids a point where many need one.
 _MOST_LOOPING_ROWS = 16
 
@@ -40,10 +42,16 @@ class Reserve:
     """All that a kernel needs besides its source. Its parts are made when they are first needed.
 
     Attributes:
+        is_guarded: Whether the source leaves some rows to be done again in more precision.
+        has_loops: Whether it adds up a series or an integral, which takes a hundred times as long as a formula.
+        linked: It lists the slots that go through a link, and so have no units.
+        poles: It lists those at whose 0 the density has a singularity, which may be removable.
         completed: To the slots and the data, it adds the functions of the data that the host computes.
         kinks: If the slope jumps, it gives for each kink: the gap and its slopes, then the jump and its slopes.
+        cusps: For each, a function that gives its gap and the slopes of that.
         review: It takes the order, which is 2 or 3, as `tape` does.
         thirds: The distinct third derivatives, with no bound on their errors.
+        is_hasty: Whether a row gets no more bits. It then stands as it is if its f is sure, and is otherwise NaN.
     """
 
     is_guarded: bool
@@ -53,10 +61,12 @@ class Reserve:
     poles: Callable[[], list[int]]
     completed: Callable[[Sequence[Array]], list[Array]]
     kinks: Callable[[Sequence[Array]], list[list[Array]]] | None
+    cusps: tuple[Callable[[Sequence[Array]], list[Array]], ...]
     domain: Callable[[], Columns]
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
     thirds: Callable[[], Columns]
+    is_hasty: bool = False
 
     def bridge(self, block: Block, inputs: Sequence[Array], outputs: Sequence[Array], constant: Array | None) -> None:
         """Fill in the rows that are near a removable singularity. `block` gives f, less any `constant`, g and h."""
@@ -64,7 +74,7 @@ class Reserve:
         with np.errstate(all="ignore"):
             for slot in self.poles():
                 is_open = ~np.logical_and.reduce(np.isfinite(outputs)) & (abs(inputs[slot]) < _NEAR_A_POLE)
-                for batch in _batches(np.flatnonzero(is_open)):
+                for batch in _batches(np.flatnonzero(is_open), _FIRST_BATCH):
                     found = bridged(block, [column[batch] for column in inputs], slot, self.standard)
                     if constant is not None:
                         found[0] += constant[batch]
@@ -79,7 +89,7 @@ class Reserve:
         with np.errstate(all="ignore"):
             is_open = ~np.logical_and.reduce(np.isfinite(outputs))
             rows = np.flatnonzero(is_open if need.summed is False else is_open & need.summed)
-            for batch in _batches(rows):
+            for batch in _batches(rows, 4 * _MOST_LOOPING_ROWS if self.has_loops else _FIRST_BATCH):
                 columns = self.completed([column[batch] for column in inputs])
                 found = np.full((len(outputs), len(batch)), np.nan)
                 inside = (self.domain()(*columns)[0] != 0) & ~np.isnan(columns[: len(inputs)]).any(axis=0)
@@ -102,20 +112,21 @@ class Reserve:
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
         is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
         is_done = is_negligible | is_sure.all(axis=0)
-        if need.least > -np.inf:
-            is_done |= (most - constant - values[0] < _ENOUGH_FOR_A_WEIGHT * (1 + abs(most))) & np.isfinite(values).all(
-                axis=0
-            )
-        kept = np.where(is_sure | np.isinf(values), values, np.nan)
-        if need.summed is not False or need.is_lenient:
-            is_done |= (
-                (is_for_sums != 0) & np.isfinite(values).all(axis=0) & (is_whole * abs(constant) < _LARGE_CONSTANT)
-            )
-        if (need.summed is not False or need.is_lenient) and not is_whole:
+        is_weight, is_in_a_sum = need.least > -np.inf, need.summed is not False or need.is_lenient
+        is_finite, kept = np.isfinite(values).all(axis=0), np.where(is_sure | np.isinf(values), values, np.nan)
+        doubt_in_f = (most - (not is_whole) * constant - values[0]) / (1 + abs(most))
+        if is_weight:
+            is_done |= (doubt_in_f < _ENOUGH_FOR_A_WEIGHT) & is_finite
+        if is_in_a_sum:
+            is_done |= (is_for_sums != 0) & is_finite & (is_whole * abs(constant) < _LARGE_CONSTANT)
+        if is_in_a_sum and not is_whole:
             is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done
             values[:, is_drifting & ~is_sure[0]], is_done = np.nan, is_done | is_drifting
-        is_for_a_search = need.summed is not False or need.is_lenient or need.least > -np.inf
-        if is_for_a_search and (~is_done).sum() > _MOST_LOOPING_ROWS and self.has_loops:
+        if self.has_loops and is_weight:  # The quadrature's own check sees any noise that matters.
+            values[:, ~is_done & ~(doubt_in_f < _ENOUGH_IN_A_TAIL)] = np.nan
+        elif self.is_hasty:
+            values[:, ~is_done & ~(doubt_in_f < _ENOUGH_IN_HASTE)] = np.nan
+        elif self.has_loops and is_in_a_sum and (~is_done).sum() > _MOST_LOOPING_ROWS:
             values[:, ~is_done] = np.nan
         elif not is_done.all():
             precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
@@ -124,8 +135,8 @@ class Reserve:
         return values
 
 
-def _batches(rows: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
-    start, size = 0, _FIRST_BATCH
+def _batches(rows: NDArray[np.intp], size: int) -> Iterator[NDArray[np.intp]]:
+    start = 0
     while start < len(rows):
         yield rows[start : start + size]
         start, size = start + size, min(32 * size, _LARGEST_BATCH)

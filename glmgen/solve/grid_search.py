@@ -14,8 +14,11 @@ _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
 _SWEEPS, _MOST_SEEDS = 4, 125
 # Values whose log-likelihood is this near the best are as good, and the smallest is the farthest from any plateau.
 _AS_GOOD = 1.0
+# For a slot that goes through a link: the width of a plateau, and how far out a value needs good evidence.
+_PLATEAU, _FAR = 8.0, 30.0
 SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
+_FEW = 0.15  # If no larger a share of a trial's rows is in doubt, those get a second look.
 _SHORT_LIST, _SCREENING_ROWS = 16, 7
 
 
@@ -25,9 +28,14 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
     free, random = np.isin(range(len(centres)), slots), np.random.default_rng(0)
     centres = centres * free
 
+    linked = model.in_memory.kernel.linked()
+
+    def preferences(trials: Array) -> Array:
+        return scores(model, trials) - np.maximum(abs(trials + centres)[:, linked] - _FAR, 0).sum(axis=1)
+
     def best_of(seeds: Array) -> tuple[Array, float]:
         seeds = seeds * free - centres
-        found = scores(model, seeds)
+        found = preferences(seeds)
         return seeds[found.argmax()], found.max()
 
     # One slot at a time can be led far astray, so first try the slots together. Cut points need a rising row.
@@ -36,6 +44,8 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
         mixed = np.array(list(product(landmarks, repeat=count)))
     else:
         mixed = random.choice(landmarks, (_MOST_SEEDS, count))
+        plain = [(a, b, *[rest] * (count - 2)) for a, b in product(landmarks, repeat=2) for rest in (0, 0.5)]
+        mixed[: len(plain)] = plain
     best, score = best_of(np.vstack([np.outer([0, 1, 0.5, -1, -0.1], np.ones(count)), np.arange(count) - 0.5, mixed]))
     if score == -np.inf:
         best = best_of(random.choice(grid, (4 * _MOST_SEEDS, count)))[0]
@@ -43,8 +53,13 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
     def choose(slot: int, slack: float) -> bool:
         trials = np.tile(best, (len(grid) + 1, 1))
         trials[:-1, slot] = grid - centres[slot]
-        found = scores(model, trials)
-        chosen, before = trials[np.argmax(found >= found.max() - slack), slot], best[slot]
+        found = preferences(trials)
+        as_good = trials[found >= found.max() - slack, slot]
+        is_plateau = slot in linked and np.ptp(as_good) > _PLATEAU and np.isfinite(found.max())
+        chosen, before = (
+            _edge(as_good + centres[slot], landmarks) - centres[slot] if is_plateau else as_good[0],
+            best[slot],
+        )
         best[slot] = chosen
         return bool(chosen != before)
 
@@ -55,6 +70,13 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
         if slot > 0 or _is_constant(model):
             choose(slot, _AS_GOOD)
     return best
+
+
+def _edge(plateau: Array, landmarks: Array) -> float:
+    """The end that is near a natural value, or else the smallest. The other end is only where the grid stops."""
+    ends = np.array([plateau.min(), plateau.max()])
+    distances = abs(ends[:, None] - np.r_[0, landmarks[3:]]).min(axis=1)
+    return ends[distances.argmin()] if distances.min() < _PLATEAU / 2 else plateau[0]
 
 
 def _is_constant(model: Likelihood) -> bool:
@@ -76,6 +98,7 @@ def _grid(model: Likelihood) -> tuple[Array, Array, Array]:
     scales = np.abs([mean, median, sd, (upper - lower) / 2, sd**2, sd**2 / mean, (sd / mean) ** 2, sd**2 / mean**3])
     scales = np.r_[scales, np.abs([lower, upper, 2 * high])]
     grid = np.r_[_LADDER, scales, np.log(scales), 1 / scales, np.sqrt(scales[:2]), scales[:2] ** -2.0, low - sd]
+    grid = np.r_[grid, np.log(scales[2]) - np.array([1, 2])]
     grid = np.unique(np.abs(grid[np.isfinite(grid)]))
     landmarks = np.array([0, 0.5, median, np.log(scales[2]), -np.log(scales[2])])
     return np.stack([grid, -grid], axis=1).ravel(), landmarks[np.isfinite(landmarks)], rows[:, 1:].mean(axis=0)
@@ -103,5 +126,10 @@ def _part_scores(trials: Array, part: Expansion) -> Array:
         u = [(column[:, None] + offset).ravel() for column, offset in zip(some.T, offsets, strict=True)]
         data = [np.tile(column, len(some)) for column in (part.y, *part.known.values())]
         f, *g = part.kernel.columns(1, [*u, *data], need=None)  # A trial that is in doubt is a poor start.
+        is_open = np.isnan(f).reshape(len(some), n)
+        if len(rows := np.flatnonzero(is_open & (is_open.mean(axis=1, keepdims=True) < _FEW))):
+            again = part.kernel.in_haste().columns(1, [column[rows] for column in (*u, *data)])
+            for column, values in zip((f, *g), again, strict=True):
+                column[rows] = values
         sums.append(part.weighted((f + 0 * sum(g)).reshape(len(some), n).T).sum(axis=0))  # g must be finite too.
     return np.concatenate([*sums, [n, part.weights.sum()]])

@@ -10,6 +10,7 @@ from glmgen.expander import Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.kernel import Kernel
 from glmgen.runtime.kinks import Rounded, Spread
+from glmgen.solve.cusps import blunted, for_errors_at_cusps, has_cusps
 from glmgen.solve.directions import Newton
 from glmgen.solve.line_search import evaluate
 from glmgen.solve.loop import Ascent, climb
@@ -31,8 +32,17 @@ def widest(model: Likelihood, beta: Array) -> Array:
     return np.array([0.5 * _spread(abs(gaps)) for gaps, _, _ in _gaps(model, beta)])
 
 
+def for_a_search(objective: Penalised, beta: Array) -> Penalised:
+    """Smooth, and with no row done in more bits."""
+    objective = objective.on(objective.model.replace(base=objective.model.in_memory.kernel.in_haste()))
+    if has_kinks(objective.likelihood):
+        objective = rounded(objective, widest(objective.model, beta))
+    return blunted(objective, beta) if has_cusps(objective.likelihood) else objective
+
+
 def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
     """For standard errors. The bandwidth is Silverman's, with the exponent that Hall and Sheather found for tests."""
+    objective = for_errors_at_cusps(objective, beta)
     if not has_kinks(objective.likelihood):
         return objective
     model = objective.model

@@ -16,8 +16,9 @@ from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide
 from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
 from glmgen.solve.boundary import along_walls
+from glmgen.solve.cusps import blunted, has_cusps, through_cusps
 from glmgen.solve.exploring import MOST_COEFFICIENTS, rival_starts
-from glmgen.solve.kinks import has_kinks, through_kinks
+from glmgen.solve.kinks import for_a_search, has_kinks, through_kinks
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
 from glmgen.solve.quasi_newton import starts_without_hessian
@@ -27,6 +28,7 @@ from glmgen.solve.start import starts
 from glmgen.solve.stationary import look_further
 
 _LEVEL = 1e-3
+_BRIEF = 12  # Iterations.
 
 
 class Maximum(NamedTuple):
@@ -125,9 +127,10 @@ def from_best_start(objective: Penalised, tried: Iterable[Array | Point], settin
                 if not np.isfinite(objective.model.squares()).all():
                     raise NonFiniteDesignError from None
                 continue
+            agrees = best is not None and abs(result.ascent.value - best.ascent.value) < 1e-6
             if best is None or result.ascent.value > best.ascent.value + 1e-6:
                 best = result
-            if _is_final(best.status, settings):
+            if _is_final(best.status, settings) or (agrees and best.status == result.status == "boundary"):
                 break
     if best is None:
         raise NotFiniteError(
@@ -142,6 +145,13 @@ def maximum_from(objective: Penalised, start: Array | Point, settings: Settings)
     beta = start.beta if isinstance(start, Point) else start
     if has_kinks(objective.likelihood):
         return _at_kinks(objective, beta, settings)
+    if has_cusps(objective.likelihood):
+        return _at_cusps(objective, beta, settings)
+    return _where_smooth(objective, start, settings)
+
+
+def _where_smooth(objective: Penalised, start: Array | Point, settings: Settings) -> Maximum:
+    beta = start.beta if isinstance(start, Point) else start
     ascent, at_edge = _ascend(settings, objective, start), np.zeros(len(beta), bool)
     with np.errstate(all="ignore"):
         if not settings.is_concave:
@@ -171,6 +181,20 @@ def _at_kinks(objective: Penalised, beta: Array, settings: Settings) -> Maximum:
         ascent = through_kinks(objective, beta, settings, ascend)
     is_global = settings.is_concave and ascent.status == "converged"
     return verdicts[-1]._replace(objective=objective, ascent=ascent, status=ascent.status, is_global=is_global)
+
+
+def _at_cusps(objective: Penalised, beta: Array, settings: Settings) -> Maximum:
+    """Most such maxima have no row on a cusp, and are soon reached from that of the blunted likelihood."""
+    with np.errstate(all="ignore"):
+        rough = climb(for_a_search(objective, beta), beta, replace(settings, tolerance=1.0), roughly=True)
+        with suppress(NotFiniteError):
+            brief = replace(settings, max_iter=min(settings.max_iter or _BRIEF, _BRIEF))
+            if (plain := climb(objective, rough.coef, brief)).status == "converged":
+                found = _where_smooth(objective, plain.last.point, settings)
+                return found._replace(ascent=found.ascent.after([*rough.trace, *plain.trace[:-1]]))
+        found = _where_smooth(blunted(objective, rough.coef), rough.coef, settings)
+        ascent = through_cusps(objective, found.ascent._replace(status=found.status).after(rough.trace), settings)
+    return found._replace(objective=objective, ascent=ascent, status=ascent.status, is_global=False)
 
 
 def _ascend(settings: Settings, objective: Penalised, start: Array | Point) -> Ascent:

@@ -11,7 +11,7 @@ from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
-from glmgen.solve.kinks import has_kinks, rounded, widest
+from glmgen.solve.kinks import for_a_search
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.saturated import row_maxima
@@ -45,8 +45,8 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     yield (better := first if is_wide else _refined(objective, pilot, found, settings, first, slots))
     if better is not first:
         yield first
-    if len(slots) > 1 or is_near:
-        yield coefficients_for(model, found, constant_predictors(sample, slots[::-1]))
+    if (len(slots) > 1 or is_near) and ((others := constant_predictors(sample, slots[::-1])) != constants).any():
+        yield coefficients_for(model, found, others)
     if pilot is not model and not np.isfinite(model(first, 0)[0]):
         yield coefficients_for(model, found, constant_predictors(model, slots))
     if not begins_at_zero:
@@ -99,11 +99,9 @@ def in_stages(model: Likelihood, found: Moments | None, beta: Array, slots: Sequ
 
 def roughly(objective: Penalised, beta: Array) -> Array:
     """Climb a sample's objective. It stops within the sample's own error, before a chance separation can lead far."""
-    if has_kinks(objective.likelihood):
-        objective = rounded(objective, widest(objective.model, beta))
     try:
         settings = Settings(linear_solver="cholesky", max_iter=25, tolerance=2.0 * len(beta) or None)
-        return climb(objective, beta, settings, roughly=True).coef
+        return climb(for_a_search(objective, beta), beta, settings, roughly=True).coef
     except NotFiniteError:
         return beta
 

@@ -21,6 +21,7 @@ ErrorOf = Callable[[Node], Node | None]
 
 # The rounding of a long sum, as a share of its terms' sizes.
 _ROUNDING = 2.0**-50
+_IN_A_TAIL = 2.0**-46
 # The errors at three points about the peak stand for all, with this much to spare.
 _SPARE = 2
 # A moment's quadrature converges later than the sum's own.
@@ -108,7 +109,8 @@ class Summation:
             in_total = share * sampled["error", ()] + _ROUNDING * walked.rest / (1 + walked.rest) + walked.doubt
             return in_total + 2.0**-52 * (abs(walked.log_unit) + abs(value))
         own = sampled["error", index] + (_ROUNDING + _LAG * walked.doubt) * sampled["size", index]
-        return share * own + self._left_out(walked)
+        # A long tail may hold most of a moment, unseen from the peak.
+        return share * own + self._left_out(walked) + (_IN_A_TAIL + _LAG * walked.doubt) * abs(value)
 
     def _sampled_errors(self, order: int, error_of: ErrorOf) -> States:
         """Sums, over the peak and a point on each side, of the weights, and with them of errors and sizes."""

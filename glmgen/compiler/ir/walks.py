@@ -87,7 +87,8 @@ def walk(
         noise = select(is_cut & (s["points"] * s["step"] < _MOST_TERMS), 0, 0.01) if axis.is_discrete else _MOST_NOISE
         change, doubt, is_stuck = _judged(1 + rest, s, noise)
         has_converged = (doubt <= axis.margin * tolerance) | ((change <= tolerance) & (doubt <= tolerance))
-        has_converged |= is_stuck & ((s["stuck"] > 0) | (doubt <= 100 * tolerance))
+        is_late = s["points"] > (_MOST_TERMS if axis.is_discrete else _MOST_POINTS) / 8
+        has_converged |= is_stuck & ((s["stuck"] > 0) | (doubt <= 100 * tolerance) | is_late)
         if axis.is_discrete:
             doubt, has_converged = select(s["step"] > 1, doubt, 0), has_converged | (s["step"] <= 1)
         is_done, halves = round_ends & has_converged, round_ends & ~has_converged

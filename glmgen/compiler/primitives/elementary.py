@@ -34,6 +34,16 @@ Log = Primitive(
     finite=False,
 )
 
+# It keeps y - u whole. Multiplied out, a location that is large beside its scale would cancel in every term.
+Residual = Primitive(
+    "residual",
+    meaning="x",
+    exact=lambda mp, x: x,
+    precise=lambda x: x,
+    numeric=lambda x: [x],
+    derivatives=lambda x: (sp.S.One, sp.S.Zero),
+)
+
 Log1p = Primitive(
     "log1p",
     meaning="log(1 + x)",

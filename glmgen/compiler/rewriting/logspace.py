@@ -8,7 +8,7 @@ from operator import mul
 import sympy as sp
 
 from glmgen.compiler.primitives.base import Holds, Step
-from glmgen.compiler.primitives.elementary import Asinh, Atan, Log, Log1p, LogExprel, Sin
+from glmgen.compiler.primitives.elementary import Asinh, Atan, Log, Log1p, LogExprel, Residual, Sin
 from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_form
 from glmgen.compiler.primitives.inverses import LAMBERT_W, ProbitOfLogit
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
@@ -142,7 +142,7 @@ class Rewriter:
         return self.algebra.flatten(stirling_form(self.value(z), self.log(z)))
 
     def _value(self, e: sp.Expr) -> sp.Expr:
-        if e.is_Atom and e is not sp.E:
+        if (e.is_Atom and e is not sp.E) or Residual.matches(e):
             return e
         if isinstance(e, sp.Piecewise):
             return self._by_cases(list(branches(e, self.ranges)), lambda branch, case: branch.value(case))

@@ -8,6 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
+from glmgen.compiler.primitives.elementary import Residual
 from glmgen.compiler.primitives.gamma import LogGamma
 from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softplus
 from glmgen.compiler.primitives.reductions import LogSum, Sealed, Slope
@@ -33,8 +34,10 @@ def with_softplus(expression: sp.Expr, algebra: Algebra) -> sp.Expr:
     @cache
     def convert(e: sp.Expr) -> sp.Expr:
         if e.is_Atom or isinstance(e, Holds):
-            return e
+            return e.replace(Residual.whole[0], lambda x: x)
         args = list(map(convert, e.args))
+        if Residual.matches(e):
+            return args[0]
         if isinstance(e, Sealed):
             return args[0] if args[0].is_Atom else Sealed(args[0])
         if LogSumExp.matches(e) and len(args) == 2:

@@ -6,7 +6,7 @@ from operator import mul
 
 import sympy as sp
 
-from glmgen.compiler.primitives.elementary import Log, Log1p, LogExprel
+from glmgen.compiler.primitives.elementary import Log, Log1p, LogExprel, Residual
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogSoftplus
 from glmgen.compiler.rewriting.algebra import factors, terms
 from glmgen.compiler.rewriting.factoring import exponent_of, factor_sum
@@ -24,7 +24,8 @@ def is_transcendental(e: sp.Expr) -> bool:
     """Say whether an expression is more than a ratio of polynomials in its symbols."""
     if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer):
         return any(map(is_transcendental, e.args))
-    return not (e.is_Symbol or e.is_number or isinstance(e, sp.Piecewise | sp.Abs | sp.floor | sp.ceiling))
+    is_plain = e.is_Symbol or e.is_number or Residual.matches(e)
+    return not (is_plain or isinstance(e, sp.Piecewise | sp.Abs | sp.floor | sp.ceiling))
 
 
 class Sums:

@@ -1,10 +1,11 @@
 """Prepare a declaration: its special functions become sums and integrals, and those become Series on a plain axis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sympy as sp
 from sympy.core.relational import Relational
 
+from glmgen.compiler.primitives.elementary import Residual
 from glmgen.compiler.primitives.reductions import Span
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.special import DEFINITIONS, OnePeak
@@ -23,6 +24,13 @@ def unfolded(expression: sp.Expr, ranges: Ranges) -> sp.Expr:
 def without_limit_cases(density: sp.Expr, ranges: Ranges) -> sp.Expr:
     """A case that holds only on a boundary has no derivative across it, so it is left to its neighbours."""
     return density.xreplace({r: _CLOSED[type(r)](*r.args) for r in density.atoms(*_CLOSED) if ranges.varies(r)})
+
+
+def in_residuals(density: sp.Expr, y: sp.Symbol, slots: Sequence[sp.Symbol]) -> sp.Expr:
+    """If the response occurs only in its differences from some slots, make each of those one quantity."""
+    sums = [{term.as_coeff_Mul()[1] for term in total.args} for total in density.atoms(sp.Add)]
+    shifted = density.xreplace({u: y - Residual(y - u) for u in slots if any({y, u} <= terms for terms in sums)})
+    return density if shifted.xreplace(dict.fromkeys(shifted.atoms(Residual.whole[0]), sp.Dummy())).has(y) else shifted
 
 
 class _Unfolding:

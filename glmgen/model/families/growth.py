@@ -7,9 +7,7 @@ import sympy as sp
 from sympy import Abs, Eq, Piecewise, log
 
 from glmgen.model.families.parts import (
-    HALF,
     LinkLike,
-    beta_cdf,
     normal_cdf,
     normal_density,
     power_exponential_cdf,
@@ -42,8 +40,7 @@ def bccg(mu: LinkLike = "log", sigma: LinkLike = "log", nu: LinkLike = "identity
 
 def bct(mu: LinkLike = "log", sigma: LinkLike = "log", nu: LinkLike = "identity", tau: LinkLike = "log") -> Family:
     """The Box-Cox t, which has tau degrees of freedom."""
-    odds = _tau * (_sigma * _nu) ** 2
-    tail, links = beta_cdf(_tau / 2, HALF, odds / (1 + odds)) / 2, {_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}
+    tail, links = t_cdf(-_end, _tau), {_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}
     return _box_cox("bct", partial(t_density, df=_tau), partial(t_cdf, df=_tau), tail, links)
 
 

@@ -38,8 +38,8 @@ def t_density(z: sp.Expr, df: sp.Expr) -> sp.Expr:
 
 
 def t_cdf(z: sp.Expr, df: sp.Expr) -> sp.Expr:
-    tail = beta_cdf(df / 2, HALF, df / (df + z**2)) / 2
-    return sp.Piecewise((tail, z < 0), (1 - tail, True))
+    """The usual form, with the shapes df/2 and 1/2, has a case for each sign of z, and cancels between them."""
+    return beta_cdf(df / 2, df / 2, 1 / (1 + exp(-2 * sp.asinh(z / sqrt(df)))))
 
 
 def _power_scale(power: sp.Expr) -> sp.Expr:
