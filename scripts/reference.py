@@ -21,6 +21,8 @@ MODULES = {
     "glmgen.boosting": (gg.boosting, gg.boosting.__all__),
     "glmgen.sklearn": (glmgen.sklearn, ["GLMClassifier", "GLMRegressor"]),
 }
+# Methods that only glmgen's own layers call.
+INTERNAL = {"columns", "curved", "for_sums", "in_haste", "terms", "thirds_for_sums", "whole_columns"}
 
 
 def signature(function: Any) -> str:
@@ -43,12 +45,8 @@ def members(owner: type) -> Iterator[str]:
     for name, member in sorted(own.items()):
         function = getattr(owner, name)
         is_ours = isinstance(member, property) or "glmgen" in getattr(function, "__module__", "")
-        if (
-            is_ours
-            and function.__doc__
-            and not name.startswith("_")
-            and (isinstance(member, property) or inspect.isroutine(function))
-        ):
+        is_public = not name.startswith("_") and name not in INTERNAL
+        if is_ours and is_public and function.__doc__ and (isinstance(member, property) or inspect.isroutine(function)):
             call = "" if isinstance(member, property) else signature(function)
             yield f"**`{owner.__name__}.{name}{call}`** {prose(function)}".rstrip()
 

@@ -32,11 +32,13 @@ def blunted(objective: Penalised, beta: Array, share: float = _WIDEST) -> Penali
 
 def for_errors_at_cusps(objective: Penalised, beta: Array) -> Penalised:
     """Where a row is on a cusp, the curvature is taken over a bandwidth, as it is at kinks."""
-    if not has_cusps(model := objective.likelihood) or model is None:
+    if not (has_cusps(objective.likelihood) and is_on_a_cusp(objective.model, beta)):
         return objective
-    if not model.total(partial(_count_within, beta, 2 * _widths(model, beta, _FINEST))):
-        return objective
-    return blunted(objective, beta, 2 * model.total_weight() ** (-1 / 3))
+    return blunted(objective, beta, 2 * objective.model.total_weight() ** (-1 / 3))
+
+
+def is_on_a_cusp(model: Likelihood, beta: Array) -> bool:
+    return bool(model.total(partial(_count_within, beta, 2 * _widths(model, beta, _FINEST))))
 
 
 def through_cusps(objective: Penalised, ascent: Ascent, settings: Settings) -> Ascent:

@@ -16,7 +16,7 @@ from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide
 from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
 from glmgen.solve.boundary import along_walls
-from glmgen.solve.cusps import blunted, has_cusps, through_cusps
+from glmgen.solve.cusps import blunted, has_cusps, is_on_a_cusp, through_cusps
 from glmgen.solve.exploring import MOST_COEFFICIENTS, rival_starts
 from glmgen.solve.kinks import for_a_search, has_kinks, through_kinks
 from glmgen.solve.line_search import Point
@@ -29,6 +29,10 @@ from glmgen.solve.stationary import look_further
 
 _LEVEL = 1e-3
 _BRIEF = 12  # Iterations.
+_ON_A_CUSP = (
+    "Some rows sit on a cusp of the density, so other maxima may lie close by. The standard errors take the curvature "
+    "over a bandwidth, and are rough."
+)
 
 
 class Maximum(NamedTuple):
@@ -194,7 +198,8 @@ def _at_cusps(objective: Penalised, beta: Array, settings: Settings) -> Maximum:
                 return found._replace(ascent=found.ascent.after([*rough.trace, *plain.trace[:-1]]))
         found = _where_smooth(blunted(objective, rough.coef), rough.coef, settings)
         ascent = through_cusps(objective, found.ascent._replace(status=found.status).after(rough.trace), settings)
-    return found._replace(objective=objective, ascent=ascent, status=ascent.status, is_global=False)
+        remarks = (_ON_A_CUSP,) * is_on_a_cusp(objective.model, ascent.coef)
+    return found._replace(objective=objective, ascent=ascent, status=ascent.status, is_global=False, remarks=remarks)
 
 
 def _ascend(settings: Settings, objective: Penalised, start: Array | Point) -> Ascent:

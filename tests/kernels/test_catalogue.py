@@ -112,6 +112,20 @@ def test_with_nothing_declared_the_distribution_is_found_numerically():
     assert_allclose(np.ravel(found), [peer.mean(), peer.var(), peer.ppf(0.9), 1e-40], rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["gev", "skew_normal", "ex_gaussian"])
+def test_a_location_far_from_zero_needs_no_more_bits(name):
+    kernel, responses = gg.compile(name), np.array([-0.5, 0.25, 2.0])
+    near, far = (kernel.columns(2, [*np.tile([at, 0, 0.2], (3, 1)).T, at + responses], None) for at in (0, 2.0**30))
+    assert_allclose(far, near, rtol=1e-12, equal_nan=False)
+
+
+def test_counted_quantiles_and_a_long_tail_of_counts():
+    law, levels = distribution(gg.families.negative_binomial().replace(cdf=None)), np.linspace(0.01, 0.99999, 60)
+    for mean, theta in [(4.0, 2.0), (300.0, 0.002)]:
+        true = stats.nbinom(theta, theta / (theta + mean)).ppf(levels)
+        assert_allclose(law.quantile(levels, np.tile(np.log([mean, theta]), (60, 1)), {}), true, rtol=0)
+
+
 def test_a_mean_that_does_not_exist_is_an_error():
     for family in (gg.families.lomax(), gg.families.lomax().replace(mean=None)):
         with pytest.raises(gg.GlmgenError, match="infinite or undefined"):

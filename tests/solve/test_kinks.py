@@ -73,6 +73,17 @@ def test_only_a_kink_that_bends_down_is_concave():
     assert gg.concavity(declared(sp.exp(sp.Abs(y - m) - (y - m) ** 2))).verdict != "concave"
 
 
+@pytest.mark.filterwarnings("ignore:Other starts")
+def test_a_maximum_on_a_cusp():
+    response, family = stats.gennorm(0.6, 3).rvs(400, random_state=0), gg.families.power_exponential()
+    fit = gg.fit(family, "y ~ 1", {"y": response})
+    power, scale = np.exp(fit.coef[2]), np.exp(fit.coef[1]) / stats.gennorm(np.exp(fit.coef[2])).std()
+    assert fit.converged and "cusp" in str(fit.summary()) and abs(response - fit.coef[0]).min() < 1e-6
+    assert_allclose(stats.gennorm.fit(response, power, scale=scale, floc=fit.coef[0])[::2], [power, scale], rtol=1e-3)
+    assert fit.loglik > stats.gennorm(0.6, 3).logpdf(response).sum()
+    assert_allclose(np.sqrt(fit.cov("HC0").diagonal()), fit.stderr, rtol=0.5)
+
+
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.25])
 @pytest.mark.parametrize("has_where", [False, True])
 def test_a_support_that_moves(shape, has_where):
