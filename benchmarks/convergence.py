@@ -37,8 +37,7 @@ def simulate(family, random):
         matrices.append(X[:, :2])
     known = {name: random.integers(2, 10 ** random.uniform(1, 3), n).astype(float) for name in family.known_names}
     y = distribution(family).simulate(u, known, random)
-    if support.name == "unit":
-        y = np.clip(y, 1e-300, 1 - 2**-53)  # A draw can round to an end.
+    y = np.clip(y, *((1e-300, 1 - 2**-53) if support.name == "unit" else (-1e300, 1e300)))  # A draw can reach an end.
     truth = gg.compile(family)(u, y, known, order=0)[0].sum()
     if support.name in ("real", "positive"):
         unit = 10 ** random.uniform(-6, 6)
@@ -53,9 +52,13 @@ def study(name, count):
     """The number of successes, and a line for each fit that did not converge above the truth."""
     family, successes, lines = CATALOGUE[name](), 0, []
     for index in range(count):
-        matrices, y, known, truth = simulate(family, np.random.default_rng([zlib.crc32(name.encode()), index]))
-        with warnings.catch_warnings(action="ignore", category=gg.GlmgenWarning):
-            fit = gg.fit_matrix(family, matrices, y, known=known)
+        try:
+            matrices, y, known, truth = simulate(family, np.random.default_rng([zlib.crc32(name.encode()), index]))
+            with warnings.catch_warnings(action="ignore", category=gg.GlmgenWarning):
+                fit = gg.fit_matrix(family, matrices, y, known=known)
+        except gg.GlmgenError as error:
+            lines.append(f"data set {index}: {error}")
+            continue
         successes += fit.status in ("converged", "boundary") and fit.loglik >= truth
         if not (fit.converged and fit.loglik >= truth):
             lines.append(f"data set {index} ({len(y)} rows): {fit.status}, {fit.loglik - truth:+.3g} from the truth")

@@ -84,6 +84,8 @@ def _scattered(rows: Expansion, centre: Array, slots: list[int]) -> Iterator[Arr
         yield from (swaps[k] for k in np.argsort(-distances)[:2] if distances[k] > 1)
     if not (rows.y % 1).any() and abs(centre[slots[1:]]).max(initial=0) > _FAR_FOR_COUNTS:
         yield constant_predictors(rows, slots[:1])
+    if 2 < len(slots) <= _MOST_SLOTS_ONE_BY_ONE:
+        yield constant_predictors(rows, slots[:2])  # Shapes are plainest at 0.
     if len(slots) <= _MOST_SLOTS_ONE_BY_ONE:
         yield from (centre + step * units[slot] for slot in slots[:0:-1] or slots for step in reach[:, slot])
     while True:

@@ -8,14 +8,14 @@ import numpy as np
 
 from glmgen.data.arrays import Array
 from glmgen.expander import Expansion, Likelihood
-from glmgen.expander.subsets import thinned
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
-_SWEEPS, _MOST_SEEDS = 4, 125
+_SWEEPS, _MOST_SEEDS = 4, 216
 # Values whose log-likelihood is this near the best are as good, and the smallest is the farthest from any plateau.
 _AS_GOOD = 1.0
 # For a slot that goes through a link: the width of a plateau, and how far out a value needs good evidence.
 _PLATEAU, _FAR = 8.0, 30.0
+_BESIDE_A_POLE = 0.01
 SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
 _FEW = 0.15  # If no larger a share of a trial's rows is in doubt, those get a second look.
@@ -28,25 +28,28 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
     free, random = np.isin(range(len(centres)), slots), np.random.default_rng(0)
     centres = centres * free
 
-    linked = model.in_memory.kernel.linked()
+    linked, poles = model.in_memory.kernel.linked(), model.in_memory.kernel.poles()
+    has_pole = [slot in poles and span.stop > span.start for slot, span in enumerate(model.slices)]
 
     def preferences(trials: Array) -> Array:
         return scores(model, trials) - np.maximum(abs(trials + centres)[:, linked] - _FAR, 0).sum(axis=1)
 
     def best_of(seeds: Array) -> tuple[Array, float]:
-        seeds = seeds * free - centres
+        seeds = np.where((seeds * free == 0) & has_pole, _BESIDE_A_POLE, seeds * free) - centres
         found = preferences(seeds)
         return seeds[found.argmax()], found.max()
 
     # One slot at a time can be led far astray, so first try the slots together. Cut points need a rising row.
     count = len(centres)
-    if len(landmarks) ** count <= _MOST_SEEDS:
-        mixed = np.array(list(product(landmarks, repeat=count)))
+    if len(landmarks) ** len(slots) <= _MOST_SEEDS:
+        mixed = np.array(list(product(*(landmarks if is_free else [0.0] for is_free in free))))
     else:
         mixed = random.choice(landmarks, (_MOST_SEEDS, count))
         plain = [(a, b, *[rest] * (count - 2)) for a, b in product(landmarks, repeat=2) for rest in (0, 0.5)]
         mixed[: len(plain)] = plain
     best, score = best_of(np.vstack([np.outer([0, 1, 0.5, -1, -0.1], np.ones(count)), np.arange(count) - 0.5, mixed]))
+    if len(slots) > 2 and model.in_memory.kernel.has_loops:  # Screening may have lost the plain seeds.
+        best, score = best_of(centres + np.array([best, constant_predictors(model, slots[:2])]))
     if score == -np.inf:
         best = best_of(random.choice(grid, (4 * _MOST_SEEDS, count)))[0]
 
@@ -56,12 +59,9 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
         found = preferences(trials)
         as_good = trials[found >= found.max() - slack, slot]
         is_plateau = slot in linked and np.ptp(as_good) > _PLATEAU and np.isfinite(found.max())
-        chosen, before = (
-            _edge(as_good + centres[slot], landmarks) - centres[slot] if is_plateau else as_good[0],
-            best[slot],
-        )
-        best[slot] = chosen
-        return bool(chosen != before)
+        before = best[slot]
+        best[slot] = _edge(as_good + centres[slot], landmarks) - centres[slot] if is_plateau else as_good[0]
+        return bool(best[slot] != before)
 
     for _ in range(_SWEEPS if len(slots) > 1 else 1):
         if not sum(choose(slot, 0.0) for slot in slots):
@@ -100,15 +100,17 @@ def _grid(model: Likelihood) -> tuple[Array, Array, Array]:
     grid = np.r_[_LADDER, scales, np.log(scales), 1 / scales, np.sqrt(scales[:2]), scales[:2] ** -2.0, low - sd]
     grid = np.r_[grid, np.log(scales[2]) - np.array([1, 2])]
     grid = np.unique(np.abs(grid[np.isfinite(grid)]))
-    landmarks = np.array([0, 0.5, median, np.log(scales[2]), -np.log(scales[2])])
+    landmarks = np.array([0, 0.5, median, np.log(scales[2]), -np.log(scales[2]), np.log(scales[1])])
     return np.stack([grid, -grid], axis=1).ravel(), landmarks[np.isfinite(landmarks)], rows[:, 1:].mean(axis=0)
 
 
 def scores(model: Likelihood, trials: Array) -> Array:
     """The log-likelihood of each row of `trials`, in units of a typical row's weight; -inf where it is not finite."""
     if model.in_memory.kernel.has_loops and len(trials) > _SHORT_LIST and model.n_rows > 4 * _SCREENING_ROWS:
-        # At a wild value a series may take a thousand times as long, so a few rows weed those out.
-        found, rough = np.full(len(trials), -np.inf), scores(thinned(model, _SCREENING_ROWS), trials)
+        # At a wild value a series may take a thousand times as long, so rows of a few ranks weed those out.
+        ranks = np.linspace(0, model.in_memory.n_rows - 1, _SCREENING_ROWS).astype(int)
+        few = model.in_memory.take(np.argsort(model.in_memory.y, kind="stable")[ranks])
+        found, rough = np.full(len(trials), -np.inf), scores(few, trials)
         kept = np.argsort(-rough, kind="stable")[:_SHORT_LIST]
         found[kept] = scores(model, trials[kept])
         return found

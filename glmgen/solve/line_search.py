@@ -50,10 +50,10 @@ def magnitude(diagonal: Array, beta: Array) -> float:
 
 
 def search(objective: Objective, start: Point, step: Array, order: int, longest: float = 1.0) -> Found:
-    """Find a finite, improving point along `step`, and go up to `longest` times as far while that pays well."""
+    """Find a finite, improving point along `step`, at most `longest` times as far. Beyond 1 it must pay well."""
     slope = float(start.gradient.dot(step))
     noise = _NOISE * abs(start.value) + min(1e-15 * start.magnitude, _MOST_CANCELLATION)
-    length, blocked = 1.0, False
+    length, blocked = min(longest, 1.0), False
     for trials in range(_MOST_TRIALS):
         beta = start.beta + length * step
         if trials and np.array_equal(beta, start.beta):

@@ -10,6 +10,7 @@ import numpy as np
 from glmgen.data.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
+from glmgen.expander.subsets import thinned
 from glmgen.pickling import Reduction, recorded, recorded_fields
 from glmgen.progress import Progress
 from glmgen.solve.convergence import StoppingRule
@@ -24,6 +25,7 @@ _MOST_BLOCKED = 8
 _MOST_IDLE = 5
 # With a decrement below this, a direction of upward curvature is worth more than the gradient.
 _NEARLY_STATIONARY = 1e-6
+_LONGEST_COSTLY_MOVE, _SOME_ROWS = 5.0, 50
 _PROGRESS = "iteration {}, objective {:.10g}, about {:.2g} to gain"
 
 
@@ -203,7 +205,12 @@ def _judged(state: _State, direction: Direction, proposal: Proposal) -> tuple[Pr
 
 
 def _longest_step(state: _State, proposal: Proposal) -> float:
-    """Whole steps that hardly shrink a large decrement are too short."""
+    """Whole steps that hardly shrink a large decrement are too short. At a wild point, a series takes far too long."""
+    model = state.objective.likelihood
+    if model is not None and getattr(model.in_memory.base, "has_loops", False):
+        moves = thinned(model, _SOME_ROWS).moves(proposal.step)[:, model.in_memory.kernel.linked()]
+        if (largest := abs(moves).max(initial=0)) > _LONGEST_COSTLY_MOVE:
+            return _LONGEST_COSTLY_MOVE / largest
     if state.before is None or len(state.trace) < 2 or state.trace[-1].step < 1:
         return 1
     return 16 if proposal.decrement > max(0.3 * state.before.decrement, 10) else 1

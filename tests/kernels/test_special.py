@@ -91,6 +91,12 @@ def test_a_sum_that_cannot_be_added_is_refused(term, named):
         gg.compile(declared(3 + sp.Sum(term, (j, 0, oo))), "numpy")
 
 
+def test_a_spike_at_the_end_of_a_sum_hides_no_peak():
+    counts, found = np.arange(2501), gg.compile("delaporte", "numpy")([[np.log(900), np.log(5), 0]], 2500)[0]
+    true = stats.poisson(450).pmf(counts) @ stats.nbinom(0.2, 1 / 2251).pmf(counts[::-1])
+    assert_allclose(found, np.log(true), rtol=1e-10)
+
+
 def test_a_sum_has_no_value_where_it_diverges():
     f = gg.compile(declared(a**y / sp.Sum(a**y, (y, 0, oo)), "count"), "numpy")([np.log(0.999), 0.1], 2)[0]
     assert_allclose(f, [np.log(0.999**2 * 0.001), np.nan], rtol=1e-10)

@@ -77,6 +77,8 @@ def find_peak(term: Callable[[Node], Node], axis: Axis, active: Node) -> Peak:
         }
 
     start = axis.clamped(graph.constant(0))
+    if axis.low is not None and axis.high is not None and not axis.has_one_peak:
+        start = axis.stepped(0.5 * (axis.low + axis.high))  # A spike at an end may hide a far higher peak.
     ends = {"left": -FAR if axis.low is None else axis.low - 1, "right": FAR if axis.high is None else axis.high + 1}
     heights = dict.fromkeys(("top", "left_height", "right_height"), -FAR)
     first: dict[str, Any] = {"searching": active, "trial": start, "best": start, "stride": 1, "trials": 0, "tight": 0}

@@ -8,9 +8,7 @@ from sympy import Eq, Piecewise, exp
 
 from glmgen.compiler.vocabulary import MAX_SLOTS
 from glmgen.errors import DeclarationError
-from glmgen.model.families.parts import (
-    LinkLike,
-)
+from glmgen.model.families.parts import LinkLike
 from glmgen.model.family import Family
 from glmgen.model.links import as_link
 

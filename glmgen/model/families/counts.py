@@ -3,10 +3,7 @@
 import sympy as sp
 from sympy import Eq, Piecewise, exp, factorial, gamma, log, oo, sqrt
 
-from glmgen.model.families.parts import (
-    LinkLike,
-    beta_cdf,
-)
+from glmgen.model.families.parts import LinkLike, beta_cdf
 from glmgen.model.family import Family
 
 _y, _p, _mu, _phi, _theta, _nu, _shape, _scale, _j = sp.symbols("y p mu phi theta nu shape scale j")

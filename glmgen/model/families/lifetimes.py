@@ -3,13 +3,7 @@
 import sympy as sp
 from sympy import Eq, Piecewise, exp, log, pi, sqrt
 
-from glmgen.model.families.parts import (
-    HALF,
-    LinkLike,
-    gamma_cdf,
-    normal_cdf,
-    normal_density,
-)
+from glmgen.model.families.parts import HALF, LinkLike, gamma_cdf, normal_cdf, normal_density
 from glmgen.model.family import Family
 
 _y, _mu, _sigma, _scale, _shape, _rate, _Q = sp.symbols("y mu sigma scale shape rate Q")

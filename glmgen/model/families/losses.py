@@ -3,10 +3,7 @@
 import sympy as sp
 from sympy import Piecewise, exp
 
-from glmgen.model.families.parts import (
-    LinkLike,
-    beta_cdf,
-)
+from glmgen.model.families.parts import LinkLike, beta_cdf
 from glmgen.model.family import Family
 
 _y, _scale, _shape, _sigma, _xi, _p, _q = sp.symbols("y scale shape sigma xi p q")

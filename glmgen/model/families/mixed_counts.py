@@ -1,13 +1,9 @@
 """Families for counts with long tails, most of them mixtures of Poisson counts."""
 
 import sympy as sp
-from sympy import Piecewise, exp, factorial, gamma, oo, pi, sqrt
+from sympy import Piecewise, exp, factorial, gamma, log, oo, pi, sqrt
 
-from glmgen.model.families.parts import (
-    HALF,
-    LinkLike,
-    normal_density,
-)
+from glmgen.model.families.parts import HALF, LinkLike, normal_density
 from glmgen.model.family import Family
 
 _y, _mu, _phi, _sigma, _nu, _shape, _j = sp.symbols("y mu phi sigma nu shape j")
@@ -48,7 +44,10 @@ def delaporte(mu: LinkLike = "log", sigma: LinkLike = "log", nu: LinkLike = "log
 def poisson_lognormal(mu: LinkLike = "identity", sigma: LinkLike = "log") -> Family:
     """Poisson, with a rate whose log is normal with mean mu and standard deviation sigma."""
     log_rate, mean = _mu + _sigma * _j, exp(_mu + _sigma**2 / 2)
-    mixed = sp.Integral(exp(_y * log_rate - exp(log_rate)) * normal_density(_j), (_j, -oo, oo))
+    small = sp.Integral(exp(_y * log_rate - exp(log_rate)) * normal_density(_j), (_j, -oo, oo))
+    # In that form a large count's derivatives cancel, so its variable is the log of the rate over the count.
+    large = sp.Integral(exp(_y * (1 + _j - exp(_j))) * normal_density((_j + log(_y) - _mu) / _sigma), (_j, -oo, oo))
+    mixed = Piecewise((small, _y < 500), (large * _y**_y * exp(-_y) / _sigma, True))
     return Family(
         "poisson_lognormal", density=mixed / factorial(_y), response=_y, support="count",
         links={_mu: mu, _sigma: sigma}, mean=mean, variance=mean + mean**2 * (exp(_sigma**2) - 1),

@@ -3,14 +3,7 @@
 import sympy as sp
 from sympy import Eq, Piecewise, erf, exp, factorial, log, oo, pi, sqrt
 
-from glmgen.model.families.parts import (
-    HALF,
-    LinkLike,
-    exact,
-    gamma_cdf,
-    normal_cdf,
-    normal_density,
-)
+from glmgen.model.families.parts import HALF, LinkLike, exact, gamma_cdf, normal_cdf, normal_density
 from glmgen.model.family import Family
 from glmgen.model.links import Link
 

@@ -3,11 +3,7 @@
 import sympy as sp
 from sympy import Eq, Piecewise, exp, log, sqrt
 
-from glmgen.model.families.parts import (
-    LinkLike,
-    normal_cdf,
-    normal_density,
-)
+from glmgen.model.families.parts import LinkLike, normal_cdf, normal_density
 from glmgen.model.family import Family
 
 _y, _mu, _phi, _sigma, _a, _b, _zero, _one, _low, _gap = sp.symbols("y mu phi sigma a b zero one low gap")

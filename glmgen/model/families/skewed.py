@@ -3,14 +3,7 @@
 import sympy as sp
 from sympy import Abs, Eq, Piecewise, exp, pi, sqrt
 
-from glmgen.model.families.parts import (
-    LinkLike,
-    exact,
-    normal_cdf,
-    normal_density,
-    t_cdf,
-    t_density,
-)
+from glmgen.model.families.parts import LinkLike, exact, normal_cdf, normal_density, t_cdf, t_density
 from glmgen.model.family import Family
 
 _y, _mu, _sigma, _nu, _alpha, _tau, _xi = sp.symbols("y mu sigma nu alpha tau xi")
