@@ -19,7 +19,7 @@ def resident_bytes(field: str) -> int:
 def measure_fit(family: str, n: int, width: int) -> tuple[float, int, int]:
     """Seconds, the bytes of the inputs, and the bytes by which the peak rose."""
     X, y, _ = regression(family, n, width)
-    gg.fit_matrix(family, X[:1000], y[:1000])  # Loads the code.
+    gg.fit_matrix(family, X[:100_000], y[:100_000])  # Loads the code, and starts the threads.
     ctypes.CDLL(None).malloc_trim(0)  # Otherwise the fit could reuse freed memory unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = resident_bytes("VmRSS")

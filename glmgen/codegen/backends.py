@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from glmgen.codegen.instructions import instructions
-from glmgen.codegen.listing import Dialect, listing, listings, polynomials
+from glmgen.codegen.listing import Dialect, listing, polynomials
 from glmgen.codegen.loops import numpy_loop, scalar_loop, vector_loop
+from glmgen.codegen.steady import steady_listing
 from glmgen.compiler.ir import CONDITIONS, Node, Program, schedule, select, triangle
 from glmgen.compiler.ir.loops import everything, has_loops
 from glmgen.compiler.ir.review import standard
@@ -50,12 +52,15 @@ def template_context(program: Program, dialect: Dialect, formula: str, orders: i
     """Gather what every template of a base function needs, with listings of so many orders."""
     second = program.outputs(2, program.second_guard) if program.second_guard and dialect is not NUMPY else {}
     nodes = [*program.outputs(2).values(), program.constant, program.valid, *second.values()]
+    printed = partial(steady_listing, slots=program.slots) if dialect is VECTOR_C else listing
+    parts = {f"order{order}": program.outputs(order) for order in range(orders)}
+    parts |= {"constant": {"f": program.constant}, "valid": {"valid": program.valid}}
     return {
         "version": __version__,
         "formula": formula,
         "program": program,
-        "parts": listings(program, dialect, orders),
-        "second": listing(second, dialect) if second else None,
+        "parts": {name: printed(outputs, dialect) for name, outputs in parts.items()},
+        "second": printed(second, dialect) if second else None,
         "floor": standard(len(program.slots))[1],
         "limit": program.constant_limit if math.isfinite(program.constant_limit) else None,
         "tables": polynomials(nodes),
@@ -99,7 +104,8 @@ def numpy_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
 def c_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
     """The same in vector C, where a condition is 1 or 0."""
     numbers = [select(node, 1, 0) if node.op in CONDITIONS else node for node in nodes]
-    part = listing({f"v{i}": node for i, node in enumerate(numbers)}, VECTOR_C)
+    slots = [name for name in inputs if name.startswith("u")]
+    part = steady_listing({f"v{i}": node for i, node in enumerate(numbers)}, VECTOR_C, slots)
     return render(
         "c/values.c.j2", inputs=list(inputs), part=part, is_long=True, tables=[*_MATH_TABLES, *polynomials(nodes)]
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from glmgen.compiler.ir import CONDITIONS, Node, Polynomial, Program, schedule
+from glmgen.compiler.ir import CONDITIONS, Node, Polynomial, schedule
 from glmgen.compiler.ir.loops import Part, everything, with_loops
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<", "less_equal": "<=", "equal": "=="}
@@ -44,29 +44,33 @@ class PrintedLoop(NamedTuple):
 
 @dataclass(frozen=True)
 class Listing:
-    """Lines of code, the text of each result, and a count of the work."""
+    """Lines of code, the text of each result, a count of the work, and the variables that outlast a row."""
 
     statements: tuple[str, ...]
     results: dict[str, str]
     inputs: tuple[str, ...]
     cost: str
+    declarations: tuple[str, ...] = ()
 
 
 def listing(outputs: Mapping[str, Node], dialect: Dialect) -> Listing:
-    printer, nodes = _Printer(dialect), schedule(outputs.values())
+    printer, nodes = Printer(dialect), schedule(outputs.values())
     statements = printer.lines(nodes, outputs.values())
     results = {name: printer.text(node) for name, node in outputs.items()}
     inputs = tuple(node.detail for node in nodes if node.op == "input")
     return Listing(tuple(statements), results, inputs, _cost(list(everything(nodes))))
 
 
-class _Printer:
+class Printer:
     def __init__(self, dialect: Dialect) -> None:
         self._dialect, self._taken = dialect, Counter[str]()
         self._printed: dict[Node, tuple[str, int]] = {}
 
     def text(self, node: Node) -> str:
         return self._printed[node][0]
+
+    def rename(self, node: Node, name: str) -> None:
+        self._printed[node] = name, _ATOM
 
     def lines(self, nodes: Sequence[Node], outputs: Iterable[Node]) -> list[str]:
         """Name each value that is used twice or in a loop, has a label or is long. The rest are written in place."""
@@ -78,14 +82,14 @@ class _Printer:
                 continue
             text, precedence = _print(node, [self._printed[arg] for arg in node.args], self._dialect)
             if node.args and (uses[node] > 1 or node.label or len(text) > _LONGEST_INLINE):
-                name = self._name(f"{node.label}_" if node.label else "c" if node.op in CONDITIONS else "t")
+                name = self.name(f"{node.label}_" if node.label else "c" if node.op in CONDITIONS else "t")
                 lines.append(self._dialect.assignment(name, text, node.op in CONDITIONS))
                 text, precedence = name, _ATOM
             self._printed[node] = text, precedence
         return lines
 
     def _loop(self, part: Part) -> list[str]:
-        names = [self._name(f"{state.label}_") for state in part.states]
+        names = [self.name(f"{state.label}_") for state in part.states]
         self._printed |= {state: (name, _ATOM) for state, name in zip(part.states, names, strict=True)}
         self._printed |= {result: (names[k], _ATOM) for k, result in part.results.items()}
         initial, body = list(map(self.text, part.initial)), self.lines(part.body, part.following)
@@ -93,16 +97,9 @@ class _Printer:
         loop = PrintedLoop(names, initial, captured, body, list(map(self.text, part.following)))
         return self._dialect.loop(self._dialect, loop)
 
-    def _name(self, stem: str) -> str:
+    def name(self, stem: str) -> str:
         self._taken[stem] += 1
         return f"{stem}{self._taken[stem]}"
-
-
-def listings(program: Program, dialect: Dialect, orders: int) -> dict[str, Listing]:
-    """Print each part of a base function: `order0`, `order1`, `order2`, `constant` and `valid`."""
-    parts = {f"order{order}": program.outputs(order) for order in range(orders)}
-    parts |= {"constant": {"f": program.constant}, "valid": {"valid": program.valid}}
-    return {name: listing(outputs, dialect) for name, outputs in parts.items()}
 
 
 def polynomials(outputs: Iterable[Node]) -> list[Polynomial]:

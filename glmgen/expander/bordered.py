@@ -66,7 +66,7 @@ def meetings(factors: Sequence[Factor]) -> Iterator[tuple[Factor, Factor, bool]]
 
 def bordered_products(part: Expansion, h: Array) -> Bordered:
     """Xʲ' diag(w hʲᵏ) Xᵏ."""
-    from scipy.sparse import coo_array
+    from scipy.sparse import block_array, csr_array, diags_array
 
     factors, is_sparse = large_factors(part.designs)
     rest, size = part.with_columns(~is_sparse).in_memory, int(is_sparse.sum())
@@ -76,17 +76,27 @@ def bordered_products(part: Expansion, h: Array) -> Bordered:
         for slot, (X, span) in enumerate(zip(rest.designs, rest.slices, strict=True)):
             if X.shape[1]:
                 border[a.first : a.first + a.design.shape[1], span] = a.design.cross(X, h[:, a.slot, slot])
-    entries: list[tuple[Any, Any, Any]] = [(np.zeros(0), *np.zeros((2, 0), np.int32))]
+    blocks: dict[tuple[int, int], Any] = {}
     for a, b, are_alike in meetings(factors):
-        left, right, weights = a.design.codes, b.design.codes, h[:, a.slot, b.slot] * b.values
+        weights = h[:, a.slot, b.slot] * b.values
         if are_alike:
-            values = a.design.rmatvec(weights)
-            left = right = np.arange(len(values), dtype=np.int32)
+            blocks[a.first, b.first] = blocks[b.first, a.first] = diags_array(a.design.rmatvec(weights), format="csr")
         else:
-            values = weights * a.values
-            if (is_absent := (left < 0) | (right < 0)).any():
-                values, left, right = values[~is_absent], left[~is_absent], right[~is_absent]
-        left, right = np.add(left, a.first, dtype=np.int32), np.add(right, b.first, dtype=np.int32)
-        entries += [(values, left, right)] + [(values, right, left)] * (a is not b)
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    return Bordered(coo_array((values, tuple(places)), shape=(size, size)).tocsr(), border, corner)
+            blocks[a.first, b.first], blocks[b.first, a.first] = _table(a.design, b.design, weights * a.values)
+    grid = [[blocks[a.first, b.first] for b in factors] for a in factors]
+    return Bordered(block_array(grid, format="csr") if factors else csr_array((0, 0)), border, corner)
+
+
+def _table(left: Categorical, right: Categorical, values: Array) -> tuple[Any, Any]:
+    """The sum in each cell of two factors, and its transpose. Transposing sorts the cells in linear time."""
+    from scipy.sparse import csr_array
+
+    has_cell = (left.codes >= 0) & (right.codes >= 0)
+    rows = slice(None) if has_cell.all() else has_cell
+    values, codes = values[rows], [design.codes[rows].astype(np.int32) for design in (left, right)]
+    starts = np.arange(len(values) + 1, dtype=np.int32)
+    by_left = csr_array((values, codes[0], starts), shape=(len(values), left.shape[1])).tocsc()
+    table = csr_array((by_left.data, codes[1][by_left.indices], by_left.indptr), shape=(left.shape[1], right.shape[1]))
+    turned = table.T.tocsr()
+    turned.sum_duplicates()
+    return turned.T.tocsr(), turned

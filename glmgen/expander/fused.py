@@ -45,6 +45,9 @@ _COST_PER_SUM = 50.0  # Hides the clearing and adding of each number in a chunk'
 _CHUNKS_WANTED = 32
 # The most memory that chunks' results hold before they are added up.
 _WAITING_BYTES = 1 << 24
+_MOST_STEPPED, _MOST_STEPS = 40, 12
+# The coefficients, Newton's decrement, and the derivatives.
+Step = tuple[Array, float, Evaluation]
 
 
 def render_pass(template: str) -> str:
@@ -102,6 +105,20 @@ class FusedPass:
     def evaluate(self, beta: Array, order: int) -> Evaluation:
         value, gradient, hessian = self._sum(order, order, self._data, beta)
         return value + self.constant, gradient, hessian
+
+    def whole_steps(self, tolerance: float) -> list[Step]:
+        """From 0, by Newton's method. There are none unless a pass is too short to be worth a call of its own."""
+        size, length = self._size, 2 + self._size * (self._size + 2)
+        if not 0 < size <= _MOST_STEPPED or len(self._chunks(2, length)) > 1:
+            return []
+        points = np.zeros((_MOST_STEPS, length))
+        arguments = (self._data, len(self._data), tolerance, _MOST_STEPS, ffi.from_buffer(_DOUBLES, points))
+        points = points[: self._library.glmgen_steps(self._model, *arguments)]
+        gradients, hessians = points[:, size + 2 : 2 * size + 2], points[:, 2 * size + 2 :].reshape(-1, size, size)
+        values = (points[:, size + 1] + self.constant).tolist()
+        return list(
+            zip(points[:, :size], points[:, size].tolist(), zip(values, gradients, hessians, strict=True), strict=True)
+        )
 
     def predictors(self, beta: Array) -> Array:
         u, no_data = np.empty((self._slots, self._n_rows)), _table([])

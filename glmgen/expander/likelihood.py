@@ -16,7 +16,7 @@ from glmgen.data.rows import Rows, weighted
 from glmgen.derivatives import triangle
 from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge
 from glmgen.expander.design import Design, Intercept, column_slices, once_each
-from glmgen.expander.fused import FusedPass
+from glmgen.expander.fused import FusedPass, Step
 from glmgen.expander.memory import require_room_for_hessian
 from glmgen.expander.objectives import Evaluation, HessianOperator, Objective
 from glmgen.pickling import Reduction, recorded
@@ -154,6 +154,11 @@ class Expansion(Likelihood):
     def conditional(self, free: Mask) -> Callable[[Array], Likelihood]:
         chosen = _with_columns(free, self)
         return lambda beta: chosen.replace(offsets=list(self.predictors(np.where(free, 0.0, beta)).T))
+
+    def whole_steps(self, tolerance: float) -> list[Step]:
+        if isinstance(fast := self._pass, FusedPass) and not is_huge(fast.constant, self.n_rows, self.data.weights):
+            return fast.whole_steps(tolerance)
+        return []
 
     def predictors(self, beta: ArrayLike) -> Array:
         """u, of shape (n, J), offsets included."""

@@ -55,6 +55,14 @@ def linear_predictors(designs: Sequence[Design], rows: Rows, beta: Array) -> Arr
     ).predictors(beta)
 
 
+def gram(X: Sparse, weights: Array) -> Array:
+    """X' diag(weights) X, likewise."""
+    if X.matrix.nnz < _FEWEST_FUSED / 10 or not can_compile():
+        return X.cross(X, weights)
+    rows = Rows(weights, {}, [None], range(len(weights)))
+    return FusedPass(None, [X], rows, False).assemble([weights], [weights])[1]
+
+
 def expansion(
     base: Base,
     matrices: Sequence[Any],

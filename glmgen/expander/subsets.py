@@ -1,23 +1,29 @@
 """Samples of a likelihood's rows, from which a large fit starts, and what a pass over the rows costs."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import numpy as np
 
 from glmgen.expander.bordered import large_factors
 from glmgen.expander.design import Stacked
 from glmgen.expander.likelihood import Expansion, Likelihood
 from glmgen.expander.memory import hessian_fits
+from glmgen.runtime.blas import one_blas_thread
+from glmgen.runtime.threads import thread_count
 
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_COEFFICIENT = 1000, 40
 # A pilot fit to about one row in this many leaves a large fit two or three passes.
 _PILOT_STRIDE, _LEAST_PILOT_ROWS = 24, 4000
 # What Dask's workers send back stays small, whatever the number of rows.
-_MOST_GATHERED_ROWS, _MOST_GATHERED_ENTRIES = 50_000, 20_000_000
+_ENTRIES_FOR_A_START, _MOST_GATHERED_ENTRIES = 4_000_000, 20_000_000
 # With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
 _MOST_DENSE = 2500
 # Below this many coefficients a dense factorisation takes less than the sparse algebra's fixed overhead.
 _FEWEST_FOR_BLOCKS = 500
 # The most levels, beyond those of the largest factor, to factorise densely: 300 MB and a second or two.
 MOST_CROSSED = 6000
+# Entries for a pass of a millisecond, and columns that one core factorises in 30 ms.
+_FEWEST_THREADED, _MOST_ON_ONE_THREAD = 1_000_000, 1500
 # While a pass reads one number from memory, a core does about this many multiply-adds in a dense product, and this
 # many where each goes to a place of its own. A row's other work, most of it the kernel, is worth so many numbers.
 _DENSE_PER_READ, _SCATTERED_PER_READ, _READS_PER_ROW = 9.0, 0.4, 20.0
@@ -41,16 +47,16 @@ def pilot_size(model: Likelihood) -> int:
     return max(model.n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS, sample_size(model.size))
 
 
-def pilot_rows(model: Likelihood) -> Expansion:
-    """Rows that are spread along separate columns are copied, or each number would cost a whole line of the cache."""
+def pilot_rows(model: Likelihood, is_reused: bool = False) -> Expansion:
+    """Rows that are far apart are slow to read, so a small share that is read many times is copied."""
     pilot = thinned(model, pilot_size(model))
-    is_spread = pilot.n_rows < model.n_rows / 10 and model.is_local and len(pilot.designs[0].pieces()) > 2
-    return pilot.take(np.arange(pilot.n_rows)) if is_spread else pilot
+    is_copied = is_reused and pilot.n_rows < model.n_rows / 10 and model.is_local
+    return pilot.take(np.arange(pilot.n_rows)) if is_copied else pilot
 
 
 def gathering_stride(n_rows: int, size: int) -> int:
     """One row in this many of those in partitions is brought into memory."""
-    for_a_start = min(max(n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS // 2), _MOST_GATHERED_ROWS)
+    for_a_start = min(max(n_rows // _PILOT_STRIDE, _LEAST_PILOT_ROWS // 2), _ENTRIES_FOR_A_START // max(size, 20))
     for_a_hessian = min(sample_size(size), _MOST_GATHERED_ENTRIES // max(size, 1))
     return max(n_rows // max(for_a_start, for_a_hessian), 1) | 1
 
@@ -103,6 +109,15 @@ def has_blocks(model: Likelihood | None, even_if_tangled: bool = False) -> bool:
     if sum(widths[:-1]) > MOST_CROSSED and not even_if_tangled:
         return False
     return 2 * widths[-1] > min(model.size, _MOST_DENSE) and rest <= _MOST_DENSE and rest * model.size < 2e8
+
+
+def cores_for_passes(model: Likelihood) -> AbstractContextManager[None]:
+    """BLAS is held to one thread where the fused passes are threaded, and the dense algebra is slight beside them."""
+    is_fused = model.is_local and getattr(model.in_memory.base, "block", None) is not None
+    if not is_fused or model.n_rows * model.size < _FEWEST_THREADED or thread_count() == 1:
+        return nullcontext()
+    dense = model.size - _factor_widths(model)[-1] if has_blocks(model, even_if_tangled=True) else model.size
+    return one_blas_thread() if dense < _MOST_ON_ONE_THREAD else nullcontext()
 
 
 def is_narrow(size: int) -> bool:

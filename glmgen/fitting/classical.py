@@ -12,8 +12,8 @@ from glmgen.data.arrays import Array, repeated
 from glmgen.distributions.dispersion import dispersion_of, for_the_mean
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
-from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
-from glmgen.expander.subsets import pilot_rows, thinned
+from glmgen.expander import Dense, Expansion, Intercept, Likelihood, Penalised
+from glmgen.expander.subsets import pilot_rows, row_width, thinned
 from glmgen.fitting.absorbing import at_limits
 from glmgen.fitting.conventions import as_successes, for_the_response, read_family, weights_repeat
 from glmgen.fitting.maximum_likelihood import as_estimate, compiled, kept, maximise, observations
@@ -30,16 +30,22 @@ from glmgen.solve.maximum import Maximum
 
 # A dispersion below this share of the response's own is the rounding error of an exact fit.
 _LEAST_DISPERSION = 1e-24
+# With fewer, a pass is bound by the kernel, and one more column would add over a tenth to the memory.
+_FEWEST_COLUMNS_TO_COLLAPSE = 9
 
 
 @dataclass(frozen=True)
 class _State:
-    """A maximum of the likelihood that is held at the dispersion `unit`, and Pearson's estimate there."""
+    """A maximum of the likelihood that is held at the dispersion `unit`, and Pearson's estimate there.
+
+    `predictor` is the first slot's, where keeping it saves reading the design for each statistic.
+    """
 
     found: Maximum
     beta: Array
     unit: float = 1.0
     dispersion: float = 1.0
+    predictor: Array | None = None
 
 
 def classical(specification: Specification) -> Estimate:
@@ -66,12 +72,15 @@ def classical(specification: Specification) -> Estimate:
         kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
     model = at_limits(model, state.found, state.beta)
     rows = Training(model, kept(state.found), state.beta, None, inputs.n_given, state.unit, inputs.frame)
-    loglik = rows.model(rows.beta, 0)[0] if model.is_local or state.found.extras else state.found.ascent.value
+    short = rows
+    if state.predictor is not None:
+        short = replace(rows, whole=_collapsed(model, state.predictor), keep=np.ones(1, bool), beta=np.ones(1))
+    loglik = short.model(short.beta, 0)[0] if model.is_local or state.found.extras else state.found.ascent.value
     if model.is_local:
         rows = replace(rows, witness=Witness.of(model, rows.beta, loglik, 0))
     estimate = as_estimate(family, kind, inputs, state.found, rows, math.nan if is_quasi else loglik)
     estimate = replace(estimate, statistics={"dispersion": state.dispersion})
-    return _with_likelihood(estimate, rows) if kind is Kind.CLASSICAL_WITH_DISPERSION else estimate
+    return _with_likelihood(estimate, short) if kind is Kind.CLASSICAL_WITH_DISPERSION else estimate
 
 
 def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple[Family, Inputs]:
@@ -105,7 +114,8 @@ def _with_dispersion(specification: Specification, family: Family, inputs: Input
     df += kept(found).sum() - found.extras.penalty.edf if found.extras else 0
     if df <= 0:
         return _State(found, beta, rough, math.nan)
-    dispersion = rough * _pearson(family, found.objective.model, beta) / df
+    predictor, pearson = _predictor_and_pearson(family, found, beta)
+    dispersion = rough * pearson / df
     unit = max(dispersion, _LEAST_DISPERSION * rough) if math.isfinite(dispersion) else rough
     # The last step squares the error, so a decrement this small at the right dispersion leaves none to speak of.
     is_near = found.ascent.last.decrement * rough < 1e-8 * unit and unit > 1e-4 * rough
@@ -114,8 +124,24 @@ def _with_dispersion(specification: Specification, family: Family, inputs: Input
         start[kept(found)] = beta
         if (again := solved(unit, start, "auto")).status == "converged" and (kept(again) == kept(found)).all():
             beta = again.ascent.coef
-            dispersion = unit * _pearson(family, again.objective.model, beta) / df
-    return _State(found, beta, unit, dispersion)
+            predictor, pearson = _predictor_and_pearson(family, again, beta)
+            dispersion = unit * pearson / df
+    return _State(found, beta, unit, dispersion, predictor)
+
+
+def _predictor_and_pearson(family: Family, found: Maximum, beta: Array) -> tuple[Array | None, float]:
+    model = found.objective.model
+    if not model.is_local or found.sides is not None or row_width(model)[0] < _FEWEST_COLUMNS_TO_COLLAPSE:
+        return None, _pearson(family, model, beta)
+    rows = model.in_memory
+    predictor = rows.replace(designs=rows.designs[:1], offsets=rows.offsets[:1]).predictors(beta)[:, 0]
+    return predictor, _pearson(family, _collapsed(model, predictor), np.ones(1))
+
+
+def _collapsed(model: Likelihood, predictor: Array) -> Expansion:
+    """With the predictor as its one column."""
+    rows = model.in_memory
+    return rows.replace(designs=[Dense(predictor), *rows.designs[1:]], offsets=[None, *rows.offsets[1:]])
 
 
 def _with_kernel_of(family: Family, model: Likelihood) -> Likelihood:

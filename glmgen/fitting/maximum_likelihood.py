@@ -12,6 +12,7 @@ from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised, Penalty
+from glmgen.expander.subsets import cores_for_passes, sample_size
 from glmgen.fitting.absorbing import absorbed_levels, at_limits
 from glmgen.fitting.classes import family_for
 from glmgen.fitting.penalised import Net, Problem, jeffreys
@@ -24,6 +25,7 @@ from glmgen.inputs.recipe import Inputs, Recipe
 from glmgen.kernels.accuracy import effect_on_rows
 from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.kernels.concavity import proved_concavity
+from glmgen.model.exponential import is_least_squares
 from glmgen.model.family import Family
 from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.penalties.partial import on_shown
@@ -51,7 +53,7 @@ def maximum_likelihood(specification: Specification) -> Estimate:
     beta, point, curvature = found.ascent.coef, found.ascent.last.point, found.ascent.last.curvature
     model, kind = at_limits(model, found, beta), Kind.MAXIMUM_LIKELIHOOD if prior is None else Kind.POSTERIOR_MODE
     if prior is None and found.sides is None and found.extras is None:
-        loglik = found.ascent.value
+        loglik, point = found.ascent.value, point.source or point
         witness = Witness.of(model, point.beta, point.value, 1 if point.hessian is None else 2)
     else:
         loglik = model.with_columns(kept(found))(beta, 0)[0]
@@ -117,12 +119,13 @@ def maximise(
     typical_weight: float | None = None,
     penalty: ElasticNet | str | None = None,
 ) -> Maximum:
-    settings = for_family(settings, family, objective.model.in_memory.kernel.backend, objective.penalties)
-    fitted = [
-        block for block, width in zip(proved_concavity(family).blocks, inputs.recipe.widths, strict=True) if width
-    ]
-    if fitted == ["concave"] and all(penalty.is_concave for penalty in objective.penalties):
+    model = objective.model
+    settings = for_family(settings, family, model.in_memory.kernel.backend, objective.penalties)
+    fitted = list(compress(proved_concavity(family).blocks, inputs.recipe.widths))
+    if fitted == ["concave"] and not settings.is_concave and all(term.is_concave for term in objective.penalties):
         settings = replace(settings, is_concave_in_each_slot=True)
+    if settings.is_automatic and model.n_rows > 3 * sample_size(model.size) and is_least_squares(family):
+        settings = replace(settings, is_least_squares=True)
 
     def solved(objective: Penalised, columns: Mask) -> Maximum:
         given = None if start is None else with_hidden(start, inputs.recipe)[columns]
@@ -142,10 +145,11 @@ def maximise(
     if (is_marginal := inputs.recipe.has_role("smooth", "random")) and penalty is not None:
         raise DataError("penalty= does not go with smooths or random effects, whose weights are fitted")
     try:
-        if (levels := absorbed_levels(inputs.recipe, objective.model)) is None:
-            return solved(objective, np.ones(objective.model.size, bool))
-        objective = objective.on(levels.for_the_fit(objective.model)).with_columns(levels.fitted)
-        return levels.restored(solved(objective, levels.fitted))
+        with cores_for_passes(objective.model):
+            if (levels := absorbed_levels(inputs.recipe, objective.model)) is None:
+                return solved(objective, np.ones(objective.model.size, bool))
+            objective = objective.on(levels.for_the_fit(objective.model)).with_columns(levels.fitted)
+            return levels.restored(solved(objective, levels.fitted))
     except NonFiniteDesignError:
         raise inputs.nonfinite_error() from None
 

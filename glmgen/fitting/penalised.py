@@ -22,7 +22,7 @@ from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.line_search import evaluate
 from glmgen.solve.loop import Ascent
 from glmgen.solve.maximum import Maximum, from_best_start, maximum_of_any_rank
-from glmgen.solve.settings import Settings
+from glmgen.solve.settings import Settings, tolerance_for
 from glmgen.solve.start import starts
 
 
@@ -89,9 +89,7 @@ class Net:
     def __init__(self, problem: Problem, net: ElasticNet) -> None:
         problem.require_smooth("an elastic net")
         costs = column_costs(net, problem.objective.model, problem.recipe.shown[problem.columns], _places(problem))
-        self._first, beta, self.aliases = first_fit(
-            problem, (costs.absolute == 0) & (costs.squared == 0) & (costs.lower < costs.upper)
-        )
+        self._first, beta, self.aliases = first_fit(problem, _is_free(costs))
         self.keep = np.ones(len(beta), bool) if self.aliases is None else self.aliases.keep
         self.objective, self.costs = problem.objective.with_columns(self.keep), costs.of(self.keep)
         self._start, self._settings = np.clip(beta, self.costs.lower, self.costs.upper), problem.settings
@@ -115,17 +113,12 @@ class Net:
         if model.size > min(model.n_rows, 256) and net.l1_ratio and 0 < net.alpha < top:
             for alpha in np.geomspace(top, net.alpha, int(3 * np.log(top / net.alpha)) + 2)[1:-1]:
                 self.solve(alpha, 1e-2)
-        ascent, beta = self.solve(net.alpha, self._settings.tolerance or max(1e-14, min(1e-20 * model.n_rows**2, 1e-8)))
+        ascent, beta = self.solve(net.alpha, self._settings.tolerance or tolerance_for(model.n_rows))
         with np.errstate(all="ignore"):
             last = ascent.last._replace(
                 point=evaluate(self.objective, beta, 0), step=0 * beta, decrement=0.0, curvature=None
             )
-        edf, at_edge = _edf(self.objective, self.costs, net.alpha, beta), np.zeros(len(beta), bool)
-        if self._first is not None:
-            at_edge = drifting(
-                self._first,
-                (self.costs.absolute == 0) & (self.costs.squared == 0) & (self.costs.lower < self.costs.upper),
-            )
+        edf, at_edge = _edf(self.objective, self.costs, net.alpha, beta), drifting(self._first, _is_free(self.costs))
         status = "separated" if at_edge.any() else ascent.status
         zeros, is_proved = np.count_nonzero(beta == 0), self._settings.is_concave and status == "converged"
         remark = f"Elastic net: alpha {net.alpha:.4g}, l1_ratio {net.l1_ratio:g}; {zeros:,} coefficients are 0."
@@ -133,6 +126,10 @@ class Net:
             self.objective, ascent._replace(last=last), status, is_proved, at_edge,
             False, self.aliases, remarks=(remark,), extras=Extras(Penalisation("elastic net", edf, edf)),
         )  # fmt: skip
+
+
+def _is_free(costs: Costs) -> Mask:
+    return (costs.absolute == 0) & (costs.squared == 0) & (costs.lower < costs.upper)
 
 
 def _edf(objective: Penalised, costs: Costs, alpha: float, beta: Array) -> float:

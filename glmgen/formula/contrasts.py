@@ -132,7 +132,8 @@ def _coding(name: str, levels: list[Level], contrasts: Contrasts, is_reduced: bo
         check_limit(len(levels), MOST_COMPUTED_COLUMNS // 2, "the levels", "The default contrasts have no such limit.")
     pattern = contrasts.get_factor_format(levels, reduced_rank=is_reduced)
     fields = contrasts.get_coding_column_names(levels, reduced_rank=is_reduced)
-    names = [pattern.format(name=name, field=label) for label in fields]
+    before, after = (part.format(name=name) for part in pattern.split("{field}"))
+    names = [f"{before}{label}{after}" for label in fields]
     with np.errstate(all="ignore"):
         matrix: Any = contrasts.get_coding_matrix(levels, reduced_rank=is_reduced, sparse=True).tocsr()
     matrix.eliminate_zeros()

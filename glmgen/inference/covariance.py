@@ -9,7 +9,7 @@ from glmgen.data.arrays import Array
 from glmgen.data.rows import as_index, weighted
 from glmgen.errors import DataError, GlmgenWarning, RankWarning, warn
 from glmgen.expander import Categorical, Dense, Expansion
-from glmgen.expander.subsets import is_too_wide
+from glmgen.expander.subsets import cores_for_passes, is_too_wide
 from glmgen.inference.clusters import Codes, count_clusters, intersections, read_clusters
 from glmgen.inference.estimate import Covariance, Estimate, Training
 from glmgen.inference.information import (
@@ -99,7 +99,8 @@ def _picker(estimate: Estimate, rows: Training) -> Array | None:
 
 
 def _inverse(estimate: Estimate, rows: Training, curvature: Curvature, picker: Array | None) -> Array:
-    matrix = curvature.inverse() if picker is None else picker.T @ curvature.solve(picker)
+    with cores_for_passes(rows.whole):
+        matrix = curvature.inverse() if picker is None else picker.T @ curvature.solve(picker)
     return (matrix + matrix.T) * (dispersion_ratio(estimate, rows) / 2)
 
 

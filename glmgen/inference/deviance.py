@@ -1,7 +1,7 @@
 """Deviance: twice the log-likelihood that each row would gain from a first parameter of its own."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -104,17 +104,22 @@ def unit_deviances(family: Family, part: Expansion, beta: Array) -> Array:
     if not (is_linked := family.support.low > -math.inf or dispersion_of(family) is None):
         # A link such as the log keeps the mean from some responses, but the saturated model has no link.
         u[:, 0] = distribution(family).parameters(u)[:, 0]
-        unlinked = family.replace(links={**family.links, family.parameters[0]: "identity"})
-        part = part.replace(base=compile(unlinked, part.kernel.backend))
+        part = part.replace(base=compile(_unlinked(family), part.kernel.backend))
     with np.errstate(all="ignore"):
         firsts, copies = _distinct_rows(family, part, u)
         here, starts = part.kernel_columns(u, 0)[0], u[firsts].copy()
         # Where the first parameter is the mean, a row's maximum is at its response.
         guesses = distribution(family).first_predictor(part.y[firsts]) if is_linked else part.y[firsts].copy()
-        starts[:, 0] = np.where(np.isfinite(guesses) & _is_the_mean(family), guesses, starts[:, 0])
-        _, best, has_settled = row_maxima(part.bare().take(firsts), starts)
+        starts[:, 0] = np.where(is_exact := np.isfinite(guesses) & _is_the_mean(family), guesses, starts[:, 0])
+        if not (has_settled := is_exact.all() and np.isfinite(best := part.kernel_columns(starts, 0)[0]).all()):
+            _, best, has_settled = row_maxima(part.bare().take(firsts), starts)
         gains = np.maximum(2 * (best[copies] - here), 0.0)
     return gains if has_settled else np.full(part.n_rows, np.nan)
+
+
+@lru_cache(maxsize=256)
+def _unlinked(family: Family) -> Family:
+    return family.replace(links={**family.links, family.parameters[0]: "identity"})
 
 
 def _is_the_mean(family: Family) -> bool:

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals: where the signed root of the likelihood ratio reaches the normal quantile."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -16,6 +16,7 @@ from glmgen.inference.estimate import Estimate, Training
 from glmgen.inference.uncertainty import Uncertainty, upper_quantile
 from glmgen.penalties.jeffreys import Jeffreys
 from glmgen.solve.boundary import led_inside
+from glmgen.solve.line_search import Point
 from glmgen.solve.loop import NotFiniteError
 from glmgen.solve.maximum import Maximum, maximum_from
 from glmgen.solve.settings import Settings
@@ -164,7 +165,7 @@ class _Profile:
             self._solved[distance] = value, np.empty(0) if best is None else best.ascent.last.point.beta
         return value
 
-    def _maxima(self, held: Penalised, tried: Iterator[Array] | list[Array]) -> Iterator[Maximum]:
+    def _maxima(self, held: Penalised, tried: Iterable[Array | Point]) -> Iterator[Maximum]:
         for start in tried:
             with suppress(NotFiniteError):
                 yield maximum_from(held, start, self._settings)

@@ -172,6 +172,20 @@ def _recognise(family: Family) -> ExponentialFamily | None:
     return None
 
 
+@lru_cache(maxsize=256)
+def is_least_squares(family: Family) -> bool:
+    """Whether the first predictor is the mean of a statistic that is normal, with a variance from the second alone."""
+    mean = family.parameters[0]
+    if family.links[mean].name != "identity" or family.where is not None or (form := _recognise(family)) is None:
+        return False
+    if form.mean != mean or not form.variance.is_number or form.dispersion.has(*family.known):
+        return False
+    at_peak = (form.c + (form.statistic * form.theta - form.cumulant) / form.dispersion).subs(mean, form.statistic)
+    return not any(
+        sp.expand(at_peak.diff(scale)).has(family.response, *family.known) for scale in family.parameters[1:]
+    )
+
+
 def _tidy(e: sp.Expr) -> sp.Expr:
     """Cancel a small ratio."""
     if sp.count_ops(e) > _MAX_OPERATIONS:

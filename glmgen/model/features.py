@@ -67,6 +67,7 @@ def open_ends(family: Family) -> list[str]:
     return [symbol.name for symbol, support in family.known.items() if support.has_open_end]
 
 
+@lru_cache(maxsize=256)
 def has_kinks(family: Family) -> bool:
     """Whether the log-density's slope jumps as a parameter moves."""
     return bool(kinks(problem_of(family)))

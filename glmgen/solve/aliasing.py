@@ -15,8 +15,6 @@ from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.qr import ROUNDING_TOLERANCE, qr_is_affordable, triangle
-from glmgen.solve.line_search import Point, evaluate
-from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.sparse_aliasing import GRAM_TOLERANCE, Relation, sparse_relations
 
 if TYPE_CHECKING:
@@ -24,7 +22,7 @@ if TYPE_CHECKING:
 
 _FIRST_ROWS = 1000
 # A Gram matrix this well conditioned proves full rank, in spite of its own rounding.
-_CERTAIN_RCOND = 1e-11
+CERTAIN_RCOND = 1e-11
 # A column is aliased if earlier ones leave less than this share of its spread, or only the rounding of its values.
 _SPREAD_TOLERANCE = 1e-9
 # A row breaks a relation if it misses it by more than this share of the aliased column's spread.
@@ -63,7 +61,7 @@ class Moments(NamedTuple):
 
     @property
     def proves_full_rank(self) -> bool:
-        return self.factor.rcond > _CERTAIN_RCOND
+        return self.factor.rcond > CERTAIN_RCOND
 
 
 def _moments(model: Likelihood) -> Moments:
@@ -94,21 +92,6 @@ def sampled_moments(model: Likelihood) -> Moments:
         if found.proves_full_rank or sample is model:
             return found
     return _moments(model)
-
-
-def origin_of_full_rank(objective: Penalised) -> Point | None:
-    """A small concave fit starts at 0, where a well conditioned Hessian proves full rank at no further cost."""
-    model = objective.model
-    if (
-        model.n_rows > pilot_size(model)
-        or is_too_wide(model, model.size)
-        or has_blocks(model)
-        or starts_without_hessian(model)
-    ):
-        return None
-    with np.errstate(all="ignore"):
-        point = evaluate(objective, np.zeros(model.size), 2)
-        return point if point.is_finite and Cholesky(point.hessian).rcond > _CERTAIN_RCOND else None
 
 
 def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Moments | None]:
@@ -150,7 +133,7 @@ def _dense_relations(model: Likelihood, found: Moments) -> list[Relation]:
     relations, use_qr, weight = [], qr_is_affordable(model), model.total_weight()
     for slot, span in enumerate(model.slices):
         gram = found.gram[span, span]
-        if Cholesky(-gram).rcond > _CERTAIN_RCOND:
+        if Cholesky(-gram).rcond > CERTAIN_RCOND:
             continue
         squares = gram.diagonal()
         spreads = squares - found.sums[span] ** 2 / weight

@@ -16,6 +16,8 @@ from glmgen.solve.loop import Ascent, NotFiniteError
 
 _BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
 _MOST_WALLS, _MOST_CORRECTIONS = 4, 10
+# So far along a link, as with the variance of an exact fit, a wall is only where the doubles end.
+_OVERFLOWING = 300
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ def along_walls(
     walls: list[Barrier] = []
     while model is not None and len(walls) < _MOST_WALLS and (wall := _find_wall(model, jammed)):
         walls.append(wall)
+        if abs(wall.bound) > _OVERFLOWING and wall.slot in getattr(model.in_memory.base, "linked", list)():
+            break
         beta, trace = 0.9 * jammed.last.point.beta + 0.1 * start, list(best.trace)
         try:
             for weight in _BARRIER_WEIGHTS:

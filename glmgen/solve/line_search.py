@@ -18,7 +18,10 @@ EPSILON = float(np.finfo(float).eps)
 
 
 class Point(NamedTuple):
-    """`magnitude` is about how large the terms of L are before they cancel, or 0 without the Hessian."""
+    """`magnitude` is about how large the terms of L are before they cancel, or 0 without the Hessian.
+
+    A point that had no pass of its own was worked out from its `source`.
+    """
 
     beta: Array
     value: float
@@ -26,6 +29,7 @@ class Point(NamedTuple):
     hessian: Any
     is_finite: bool
     magnitude: float
+    source: "Point | None" = None
 
 
 class Found(NamedTuple):

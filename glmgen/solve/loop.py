@@ -137,7 +137,8 @@ def climb(
     A start that is already evaluated saves a pass. To climb `roughly` is to stop at the tolerance, with no verdict.
     """
     beta = start.beta if isinstance(start, Point) else start
-    directions = directions or choose_directions(objective, len(beta), settings)
+    has_hessian = isinstance(start, Point) and start.hessian is not None
+    directions = directions or choose_directions(objective, len(beta), settings, has_hessian)
     limit = sum(direction.patience for direction in directions) if settings.max_iter is None else settings.max_iter
     with np.errstate(all="ignore"), Progress() as progress:
         point = start if isinstance(start, Point) else evaluate(objective, start, directions[0].order)

@@ -14,16 +14,17 @@ from glmgen.data.arrays import Array, Mask, readable
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide
-from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases, origin_of_full_rank
+from glmgen.solve.aliasing import Aliases, NonFiniteDesignError, find_aliases
 from glmgen.solve.boundary import along_walls
 from glmgen.solve.cusps import blunted, has_cusps, is_on_a_cusp, through_cusps
 from glmgen.solve.exploring import MOST_COEFFICIENTS, rival_starts
 from glmgen.solve.kinks import for_a_search, has_kinks, through_kinks
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import Ascent, NotFiniteError, Solution, climb
+from glmgen.solve.origin import from_the_origin
 from glmgen.solve.quasi_newton import starts_without_hessian
 from glmgen.solve.separation import clearest_drift
-from glmgen.solve.settings import TOLERANCE, Settings
+from glmgen.solve.settings import LOOSEST_TOLERANCE, Settings, tolerance_for
 from glmgen.solve.start import starts
 from glmgen.solve.stationary import look_further
 
@@ -72,20 +73,15 @@ def maximum_of_any_rank(
     model = objective.model
     if (weight := model.total_weight()) == 0:
         raise DataError("every row has the weight 0, so there is nothing to fit")
-    # The error left in the standard errors is about √(decrement / rows), so large fits may stop sooner.
-    tolerance = min(max(1e-20 * model.n_rows**2, TOLERANCE), 1e-8)
-    if not settings.needs_errors and starts_without_hessian(model):  # And so may those with no errors.
-        tolerance = 1e-8
+    is_loose = not settings.needs_errors and starts_without_hessian(model)
+    tolerance = LOOSEST_TOLERANCE if is_loose else tolerance_for(model.n_rows)
     tolerance *= min(typical_weight or weight / model.n_rows, 1e4)
     settings = replace(settings, default_tolerance=tolerance, has_full_rank=True)
     given = None if start is None else read_start(start, model.size)
-    if (
-        given is None
-        and settings.is_concave
-        and settings.method != "irls"
-        and (origin := origin_of_full_rank(objective))
-    ):
-        return from_best_start(objective, _then(origin, starts(objective, None, settings)), settings)
+    is_any_start = given is None and settings.is_concave and settings.method != "irls"
+    if is_any_start and (origin := from_the_origin(objective, settings)):
+        best = from_best_start(objective, _then(origin[0], starts(objective, None, settings)), settings)
+        return best._replace(ascent=best.ascent.after(origin[1]))
     with np.errstate(all="ignore"):
         aliases, moments = find_aliases(objective, np.zeros(model.size) if given is None else given)
     if aliases is not None:
@@ -115,9 +111,9 @@ def _among_rivals(first: Maximum, rivals: list[Array], settings: Settings) -> Ma
     return best._replace(lower_maxima=tuple(lower))
 
 
-def _then(origin: Point, others: Iterable[Array]) -> Iterable[Array | Point]:
+def _then(origin: Point, others: Iterable[Array | Point]) -> Iterable[Array | Point]:
     yield origin
-    yield from (beta for beta in others if beta.any())
+    yield from (beta for beta in others if isinstance(beta, Point) or beta.any())
 
 
 def from_best_start(objective: Penalised, tried: Iterable[Array | Point], settings: Settings) -> Maximum:

@@ -8,7 +8,9 @@ from glmgen.solve.quasi_newton import Opening, QuasiNewton, WideOpening, opening
 from glmgen.solve.settings import Settings
 
 
-def choose_directions(objective: Penalised, size: int, settings: Settings) -> list[Direction]:
+def choose_directions(
+    objective: Penalised, size: int, settings: Settings, has_hessian: bool = False
+) -> list[Direction]:
     """Every method ends with Newton's, which alone can tell that a point is a maximum."""
     model, method, solver = objective.likelihood, settings.method, settings.linear_solver
     if model is None and (method == "irls" or solver == "qr"):
@@ -26,6 +28,8 @@ def choose_directions(objective: Penalised, size: int, settings: Settings) -> li
             return [Gradient(objective), newton]
         case "subsampled" | "bfgs" | "lbfgs":
             return [QuasiNewton(method, objective, settings.seed), newton]
+        case "auto" if has_hessian and newton.order == 2:
+            pass
         case "auto" if solver == "cg" and is_wide:
             return [WideOpening("lbfgs", objective, settings.seed), newton]
         case "auto" if model is not None and (newton.order == 2 or solver == "blocks") and opening_pays(model):

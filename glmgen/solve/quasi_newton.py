@@ -128,6 +128,7 @@ class Opening(QuasiNewton):
         self._model, self._is_diagonal = objective.model, starts_without_hessian(objective.model)
         self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
         self._decrements: list[float] = []
+        self._price = pilot_cost(self._model)
         self._is_sparse = any(X.is_sparse for X in self._pilot.designs)
         if self._is_diagonal:
             self.patience, self.doubt, self.is_final = 150, 30.0, is_final
@@ -136,10 +137,31 @@ class Opening(QuasiNewton):
         proposal = super().propose(point)
         if self._is_diagonal and not self._is_sparse:  # It changes only in scale, so the corrections are worth more.
             self._is_far = False
+            if not self._decrements and self._price < 2 * _TRIAL_STEPS and self._is_too_long(proposal):
+                self._leave_the_diagonal()
+                proposal = super().propose(point)
+        self._is_far |= self._is_rough
         return proposal._replace(curvature=self._curvature) if self.is_final else proposal
 
+    @property
+    def _is_rough(self) -> bool:
+        """The curvature at the start serves one step, so where it is dear a quarter of the pilot will do."""
+        return not (self._decrements or self._is_diagonal or self._is_exact) and self._price > 1
+
+    def _is_too_long(self, proposal: Proposal) -> bool:
+        """The diagonal's step is several times too long where the columns are correlated."""
+        rows = self._few_rows()
+        bend = -proposal.step @ (rows.hessian_operator(proposal.point.beta) @ proposal.step)
+        return bool(bend * self._model.n_rows / rows.n_rows > 4 * proposal.decrement)
+
+    def _leave_the_diagonal(self) -> None:
+        self._is_diagonal, self._is_far, self.doubt, self.is_final = False, True, 1.0, False
+
+    def _few_rows(self) -> Expansion:
+        return thinned(self._model, sample_size(self._model.size) // 8)
+
     def _sample(self) -> Expansion:
-        return self._pilot
+        return thinned(self._model, self._pilot.n_rows // 4) if self._is_rough else self._pilot
 
     def _sampled_curvature(self, beta: Array) -> Curvature:
         if not self._is_diagonal:
@@ -148,7 +170,7 @@ class Opening(QuasiNewton):
         extra = np.abs(sum(diagonals, np.zeros(len(beta))))
         if self._is_sparse:
             return TwoLevel(self._model.in_memory, beta, self._model.n_rows, extra)
-        return Centred(thinned(self._model, sample_size(len(beta)) // 8), beta, self._model.n_rows, extra)
+        return Centred(self._few_rows(), beta, self._model.n_rows, extra)
 
     def hands_over(self, decrement: float, tolerance: float) -> bool:
         self._decrements.append(decrement)
@@ -167,14 +189,14 @@ class Opening(QuasiNewton):
 
     def _weigh_the_diagonal(self, share: float, tolerance: float) -> None:
         """Its rate is uneven, so it is given until it has cost half of what the pilot would."""
-        steps, decrement, price = len(self._decrements), self._decrements[-1], pilot_cost(self._model)
+        steps, decrement, price = len(self._decrements), self._decrements[-1], self._price
         if steps <= max(_TRIAL_STEPS, price / 2):
             return
         span = max(_TRIAL_STEPS, steps // 2)
         rate = min(abs(decrement / self._decrements[-1 - span]) ** (1 / span), 0.99)
         left = np.log(tolerance / self.doubt / max(decrement, 1e-300)) / np.log(max(rate, 1e-300))
         if steps > 100 or left + self._cost > price + min(self._costs(decrement, share, tolerance)):
-            self._is_diagonal, self._is_far, self.doubt, self.is_final = False, True, 1.0, False
+            self._leave_the_diagonal()
 
     def _costs(self, decrement: float, share: float, tolerance: float) -> list[float]:
         """Of finishing, in passes, for each number of further steps before Newton's."""

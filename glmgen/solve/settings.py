@@ -10,7 +10,12 @@ from glmgen.expander.chunked import Base
 METHODS = ("auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs", "gradient")
 LINEAR_SOLVERS = ("auto", "cholesky", "qr", "lu", "sparse", "cg")
 # The Newton decrement g'(-H)⁻¹g is the squared distance to the maximum in standard errors, whatever the units.
-TOLERANCE = 1e-14
+TOLERANCE, LOOSEST_TOLERANCE = 1e-14, 1e-8
+
+
+def tolerance_for(n_rows: int) -> float:
+    """The error left in the standard errors is about √(decrement / rows), so large fits may stop sooner."""
+    return min(max(1e-20 * n_rows**2, TOLERANCE), LOOSEST_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Settings:
         scoring_base: A base function whose h is E[h].
         is_concave: The objective is proved concave, so any finite start will do.
         is_concave_in_each_slot: With the others held. Other maxima are then not looked for.
+        is_least_squares: f is -(residual/scale)²/2 and a function of the scale.
         has_full_rank: No column is aliased.
         needs_errors: If not, a wide fit that is proved to have one maximum forms no Hessian.
     """
@@ -36,8 +42,14 @@ class Settings:
     scoring_base: Base | None = None
     is_concave: bool = False
     is_concave_in_each_slot: bool = False
+    is_least_squares: bool = False
     has_full_rank: bool = False
     needs_errors: bool = True
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has left the way to the maximum to glmgen."""
+        return self.method == self.linear_solver == "auto" and self.max_iter is None and not self.block_diagonal
 
     def __post_init__(self) -> None:
         for name, allowed in (("method", METHODS), ("linear_solver", LINEAR_SOLVERS)):

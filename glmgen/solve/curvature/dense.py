@@ -1,5 +1,7 @@
 """Factorisations of a Hessian that is formed."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import eigh, lapack
 
@@ -21,11 +23,25 @@ class Cholesky(Curvature):
         if len(scale) and not failed:
             self.rcond = lapack.dpocon(self._factor, max(lapack.dlange("1", matrix), 1.0), "L")[0]
         if failed or not self.rcond > SMALLEST_EIGENVALUE:
-            self.definite, self.rcond = False, 0.0
-            values, self._vectors = eigh(matrix, check_finite=False, driver="evd")
-            self._values = np.maximum(np.abs(values), floor)
-            if values[0] < -CLEARLY_NEGATIVE:
-                self.escape = scale * self._vectors[:, 0] / np.sqrt(-values[0])
+            self.definite, self.rcond, self._matrix, self._floor = False, 0.0, matrix, floor
+
+    @cached_property
+    def _eigen(self) -> tuple[Array, Array]:
+        return eigh(self._matrix, check_finite=False, driver="evd")
+
+    @property
+    def _values(self) -> Array:
+        return np.maximum(np.abs(self._eigen[0]), self._floor)
+
+    @property
+    def _vectors(self) -> Array:
+        return self._eigen[1]
+
+    @cached_property
+    def escape(self) -> Array | None:  # type: ignore[override]
+        if self.definite or (least := self._eigen[0][0]) >= -CLEARLY_NEGATIVE:
+            return None
+        return self._scale * self._vectors[:, 0] / np.sqrt(-least)
 
     def solve(self, right: Array) -> Array:
         if len(right) == 0:
@@ -43,7 +59,9 @@ class Cholesky(Curvature):
         if not (self.definite and len(self._scale)):
             return self.solve(np.eye(len(self._scale)))
         lower = lapack.dpotri(self._factor, lower=True)[0]
-        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T) * np.outer(self._scale, self._scale)
+        return np.where((places := np.arange(len(lower)))[:, None] >= places, lower, lower.T) * (
+            self._scale[:, None] * self._scale
+        )
 
     def root(self) -> Array:
         if len(self._scale) == 0:

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from glmgen.data.arrays import Array, Mask
 from glmgen.errors import DataError
+from glmgen.expander import Sparse
+from glmgen.expander.matrices import gram
 from glmgen.expander.subsets import MOST_CROSSED
 from glmgen.solve.curvature.base import SMALLEST_EIGENVALUE
 from glmgen.solve.curvature.dense import Cholesky
@@ -39,6 +41,8 @@ class Factorised(ABC):
 
 def factorised(matrix: Any, factors: Places) -> Factorised:
     """`factors` says which factor each column belongs to."""
+    if isinstance(matrix, np.ndarray):
+        return _Dense(matrix)
     size = matrix.shape[0]
     if size > _LARGEST_BLOCK and matrix.nnz < 0.2 * size**2 and (is_apart := _apart(matrix, factors)).any():
         return _Eliminated(matrix, factors, is_apart)
@@ -104,7 +108,11 @@ class _Eliminated(Factorised):
         self._inverse, pivots = _block_inverse(upper[:, self._own])
         between = upper[:, self._others]
         self._shares = self._inverse @ between
-        rest = matrix[self._others][:, self._others] - between.T.tocsr() @ self._shares
+        rest = matrix[self._others][:, self._others]
+        if _is_diagonal(self._inverse) and _fills_in(between):
+            rest = rest.toarray() - gram(Sparse(between), self._inverse.diagonal())
+        else:
+            rest = rest - between.T.tocsr() @ self._shares
         self._rest, self._pivots = factorised(rest, factors[self._others]), _positive(pivots)
         self.definite = self._rest.definite and bool(pivots.min() > SMALLEST_EIGENVALUE)
         self.rcond = min(self._rest.rcond, max(float(pivots.min()), 0.0))
@@ -148,6 +156,12 @@ def _apart(matrix: Any, factors: Places) -> Mask:
         ):
             chosen[tried] = True
     return chosen
+
+
+def _fills_in(between: Any) -> bool:
+    """Whether C'C has so many terms for each of its entries that it is quickest made dense."""
+    counts, size = np.diff(between.indptr).astype(float), between.shape[1]
+    return size <= MOST_CROSSED and counts @ counts > max(size**2, counts.sum())
 
 
 def _is_diagonal(matrix: Any) -> bool:

@@ -15,6 +15,7 @@ from glmgen.solve.curvature.dense import Cholesky
 
 # A random vector's part in a null space is standard normal, so it is smaller than this once in 100,000 times.
 _NOTHING_LEFT = 1e-5
+_COARSE_ROWS = 20_000
 
 
 def sparse_products(part: Expansion, h: Array) -> Any:
@@ -94,7 +95,10 @@ class TwoLevel(Curvature):
 
     def __init__(self, sample: Expansion, beta: Array, n_rows: int, extra: Array) -> None:
         weights = np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
-        self._fine, designs, sizes = Diagonal(sample.squares(weights) + extra), [], []
+        squares = sample.squares(weights)
+        self._fine, designs, sizes = Diagonal(squares + extra), [], []
+        stride = max(sample.n_rows // _COARSE_ROWS, 1) | 1
+        sample, weights = sample.take(slice(None, None, stride)), stride * weights[::stride]
         for design in sample.designs:
             parts: list[Design] = [design.select([])]
             for piece in design.pieces():
@@ -107,6 +111,8 @@ class TwoLevel(Curvature):
             designs.append(Stacked(parts))
         self._groups, identity = np.repeat(range(len(sizes)), sizes), np.eye(len(designs))
         coarse = sample.replace(designs=designs).assemble(0.0, weights[:, :, None] * identity)[1]
+        # A rare column may be missing from those rows.
+        np.fill_diagonal(coarse, np.maximum(coarse.diagonal(), np.bincount(self._groups, squares) / 2))
         self._coarse = Cholesky(-coarse - np.diag(np.bincount(self._groups, extra)), floor=1e-10)
 
     def solve(self, right: Array) -> Array:
