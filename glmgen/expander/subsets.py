@@ -1,6 +1,8 @@
 """Samples of a likelihood's rows, from which a large fit starts, and what a pass over the rows costs."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from glmgen.runtime.threads import thread_count
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_COEFFICIENT = 1000, 40
 # A pilot fit to about one row in this many leaves a large fit two or three passes.
 _PILOT_STRIDE, _LEAST_PILOT_ROWS = 24, 4000
+_LINE = 8  # Doubles in a line of the cache.
 # What Dask's workers send back stays small, whatever the number of rows.
 _ENTRIES_FOR_A_START, _MOST_GATHERED_ENTRIES = 4_000_000, 20_000_000
 # With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
@@ -27,6 +30,8 @@ _FEWEST_THREADED, _MOST_ON_ONE_THREAD = 1_000_000, 1500
 # While a pass reads one number from memory, a core does about this many multiply-adds in a dense product, and this
 # many where each goes to a place of its own. A row's other work, most of it the kernel, is worth so many numbers.
 _DENSE_PER_READ, _SCATTERED_PER_READ, _READS_PER_ROW = 9.0, 0.4, 20.0
+# Each model's copied pilot, for as long as something else holds it.
+_copies: WeakKeyDictionary[Likelihood, Callable[[], Expansion | None]] = WeakKeyDictionary()
 
 
 def thinned(model: Likelihood, n_rows: int) -> Expansion:
@@ -48,10 +53,17 @@ def pilot_size(model: Likelihood) -> int:
 
 
 def pilot_rows(model: Likelihood, is_reused: bool = False) -> Expansion:
-    """Rows that are far apart are slow to read, so a small share that is read many times is copied."""
+    """Short rows that are far apart waste most of each line of the cache. They are copied, a line's worth at a time."""
+    if (copy := _copies.get(model, lambda: None)()) is not None:
+        return copy
     pilot = thinned(model, pilot_size(model))
-    is_copied = is_reused and pilot.n_rows < model.n_rows / 10 and model.is_local
-    return pilot.take(np.arange(pilot.n_rows)) if is_copied else pilot
+    if pilot.n_rows > model.n_rows / 10 or not model.is_local:
+        return pilot
+    if len(pilot.designs[0].pieces()) <= 2 and not (is_reused and row_width(pilot)[0] < 4 * _LINE):
+        return pilot
+    firsts = np.arange(0, model.n_rows - _LINE, _LINE * (model.n_rows // pilot.n_rows) + 1)
+    _copies[model] = ref(copy := model.in_memory.take((firsts[:, None] + np.arange(_LINE)).ravel()))
+    return copy
 
 
 def gathering_stride(n_rows: int, size: int) -> int:

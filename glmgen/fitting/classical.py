@@ -13,7 +13,7 @@ from glmgen.distributions.dispersion import dispersion_of, for_the_mean
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Dense, Expansion, Intercept, Likelihood, Penalised
-from glmgen.expander.subsets import pilot_rows, row_width, thinned
+from glmgen.expander.subsets import pilot_size, row_width, thinned
 from glmgen.fitting.absorbing import at_limits
 from glmgen.fitting.conventions import as_successes, for_the_response, read_family, weights_repeat
 from glmgen.fitting.maximum_likelihood import as_estimate, compiled, kept, maximise, observations
@@ -166,7 +166,7 @@ def _shifted(predictor: float, part: Expansion) -> Expansion:
 
 def rough_dispersion(family: Family, model: Likelihood) -> float:
     """That of a model with no terms, which has the units of the response and of the weights."""
-    pilot = pilot_rows(model)
+    pilot = thinned(model, pilot_size(model))
     weight = pilot.weights.sum() / max(pilot.data.observations.sum(), 1e-300)
     with np.errstate(all="ignore"):
         if (dispersion := dispersion_of(family)) is not None:

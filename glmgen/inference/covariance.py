@@ -81,12 +81,13 @@ def covariance(estimate: Estimate, kind: str, cluster: RowValues, jacobian: Arra
     estimate.require_errors()
     ways = [] if cluster is None else read_clusters(rows, cluster)
     counts = tuple(count_clusters(rows, codes) for codes in ways)
-    bread = information(estimate, rows, kind if kind in INFORMATIONS else own_information(estimate))
     picker = _picker(estimate, rows) if jacobian is None else jacobian[:, rows.keep].T
-    if kind in INFORMATIONS:
-        matrix = _inverse(estimate, rows, bread, picker)
-    else:
-        matrix = _sandwich(estimate, rows, bread, kind, ways, picker)
+    with cores_for_passes(rows.whole):
+        bread = information(estimate, rows, kind if kind in INFORMATIONS else own_information(estimate))
+        if kind in INFORMATIONS:
+            matrix = _inverse(estimate, rows, bread, picker)
+        else:
+            matrix = _sandwich(estimate, rows, bread, kind, ways, picker)
     return Covariance(_padded(estimate, rows, bread, matrix, jacobian is None), None, kind, counts)
 
 

@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 from glmgen.data.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.bordered import bordered_products
-from glmgen.expander.subsets import has_blocks, is_too_wide, pilot_size, thinned
+from glmgen.expander.bordered import bordered_products, large_factors
+from glmgen.expander.subsets import has_blocks, is_too_wide, pilot_size, sample_size, thinned
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.curvature.dense import Cholesky
@@ -20,7 +20,7 @@ from glmgen.solve.sparse_aliasing import GRAM_TOLERANCE, Relation, sparse_relati
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-_FIRST_ROWS = 1000
+_FIRST_ROWS, _FEWEST_GROUPS = 1000, 200
 # A Gram matrix this well conditioned proves full rank, in spite of its own rounding.
 CERTAIN_RCOND = 1e-11
 # A column is aliased if earlier ones leave less than this share of its spread, or only the rounding of its values.
@@ -94,6 +94,21 @@ def sampled_moments(model: Likelihood) -> Moments:
     return _moments(model)
 
 
+def _has_full_rank_in_some_groups(model: Likelihood) -> bool:
+    """If no level of the largest factor is empty, the rows of a few of its levels can prove the rank of the rest."""
+    rows = model.in_memory
+    factors, is_sparse = large_factors(rows.designs)
+    largest = max(factors, key=lambda factor: factor.design.shape[1])
+    width = largest.design.shape[1]
+    stride = min(rows.n_rows // sample_size(model.size - width), width // _FEWEST_GROUPS)
+    if stride < 3 or not model.is_local or not (np.isfinite(squares := model.squares()) & (squares > 0)).all():
+        return False
+    is_chosen, keep = np.arange(width) % stride == 0, np.ones(model.size, bool)
+    keep[np.flatnonzero(is_sparse)[largest.first : largest.first + width]] = is_chosen
+    some = rows.take(np.flatnonzero(np.append(is_chosen, True)[largest.design.codes]))
+    return _block_moments(some.with_columns(keep)).proves_full_rank
+
+
 def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Moments | None]:
     """Look among the columns that no penalty identifies. If that was all of them and none is aliased, give moments."""
     free = ~np.any([np.zeros(len(beta), bool), *(penalty.curved(beta) for penalty in objective.penalties)], axis=0)
@@ -101,6 +116,8 @@ def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Mom
         return None, None
     model, are_all, found = objective.model.with_columns(free), True, None
     is_wide = is_too_wide(model, model.size)
+    if has_blocks(model) and _has_full_rank_in_some_groups(model):
+        return None, None
     if has_blocks(model) or not is_wide:
         found = sampled_moments(model)
     if found is not None and found.proves_full_rank:

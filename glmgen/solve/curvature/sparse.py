@@ -73,7 +73,7 @@ class Centred(Curvature):
     """
 
     def __init__(self, sample: Expansion, beta: Array, n_rows: int, extra: Array) -> None:
-        weights = np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
+        weights = _bends(sample, beta, n_rows)
         totals = np.repeat(sample.weighted(weights).sum(axis=0), [X.shape[1] for X in sample.designs])
         self._slices, self._means = sample.slices, sample.assemble(weights)[0] * unit_scale(totals)
         squares = sample.squares(weights) + extra
@@ -94,7 +94,7 @@ class TwoLevel(Curvature):
     """
 
     def __init__(self, sample: Expansion, beta: Array, n_rows: int, extra: Array) -> None:
-        weights = np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
+        weights = _bends(sample, beta, n_rows)
         squares = sample.squares(weights)
         self._fine, designs, sizes = Diagonal(squares + extra), [], []
         stride = max(sample.n_rows // _COARSE_ROWS, 1) | 1
@@ -118,6 +118,11 @@ class TwoLevel(Curvature):
     def solve(self, right: Array) -> Array:
         sums = np.asarray(np.bincount(self._groups, right), float)
         return self._fine.solve(right) + self._coarse.solve(sums)[self._groups]
+
+
+def _bends(sample: Expansion, beta: Array, n_rows: int) -> Array:
+    """Each row's |h| in each slot, scaled up to so many rows."""
+    return np.abs(sample.rows(beta)[2].diagonal(axis1=1, axis2=2)) * (n_rows / sample.n_rows)
 
 
 def _row_sums(piece: Piece) -> Array:
