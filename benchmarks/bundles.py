@@ -15,7 +15,7 @@ from benchmarks.timing import best_time, print_table, ratio
 from benchmarks.workloads import response
 
 ROWS = 1_000_000
-BUILDS = (("cc", "-march=native"), ("clang", "-march=native"), ("cc", ""), ("cc", "-Dmodel_PLAIN"))
+BUILDS = (("cc", "-march=native"), ("clang", "-march=native"), ("cc", ""), ("clang", ""), ("cc", "-Dmodel_PLAIN"))
 
 
 def built(folder: Path, compiler: str, flags: str) -> ctypes.CDLL:
@@ -47,6 +47,14 @@ def measure() -> Iterator[list[str]]:
 
 def run() -> None:
     threads = gg.set_threads(1)
-    columns = ["family", "glmgen's own", "gcc, native", "clang, native", "gcc, no flags", "plain C99"]
+    columns = [
+        "family",
+        "glmgen's own",
+        "gcc, native",
+        "clang, native",
+        "gcc, no flags",
+        "clang, no flags",
+        "plain C99",
+    ]
     print_table("The time of an exported f, g and h, over that of glmgen's own", columns, measure())
     gg.set_threads(threads)

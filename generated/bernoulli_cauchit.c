@@ -38,6 +38,11 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 64")
+#endif
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -58,8 +63,7 @@ INLINE real vfloor(real x)
 INLINE real vsqrt(real x)
 {
     real root;
-#pragma GCC unroll 8
-    for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
+    UNROLLED for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
     return root;
 }
 
@@ -68,8 +72,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 {
     const real square = x * x;
     real chain[2] = {spread(coefficients[count - 1]), spread(coefficients[count - 2])};
-#pragma GCC unroll 64
-    for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
+    UNROLLED for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
     return chain[count % 2] * x + chain[1 - count % 2];
 }
 

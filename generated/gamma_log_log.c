@@ -78,6 +78,11 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 64")
+#endif
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -98,8 +103,7 @@ INLINE real vfloor(real x)
 INLINE real vsqrt(real x)
 {
     real root;
-#pragma GCC unroll 8
-    for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
+    UNROLLED for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
     return root;
 }
 
@@ -108,8 +112,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 {
     const real square = x * x;
     real chain[2] = {spread(coefficients[count - 1]), spread(coefficients[count - 2])};
-#pragma GCC unroll 64
-    for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
+    UNROLLED for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
     return chain[count % 2] * x + chain[1 - count % 2];
 }
 
@@ -193,135 +196,165 @@ enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };
 /* Rows that the first test left in doubt get a running bound on their error. 287 operations, among them 1 div, 2 exp, 1 log, 6 polynomial. */
 __attribute__((noinline)) static void second_look(size_t n, int count, const double *const *in, double *const *out)
 {
+    real kept1 = (real)spread(0.0);
+    real kept2 = (real)spread(0.0);
+    real kept3 = (real)spread(0.0);
+    real kept4 = (real)spread(0.0);
+    real kept5 = (real)spread(0.0);
+    real kept6 = (real)spread(0.0);
+    real kept7 = (real)spread(0.0);
+    real kept8 = (real)spread(0.0);
+    real kept9 = (real)spread(0.0);
+    real kept10 = (real)spread(0.0);
+    real kept11 = (real)spread(0.0);
+    real kept12 = (real)spread(0.0);
+    real kept13 = (real)spread(0.0);
+    real kept14 = (real)spread(0.0);
+    real last_u1_1 = spread((double)NAN);
     for (size_t i = 0; i < n; i += LANES) {
         const real first = load(out[0] + i, n - i);
         if (!any(first != first)) continue;
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
-        const real t1 = -u1;
-        const mask c1 = 0.0 < t1;
-        const real step_1 = pick(c1, 1.0, 0.0);
-        const real t2 = 2.0 - step_1;
-        const real t3 = t2 * (0.5 * u1);
-        const real t4 = vexp(t1);
-        const real t5 = vabs(y);
-        const real t6 = vlog(t5);
-        const real t7 = -1.0 + u0;
-        const real t8 = t4 * (t7 - t6);
-        const real t9 = u1 + u0;
-        const real t10 = -t9;
-        const real t11 = vexp(t10);
-        const real t12 = y * t11;
-        const real t13 = 0.9189385332046727 * step_1;
-        const real t14 = t4 - 0.5;
-        const real t15 = POLYNOMIAL(t14, digamma_near);
-        const real digamma_1 = t15 - 1.0;
-        const real trigamma_1 = POLYNOMIAL(t14, trigamma_near);
-        const real t16 = t4 * (u1 + digamma_1);
-        const real t17 = 1.0 / (0.5 + t4);
-        const real t18 = 3.0 * t17;
-        const real t19 = t18 - 1.0;
-        const real t20 = POLYNOMIAL(t19, log_gamma_far);
-        const real t21 = t4 * (t4 - 1.0);
-        const real t22 = POLYNOMIAL(t14, log_gamma_near);
-        const real t23 = t21 * t22;
-        const real t24 = t4 * (1.0 + u1);
-        const real stirling_tail_1 = pick(c1, t17 * t20, t23 + t24);
-        const real t25 = POLYNOMIAL(t19, digamma_far);
-        const real stirling_tail_d1_1 = pick(c1, t17 * t25, t16);
-        const real t26 = POLYNOMIAL(t19, trigamma_far);
-        const real t27 = t4 * trigamma_1;
-        const real t28 = t4 * (t27 - 1.0);
-        const real stirling_tail_d2_1 = pick(c1, t17 * t26, t16 + t28);
-        const real t29 = t8 + t12;
-        const real t30 = t13 + t29;
-        const real t31 = t3 + t30;
-        const real t32 = stirling_tail_1 + t31;
-        const real t33 = t12 - t4;
-        const real t34 = t6 - u0;
-        const real t35 = t4 * (1.0 + t34);
-        const real t36 = t35 - t12;
-        const real t37 = 0.5 * t2 + t36;
-        const real t38 = t37 - stirling_tail_d1_1;
-        const real t39 = stirling_tail_d2_1 + t29;
-        const real t40 = vabs(t6);
-        const real t41 = 2.220446049250313e-16 * t40;
-        const real t42 = t4 * (1.1102230246251565e-16 * vabs(t7) + t41);
-        const real t43 = 1.1102230246251565e-16 * vabs(t9);
-        const real t44 = pick((t43 - t9 < -745.0) | (t10 == -INFINITY), 0.0, INFINITY);
-        const real t45 = 1e-200 + t5 * pick(t43 < 0.01, t11 * t43, t44);
-        const real t46 = 2.220446049250313e-16 * t4;
-        const real t47 = vabs(t15);
-        const real t48 = t46 * t47 + 5.551115123125783e-16 * t47 + 1.1102230246251565e-16 * vabs(digamma_1);
-        const real t49 = 1e-200 + t4 * t48;
-        const real t50 = 4e-200 + 5.551115123125783e-16 * t18;
-        const real t51 = vabs(t20);
-        const real t52 = t50 * t51;
-        const real t53 = vabs(t22);
-        const real t54 = t46 * t53;
-        const real t55 = (1e-200 + t4 * t46) * (t53 + t54) + t54 * vabs(t21);
-        const real t56 = 1e-200 + t55 + 1.1102230246251565e-15 * vabs(t23);
-        const real t57 = pick(c1, 1e-200 + (1e-200 * (t51 + t52) + t17 * t52), t56 + 4.440892098500626e-16 * vabs(t24));
-        const real t58 = vabs(t25);
-        const real t59 = t50 * t58;
-        const real t60 = pick(c1, 1e-200 + (1e-200 * (t58 + t59) + t17 * t59), t49);
-        const real t61 = 1e-200 + t42 + 4.440892098500626e-16 * vabs(t8);
-        const real t62 = vabs(t12);
-        const real t63 = t45 + 3.3306690738754696e-16 * t62;
-        const real t64 = t61 + t63 + 1.1102230246251565e-16 * vabs(t29);
-        const real t65 = 1.1102230246251565e-16 * t13 + t64 + 1.1102230246251565e-16 * vabs(t30);
-        const real t66 = 1.1102230246251565e-15 * vabs(stirling_tail_1);
-        const real t67 = 1.1102230246251565e-16 * vabs(t3) + t65 + 1.1102230246251565e-16 * vabs(t31);
-        const real t68 = t4 * (t41 + 1.1102230246251565e-16 * vabs(t34));
-        const real t69 = 1e-200 + t68 + 4.440892098500626e-16 * vabs(t35);
-        const real t70 = t63 + t69 + 1.1102230246251565e-16 * vabs(t36);
-        const real t71 = 1.1102230246251565e-15 * vabs(stirling_tail_d1_1);
-        const real t72 = t70 + 1.1102230246251565e-16 * vabs(t37) + (t60 + t71);
-        const real t73 = 1.0 + vabs(u0);
-        const real t74 = vabs(t33);
-        const real t75 = t46 + t63 + 1.1102230246251565e-16 * t74;
-        const real t76 = t74 - t75;
-        const real t77 = pick((0.0 < t76) & (t76 < INFINITY), t76, 0.0);
-        const real t78 = t73 * t77;
-        const real t79 = 1.0 + vabs(u1);
-        const real t80 = vabs(t38);
-        const real t81 = t72 + 1.1102230246251565e-16 * t80;
+        if (any(u1 != last_u1_1)) {
+            const real t1 = -u1;
+            const mask c1 = 0.0 < t1;
+            const real step_1 = pick(c1, 1.0, 0.0);
+            const real t2 = 2.0 - step_1;
+            const real t3 = t2 * (0.5 * u1);
+            const real t4 = vexp(t1);
+            const real t5 = 0.9189385332046727 * step_1;
+            const real t6 = t4 - 0.5;
+            const real t7 = POLYNOMIAL(t6, digamma_near);
+            const real digamma_1 = t7 - 1.0;
+            const real trigamma_1 = POLYNOMIAL(t6, trigamma_near);
+            const real t8 = t4 * (u1 + digamma_1);
+            const real t9 = 1.0 / (0.5 + t4);
+            const real t10 = 3.0 * t9;
+            const real t11 = t10 - 1.0;
+            const real t12 = POLYNOMIAL(t11, log_gamma_far);
+            const real t13 = t4 * (t4 - 1.0);
+            const real t14 = POLYNOMIAL(t6, log_gamma_near);
+            const real t15 = t13 * t14;
+            const real t16 = t4 * (1.0 + u1);
+            const real stirling_tail_1 = pick(c1, t9 * t12, t15 + t16);
+            const real t17 = POLYNOMIAL(t11, digamma_far);
+            const real stirling_tail_d1_1 = pick(c1, t9 * t17, t8);
+            const real t18 = POLYNOMIAL(t11, trigamma_far);
+            const real t19 = t4 * trigamma_1;
+            const real t20 = t4 * (t19 - 1.0);
+            const real stirling_tail_d2_1 = pick(c1, t9 * t18, t8 + t20);
+            const real t21 = 2.220446049250313e-16 * t4;
+            const real t22 = vabs(t7);
+            const real t23 = t21 * t22 + 5.551115123125783e-16 * t22 + 1.1102230246251565e-16 * vabs(digamma_1);
+            const real t24 = 1e-200 + t4 * t23;
+            const real t25 = 4e-200 + 5.551115123125783e-16 * t10;
+            const real t26 = vabs(t12);
+            const real t27 = t25 * t26;
+            const real t28 = vabs(t14);
+            const real t29 = t21 * t28;
+            const real t30 = (1e-200 + t4 * t21) * (t28 + t29) + t29 * vabs(t13);
+            const real t31 = 1e-200 + t30 + 1.1102230246251565e-15 * vabs(t15);
+            const real t32 = pick(c1, 1e-200 + (1e-200 * (t26 + t27) + t9 * t27), t31 + 4.440892098500626e-16 * vabs(t16));
+            const real t33 = vabs(t17);
+            const real t34 = t25 * t33;
+            const real t35 = pick(c1, 1e-200 + (1e-200 * (t33 + t34) + t9 * t34), t24);
+            const real t36 = 1.1102230246251565e-15 * vabs(stirling_tail_1);
+            const real t37 = 1.1102230246251565e-15 * vabs(stirling_tail_d1_1);
+            const real t38 = vabs(t18);
+            const real t39 = t25 * t38;
+            const real t40 = 1e-200 + t4 * (t21 * vabs(trigamma_1)) + 8.881784197001252e-16 * vabs(t19);
+            const real t41 = 1e-200 + t4 * t40 + 4.440892098500626e-16 * vabs(t20);
+            const real t42 = pick(c1, 1e-200 + (1e-200 * (t38 + t39) + t9 * t39), t24 + 4.440892098500626e-16 * vabs(t8) + t41);
+            const real t43 = 1.1102230246251565e-15 * vabs(stirling_tail_d2_1);
+            kept1 = t4;
+            kept2 = t5;
+            kept3 = t3;
+            kept4 = stirling_tail_1;
+            kept5 = 0.5 * t2;
+            kept6 = stirling_tail_d1_1;
+            kept7 = stirling_tail_d2_1;
+            kept8 = 1.1102230246251565e-16 * t5;
+            kept9 = 1.1102230246251565e-16 * vabs(t3);
+            kept10 = t32 + t36;
+            kept11 = t21;
+            kept12 = t35 + t37;
+            kept13 = 1.0 + vabs(u1);
+            kept14 = t42 + t43;
+            last_u1_1 = u1;
+        }
+        const real t44 = vabs(y);
+        const real t45 = vlog(t44);
+        const real t46 = -1.0 + u0;
+        const real t47 = kept1 * (t46 - t45);
+        const real t48 = u1 + u0;
+        const real t49 = -t48;
+        const real t50 = vexp(t49);
+        const real t51 = y * t50;
+        const real t52 = t47 + t51;
+        const real t53 = kept2 + t52;
+        const real t54 = kept3 + t53;
+        const real t55 = kept4 + t54;
+        const real t56 = t51 - kept1;
+        const real t57 = t45 - u0;
+        const real t58 = kept1 * (1.0 + t57);
+        const real t59 = t58 - t51;
+        const real t60 = kept5 + t59;
+        const real t61 = t60 - kept6;
+        const real t62 = kept7 + t52;
+        const real t63 = vabs(t45);
+        const real t64 = 2.220446049250313e-16 * t63;
+        const real t65 = kept1 * (1.1102230246251565e-16 * vabs(t46) + t64);
+        const real t66 = 1.1102230246251565e-16 * vabs(t48);
+        const real t67 = pick((t66 - t48 < -745.0) | (t49 == -INFINITY), 0.0, INFINITY);
+        const real t68 = 1e-200 + t44 * pick(t66 < 0.01, t50 * t66, t67);
+        const real t69 = 1e-200 + t65 + 4.440892098500626e-16 * vabs(t47);
+        const real t70 = vabs(t51);
+        const real t71 = t68 + 3.3306690738754696e-16 * t70;
+        const real t72 = t69 + t71 + 1.1102230246251565e-16 * vabs(t52);
+        const real t73 = kept8 + t72 + 1.1102230246251565e-16 * vabs(t53);
+        const real t74 = kept9 + t73 + 1.1102230246251565e-16 * vabs(t54);
+        const real t75 = kept1 * (t64 + 1.1102230246251565e-16 * vabs(t57));
+        const real t76 = 1e-200 + t75 + 4.440892098500626e-16 * vabs(t58);
+        const real t77 = t71 + t76 + 1.1102230246251565e-16 * vabs(t59);
+        const real t78 = t77 + 1.1102230246251565e-16 * vabs(t60) + kept12;
+        const real t79 = 1.0 + vabs(u0);
+        const real t80 = vabs(t56);
+        const real t81 = kept11 + t71 + 1.1102230246251565e-16 * t80;
         const real t82 = t80 - t81;
         const real t83 = pick((0.0 < t82) & (t82 < INFINITY), t82, 0.0);
         const real t84 = t79 * t83;
-        const real t85 = vabs(t32);
-        const real t86 = t57 + t66 + t67 + 1.1102230246251565e-16 * t85;
-        const real t87 = t62 - t63;
+        const real t85 = vabs(t61);
+        const real t86 = t78 + 1.1102230246251565e-16 * t85;
+        const real t87 = t85 - t86;
         const real t88 = pick((0.0 < t87) & (t87 < INFINITY), t87, 0.0);
-        const real t89 = 1.0 + t74;
-        const real t90 = vabs(t26);
-        const real t91 = t50 * t90;
-        const real t92 = 1e-200 + t4 * (t46 * vabs(trigamma_1)) + 8.881784197001252e-16 * vabs(t27);
-        const real t93 = 1e-200 + t4 * t92 + 4.440892098500626e-16 * vabs(t28);
-        const real t94 = t49 + 4.440892098500626e-16 * vabs(t16) + t93;
-        const real t95 = pick(c1, 1e-200 + (1e-200 * (t90 + t91) + t17 * t91), t94);
-        const real t96 = 1.1102230246251565e-15 * vabs(stirling_tail_d2_1);
-        const real t97 = vabs(t39);
-        const real t98 = t64 + (t95 + t96) + 1.1102230246251565e-16 * t97;
-        const real t99 = t97 - t98;
-        const real t100 = pick((0.0 < t99) & (t99 < INFINITY), t99, 0.0);
-        const real t101 = vabs(-t6 - t32);
-        const real t102 = 1.0 + t101;
-        const mask c2 = t75 <= 1e-09 * (t77 * t79 + (t73 * t88 + t89));
-        const mask c3 = t81 <= 1e-09 * (t79 * t100 + (t78 + (1.0 + t80)));
-        const mask c4 = t41 + t86 + 1.1102230246251565e-16 * t101 <= 1e-09 * (t84 + (t78 + t102));
-        const mask c5 = (t86 <= 1e-09 * (t84 + (t78 + (1.0 + t85)))) & c2;
-        const mask c6 = ((c5 & c3) & (t63 <= 1e-09 * (1.0 + t62))) & (t75 <= 1e-09 * t89);
-        const mask c7 = (c6 & (t98 <= 1e-09 * (1.0 + t97))) & (c4 | (100000.0 * t102 < t40));
+        const real t89 = kept13 * t88;
+        const real t90 = vabs(t55);
+        const real t91 = kept10 + t74 + 1.1102230246251565e-16 * t90;
+        const real t92 = t70 - t71;
+        const real t93 = pick((0.0 < t92) & (t92 < INFINITY), t92, 0.0);
+        const real t94 = 1.0 + t80;
+        const real t95 = vabs(t62);
+        const real t96 = t72 + kept14 + 1.1102230246251565e-16 * t95;
+        const real t97 = t95 - t96;
+        const real t98 = pick((0.0 < t97) & (t97 < INFINITY), t97, 0.0);
+        const real t99 = vabs(-t45 - t55);
+        const real t100 = 1.0 + t99;
+        const mask c2 = t81 <= 1e-09 * (t83 * kept13 + (t79 * t93 + t94));
+        const mask c3 = t86 <= 1e-09 * (kept13 * t98 + (t84 + (1.0 + t85)));
+        const mask c4 = t64 + t91 + 1.1102230246251565e-16 * t99 <= 1e-09 * (t89 + (t84 + t100));
+        const mask c5 = (t91 <= 1e-09 * (t89 + (t84 + (1.0 + t90)))) & c2;
+        const mask c6 = ((c5 & c3) & (t71 <= 1e-09 * (1.0 + t70))) & (t81 <= 1e-09 * t94);
+        const mask c7 = (c6 & (t96 <= 1e-09 * (1.0 + t95))) & (c4 | (100000.0 * t100 < t63));
         const real doubt_1 = pick(c7, 0.0, NAN);
         const real results[OUTPUTS] = {
-            spread(doubt_1 - t32),
-            spread(t33 + doubt_1),
-            spread(doubt_1 - t38),
-            spread(doubt_1 - t12),
-            spread(doubt_1 - t33),
-            spread(doubt_1 - t39),
+            spread(doubt_1 - t55),
+            spread(t56 + doubt_1),
+            spread(doubt_1 - t61),
+            spread(doubt_1 - t51),
+            spread(doubt_1 - t56),
+            spread(doubt_1 - t62),
         };
         for (int j = 0; j < count; j++)
             store(out[j] + i, n - i, pick(first != first, results[j], load(out[j] + i, n - i)));
@@ -332,22 +365,35 @@ __attribute__((noinline)) static void second_look(size_t n, int count, const dou
 static void order0(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
+    real kept1 = (real)spread(0.0);
+    real kept2 = (real)spread(0.0);
+    real kept3 = (real)spread(0.0);
+    real kept4 = (real)spread(0.0);
+    mask kept5 = (mask)spread(0.0);
+    real last_u1_1 = spread((double)NAN);
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
-        const real t1 = -u1;
-        const mask c1 = 0.0 < t1;
-        const real step_1 = pick(c1, 1.0, 0.0);
-        const real t2 = vexp(t1);
-        const real t3 = 1.0 / (0.5 + t2);
-        const real t4 = t3 * POLYNOMIAL(3.0 * t3 - 1.0, log_gamma_far);
-        const real t5 = t2 * (t2 - 1.0) * POLYNOMIAL(t2 - 0.5, log_gamma_near);
-        const real stirling_tail_1 = pick(c1, t4, t5 + t2 * (1.0 + u1));
-        const real t6 = t2 * (-1.0 + u0 - vlog(vabs(y))) + y * vexp(-(u1 + u0));
-        const real t7 = (2.0 - step_1) * (0.5 * u1) + (0.9189385332046727 * step_1 + t6);
-        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
-        const real f = spread(doubt_1 - (stirling_tail_1 + t7));
+        if (any(u1 != last_u1_1)) {
+            const real t1 = -u1;
+            const mask c1 = 0.0 < t1;
+            const real step_1 = pick(c1, 1.0, 0.0);
+            const real t2 = vexp(t1);
+            const real t3 = 1.0 / (0.5 + t2);
+            const real t4 = t3 * POLYNOMIAL(3.0 * t3 - 1.0, log_gamma_far);
+            const real t5 = t2 * (t2 - 1.0) * POLYNOMIAL(t2 - 0.5, log_gamma_near);
+            const real stirling_tail_1 = pick(c1, t4, t5 + t2 * (1.0 + u1));
+            kept1 = t2;
+            kept2 = 0.9189385332046727 * step_1;
+            kept3 = (2.0 - step_1) * (0.5 * u1);
+            kept4 = stirling_tail_1;
+            kept5 = t1 <= 12.0;
+            last_u1_1 = u1;
+        }
+        const real t6 = kept1 * (-1.0 + u0 - vlog(vabs(y))) + y * vexp(-(u1 + u0));
+        const real doubt_1 = pick(kept5 & (y <= 1000000000.0), 0.0, NAN);
+        const real f = spread(doubt_1 - (kept4 + (kept3 + (kept2 + t6))));
         store(out[0] + i, n - i, f);
         overflow += 0.0 * (f);
     }
@@ -358,30 +404,47 @@ static void order0(size_t n, const double *const *in, double *const *out)
 static void order1(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
+    real kept1 = (real)spread(0.0);
+    real kept2 = (real)spread(0.0);
+    real kept3 = (real)spread(0.0);
+    real kept4 = (real)spread(0.0);
+    real kept5 = (real)spread(0.0);
+    real kept6 = (real)spread(0.0);
+    mask kept7 = (mask)spread(0.0);
+    real last_u1_1 = spread((double)NAN);
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
-        const real t1 = -u1;
-        const mask c1 = 0.0 < t1;
-        const real step_1 = pick(c1, 1.0, 0.0);
-        const real t2 = 2.0 - step_1;
-        const real t3 = vexp(t1);
-        const real t4 = vlog(vabs(y));
-        const real t5 = y * vexp(-(u1 + u0));
-        const real t6 = t3 - 0.5;
-        const real digamma_1 = POLYNOMIAL(t6, digamma_near) - 1.0;
-        const real t7 = 1.0 / (0.5 + t3);
-        const real t8 = 3.0 * t7 - 1.0;
-        const real t9 = t3 * (t3 - 1.0) * POLYNOMIAL(t6, log_gamma_near);
-        const real stirling_tail_1 = pick(c1, t7 * POLYNOMIAL(t8, log_gamma_far), t9 + t3 * (1.0 + u1));
-        const real stirling_tail_d1_1 = pick(c1, t7 * POLYNOMIAL(t8, digamma_far), t3 * (u1 + digamma_1));
-        const real t10 = 0.9189385332046727 * step_1 + (t3 * (-1.0 + u0 - t4) + t5);
-        const real t11 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
-        const real t12 = doubt_1 - (stirling_tail_1 + (t2 * (0.5 * u1) + t10));
-        const real f = spread(t12);
-        const real g0 = spread(t5 - t3 + doubt_1);
+        if (any(u1 != last_u1_1)) {
+            const real t1 = -u1;
+            const mask c1 = 0.0 < t1;
+            const real step_1 = pick(c1, 1.0, 0.0);
+            const real t2 = 2.0 - step_1;
+            const real t3 = vexp(t1);
+            const real t4 = t3 - 0.5;
+            const real digamma_1 = POLYNOMIAL(t4, digamma_near) - 1.0;
+            const real t5 = 1.0 / (0.5 + t3);
+            const real t6 = 3.0 * t5 - 1.0;
+            const real t7 = t3 * (t3 - 1.0) * POLYNOMIAL(t4, log_gamma_near);
+            const real stirling_tail_1 = pick(c1, t5 * POLYNOMIAL(t6, log_gamma_far), t7 + t3 * (1.0 + u1));
+            const real stirling_tail_d1_1 = pick(c1, t5 * POLYNOMIAL(t6, digamma_far), t3 * (u1 + digamma_1));
+            kept1 = t3;
+            kept2 = 0.9189385332046727 * step_1;
+            kept3 = t2 * (0.5 * u1);
+            kept4 = stirling_tail_1;
+            kept5 = 0.5 * t2;
+            kept6 = stirling_tail_d1_1;
+            kept7 = t1 <= 12.0;
+            last_u1_1 = u1;
+        }
+        const real t8 = vlog(vabs(y));
+        const real t9 = y * vexp(-(u1 + u0));
+        const real t10 = kept3 + (kept2 + (kept1 * (-1.0 + u0 - t8) + t9));
+        const real t11 = kept5 + (kept1 * (1.0 + (t8 - u0)) - t9) - kept6;
+        const real doubt_1 = pick(kept7 & (y <= 1000000000.0), 0.0, NAN);
+        const real f = spread(doubt_1 - (kept4 + t10));
+        const real g0 = spread(t9 - kept1 + doubt_1);
         const real g1 = spread(doubt_1 - t11);
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
@@ -395,38 +458,57 @@ static void order1(size_t n, const double *const *in, double *const *out)
 static void order2(size_t n, const double *const *in, double *const *out)
 {
     real overflow = {0};
+    real kept1 = (real)spread(0.0);
+    real kept2 = (real)spread(0.0);
+    real kept3 = (real)spread(0.0);
+    real kept4 = (real)spread(0.0);
+    real kept5 = (real)spread(0.0);
+    real kept6 = (real)spread(0.0);
+    real kept7 = (real)spread(0.0);
+    mask kept8 = (mask)spread(0.0);
+    real last_u1_1 = spread((double)NAN);
     for (size_t i = 0; i < n; i += LANES) {
         const real u0 = load(in[0] + i, n - i);
         const real u1 = load(in[1] + i, n - i);
         const real y = load(in[2] + i, n - i);
-        const real t1 = -u1;
-        const mask c1 = 0.0 < t1;
-        const real step_1 = pick(c1, 1.0, 0.0);
-        const real t2 = 2.0 - step_1;
-        const real t3 = vexp(t1);
-        const real t4 = vlog(vabs(y));
-        const real t5 = y * vexp(-(u1 + u0));
-        const real t6 = t3 - 0.5;
-        const real digamma_1 = POLYNOMIAL(t6, digamma_near) - 1.0;
-        const real trigamma_1 = POLYNOMIAL(t6, trigamma_near);
-        const real t7 = t3 * (u1 + digamma_1);
-        const real t8 = 1.0 / (0.5 + t3);
-        const real t9 = 3.0 * t8 - 1.0;
-        const real t10 = t3 * (t3 - 1.0) * POLYNOMIAL(t6, log_gamma_near);
-        const real stirling_tail_1 = pick(c1, t8 * POLYNOMIAL(t9, log_gamma_far), t10 + t3 * (1.0 + u1));
-        const real stirling_tail_d1_1 = pick(c1, t8 * POLYNOMIAL(t9, digamma_far), t7);
-        const real stirling_tail_d2_1 = pick(c1, t8 * POLYNOMIAL(t9, trigamma_far), t7 + t3 * (t3 * trigamma_1 - 1.0));
-        const real t11 = t3 * (-1.0 + u0 - t4) + t5;
-        const real t12 = t2 * (0.5 * u1) + (0.9189385332046727 * step_1 + t11);
-        const real t13 = t5 - t3;
-        const real t14 = 0.5 * t2 + (t3 * (1.0 + (t4 - u0)) - t5) - stirling_tail_d1_1;
-        const real doubt_1 = pick((t1 <= 12.0) & (y <= 1000000000.0), 0.0, NAN);
-        const real f = spread(doubt_1 - (stirling_tail_1 + t12));
-        const real g0 = spread(t13 + doubt_1);
-        const real g1 = spread(doubt_1 - t14);
-        const real h0_0 = spread(doubt_1 - t5);
-        const real h1_0 = spread(doubt_1 - t13);
-        const real h1_1 = spread(doubt_1 - (stirling_tail_d2_1 + t11));
+        if (any(u1 != last_u1_1)) {
+            const real t1 = -u1;
+            const mask c1 = 0.0 < t1;
+            const real step_1 = pick(c1, 1.0, 0.0);
+            const real t2 = 2.0 - step_1;
+            const real t3 = vexp(t1);
+            const real t4 = t3 - 0.5;
+            const real digamma_1 = POLYNOMIAL(t4, digamma_near) - 1.0;
+            const real trigamma_1 = POLYNOMIAL(t4, trigamma_near);
+            const real t5 = t3 * (u1 + digamma_1);
+            const real t6 = 1.0 / (0.5 + t3);
+            const real t7 = 3.0 * t6 - 1.0;
+            const real t8 = t3 * (t3 - 1.0) * POLYNOMIAL(t4, log_gamma_near);
+            const real stirling_tail_1 = pick(c1, t6 * POLYNOMIAL(t7, log_gamma_far), t8 + t3 * (1.0 + u1));
+            const real stirling_tail_d1_1 = pick(c1, t6 * POLYNOMIAL(t7, digamma_far), t5);
+            const real stirling_tail_d2_1 = pick(c1, t6 * POLYNOMIAL(t7, trigamma_far), t5 + t3 * (t3 * trigamma_1 - 1.0));
+            kept1 = t3;
+            kept2 = 0.9189385332046727 * step_1;
+            kept3 = t2 * (0.5 * u1);
+            kept4 = stirling_tail_1;
+            kept5 = 0.5 * t2;
+            kept6 = stirling_tail_d1_1;
+            kept7 = stirling_tail_d2_1;
+            kept8 = t1 <= 12.0;
+            last_u1_1 = u1;
+        }
+        const real t9 = vlog(vabs(y));
+        const real t10 = y * vexp(-(u1 + u0));
+        const real t11 = kept1 * (-1.0 + u0 - t9) + t10;
+        const real t12 = t10 - kept1;
+        const real t13 = kept5 + (kept1 * (1.0 + (t9 - u0)) - t10) - kept6;
+        const real doubt_1 = pick(kept8 & (y <= 1000000000.0), 0.0, NAN);
+        const real f = spread(doubt_1 - (kept4 + (kept3 + (kept2 + t11))));
+        const real g0 = spread(t12 + doubt_1);
+        const real g1 = spread(doubt_1 - t13);
+        const real h0_0 = spread(doubt_1 - t10);
+        const real h1_0 = spread(doubt_1 - t12);
+        const real h1_1 = spread(doubt_1 - (kept7 + t11));
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
         store(out[2] + i, n - i, g1);

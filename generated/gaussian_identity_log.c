@@ -30,6 +30,11 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((real){0} < (real){0}) mask;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 64")
+#endif
 #define spread(x) ((x) - (real){0})
 #define pick(condition, a, b) blend(condition, spread(a), spread(b))
 #define POLYNOMIAL(x, table) horner(x, table, sizeof table / sizeof *table)
@@ -50,8 +55,7 @@ INLINE real vfloor(real x)
 INLINE real vsqrt(real x)
 {
     real root;
-#pragma GCC unroll 8
-    for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
+    UNROLLED for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(x[lane]);
     return root;
 }
 
@@ -60,8 +64,7 @@ INLINE real horner(real x, const double *coefficients, int count)
 {
     const real square = x * x;
     real chain[2] = {spread(coefficients[count - 1]), spread(coefficients[count - 2])};
-#pragma GCC unroll 64
-    for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
+    UNROLLED for (int i = 2; i < count; i++) chain[i % 2] = chain[i % 2] * square + coefficients[count - 1 - i];
     return chain[count % 2] * x + chain[1 - count % 2];
 }
 
@@ -155,7 +158,7 @@ static void order0(size_t n, const double *const *in, double *const *out)
     }
 }
 
-/* 19 operations, among them 1 exp. */
+/* 14 operations, among them 1 exp. */
 static void order1(size_t n, const double *const *in, double *const *out)
 {
     for (size_t i = 0; i < n; i += LANES) {
@@ -166,7 +169,7 @@ static void order1(size_t n, const double *const *in, double *const *out)
         const real t2 = vexp(-u1);
         const real t3 = t1 * t1 * t2;
         const real f = spread(-(0.5 * u1 + 0.5 * t3));
-        const real g0 = spread(-(u0 * t2 + pick(y == 0.0, 0.0, -(y * t2))));
+        const real g0 = spread(-(t1 * t2));
         const real g1 = spread(-(0.5 + -0.5 * t3));
         store(out[0] + i, n - i, f);
         store(out[1] + i, n - i, g0);
@@ -174,7 +177,7 @@ static void order1(size_t n, const double *const *in, double *const *out)
     }
 }
 
-/* 20 operations, among them 1 exp. */
+/* 15 operations, among them 1 exp. */
 static void order2(size_t n, const double *const *in, double *const *out)
 {
     for (size_t i = 0; i < n; i += LANES) {
@@ -184,7 +187,7 @@ static void order2(size_t n, const double *const *in, double *const *out)
         const real t1 = u0 - y;
         const real t2 = vexp(-u1);
         const real t3 = t1 * t1 * t2;
-        const real t4 = u0 * t2 + pick(y == 0.0, 0.0, -(y * t2));
+        const real t4 = t1 * t2;
         const real t5 = -0.5 * t3;
         const real f = spread(-(0.5 * u1 + 0.5 * t3));
         const real g0 = spread(-t4);

@@ -27,24 +27,23 @@ def _order0(u0, u1, y):
 
 
 def _order1(u0, u1, y):
-    """19 operations, among them 1 exp."""
+    """14 operations, among them 1 exp."""
     t1 = u0 - y
     t2 = np.exp(-u1)
     t3 = t1 * t1 * t2
-    t4 = -(u0 * t2 + np.where(y == 0.0, 0.0, -(y * t2)))
     return [
         -(0.5 * u1 + 0.5 * t3),  # f
-        t4,  # g0
+        -(t1 * t2),  # g0
         -(0.5 + -0.5 * t3),  # g1
     ]
 
 
 def _order2(u0, u1, y):
-    """20 operations, among them 1 exp."""
+    """15 operations, among them 1 exp."""
     t1 = u0 - y
     t2 = np.exp(-u1)
     t3 = t1 * t1 * t2
-    t4 = u0 * t2 + np.where(y == 0.0, 0.0, -(y * t2))
+    t4 = t1 * t2
     t5 = -0.5 * t3
     return [
         -(0.5 * u1 + 0.5 * t3),  # f

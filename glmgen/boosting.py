@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, per_row
+from glmgen.arrays import Array, per_row
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.fitting.calls import fit_matrix

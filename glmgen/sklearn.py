@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from glmgen.data.arrays import Array, per_row
+from glmgen.arrays import Array, per_row
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.dispersion import dispersion_of
 from glmgen.errors import DataError

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmgen.arrays import Array
 from glmgen.compiler.oracle.probes import probes, tolerance
 from glmgen.compiler.oracle.reference import Reference
-from glmgen.data.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DeclarationError, GlmgenError
 from glmgen.model.family import Family, problem_of

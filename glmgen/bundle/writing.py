@@ -97,6 +97,7 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "text": text,
         "kernels": kernels,
         "vector": _vector_kernel(family, f"{prefix}vector_"),
+        "avx2": _vector_kernel(family, f"{prefix}avx2_", lanes=4),
         "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
         "tables": [],
         "scorer": scoring,
@@ -132,11 +133,11 @@ def _kernel(family: Family, own_prefix: str, prefix: str) -> dict[str, Any]:
     return template_context(program, scalar_c(prefix), "") | {"prefix": own_prefix, "tape": precise}
 
 
-def _vector_kernel(family: Family, prefix: str) -> str | None:
+def _vector_kernel(family: Family, prefix: str, lanes: int | None = None) -> str | None:
     """That of a model with dozens of slots needs too much stack."""
     if (program := derive(problem_of(family))).is_large:
         return None
-    source = c_source(program, "", is_embedded=True)
+    source = c_source(program, "", is_embedded=True, lanes=lanes)
     return prefixed(source, prefix, ["real", "bits", "mask", "SLOTS", "INPUTS", "OUTPUTS"])
 
 

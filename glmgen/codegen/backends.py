@@ -74,16 +74,18 @@ def numpy_source(program: Program, formula: str) -> str:
     return render("numpy/kernel.py.j2", **template_context(program, NUMPY, formula))
 
 
-def c_source(program: Program, formula: str, is_embedded: bool = False) -> str:
+def c_source(program: Program, formula: str, is_embedded: bool = False, lanes: int | None = None) -> str:
     """Print C whose row loops run on vector registers, for gcc and clang.
 
-    If it `is_embedded`, it has no includes, no public name and no long double.
+    If it `is_embedded`, it has no includes, no public name and no long double. By default the compiler's target
+    sets the `lanes` of a vector.
     """
     outputs = program.outputs(2)
     return render(
         "c/kernel.c.j2",
         **template_context(program, VECTOR_C, formula, 0 if program.is_large else 3),
         is_embedded=is_embedded,
+        lanes=lanes,
         instructions=instructions(program) if program.is_large else None,
         is_long=program.has_loops and sum(1 for _ in everything(schedule(outputs.values()))) > _LONG,
         math_tables=_MATH_TABLES,

@@ -124,10 +124,8 @@ class Candidate:
         slots, self._algebra.most_work = self.problem.slots, self._algebra.work + _MOST_WORK
         if len(slots) > _MOST_SLOTS:
             raise TooMuchWork
-        g, pairs = (
-            [self._derivative.first(f, u) for u in slots],
-            [(slots[j], slots[k]) for j, k in ir.triangle(len(slots))],
-        )
+        g = [self._derivative.first(f, u) for u in slots]
+        pairs = [(slots[j], slots[k]) for j, k in ir.triangle(len(slots))]
         if 0 in g:
             raise DeclarationError(
                 f"parameter number {g.index(0) + 1} cancels out of the density, so it cannot be fitted"

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.compiler.oracle.evaluation import Evaluation, Imprecise, OutOfReach, Undefined
+from glmgen.compiler.oracle.arithmetic import Imprecise, OutOfReach, Undefined
+from glmgen.compiler.oracle.evaluation import Evaluation
 from glmgen.compiler.oracle.probes import data_rows
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.switches import Switch, switches

@@ -113,10 +113,8 @@ def _in_own_slots(problem: Problem, program: Program, keeps_sides: bool = False)
     def copied(*nodes: Node) -> list[Node]:
         return transplanted(nodes, inner[0].graph, dict(zip(program.slots, inner, strict=True)))
 
-    (f, *slopes), (valid, constant) = (
-        composed(copied(program.f, *program.g, *program.h), inner, slots),
-        copied(program.valid, program.constant),
-    )
+    (f, *slopes) = composed(copied(program.f, *program.g, *program.h), inner, slots)
+    (valid, constant) = copied(program.valid, program.constant)
     requirements = tuple((flag, number) for pair in program.requirements for flag, number in [copied(*pair)])
     g, h = tuple(slopes[: len(slots)]), tuple(slopes[len(slots) :])
     return replace(program, slots=slots, valid=valid, requirements=requirements, constant=constant, f=f, g=g, h=h)

@@ -45,11 +45,9 @@ def _extreme(e: sp.Expr, a: tuple[sp.Expr, sp.Expr], b: tuple[sp.Expr, sp.Expr])
 def switches(problem: Problem) -> tuple[Switch, ...]:
     if not any(part.has(*problem.slots) for part in (*problem.gaps, *problem.expression.atoms(sp.Eq, sp.Ne))):
         return ()
-    expression, ranges, own = (
-        in_cases(problem.expression, problem),
-        Ranges.of_problem(problem),
-        {*problem.slots, *problem.data},
-    )
+    expression = in_cases(problem.expression, problem)
+    ranges = Ranges.of_problem(problem)
+    own = {*problem.slots, *problem.data}
     groups: dict[sp.Expr, list[tuple[Relational, int]]] = {}
     for relation in sorted(expression.atoms(Relational), key=sp.default_sort_key):
         if relation.has(*problem.slots) and relation.free_symbols <= own:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array, Mask, Selection
+from glmgen.arrays import Array, Mask, Selection
 from glmgen.errors import DataError
 from glmgen.wording import listed
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Selection, count_rows, readable
+from glmgen.arrays import Selection, count_rows, readable
 from glmgen.data.column import Column
 from glmgen.data.order import check_order
 from glmgen.data.reading import read_column

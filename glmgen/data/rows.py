@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array, Selection, repeated
+from glmgen.arrays import Array, Selection, repeated
 from glmgen.pickling import recorded_fields
 
 Numbers = range | NDArray[np.intp]

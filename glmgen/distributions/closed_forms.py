@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 from scipy.special import betainc
 
+from glmgen.arrays import Array
 from glmgen.compiler.vocabulary import uses_loops
 from glmgen.errors import DeclarationError
 from glmgen.kernels.compiling import compile_values
 from glmgen.model.family import Family
-from glmgen.runtime.kernel import Array
 
 _LOWER, _UPPER, _BETA = map(sp.Function, ("gammainc", "gammaincc", "incomplete_beta"))
 # SciPy's regularised forms stay finite where Γ(a) alone overflows. SymPy would print the beta's with no brackets.

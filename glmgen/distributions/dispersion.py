@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.model.exponential import exponential_form, split_by

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from glmgen.arrays import Array
 from glmgen.compiler.vocabulary import uses_loops
 from glmgen.distributions.closed_forms import closed_form
 from glmgen.distributions.inversion import OfRows, by_bisection, by_counting, by_newton, least_double
@@ -18,7 +19,7 @@ from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
 from glmgen.model.features import point_masses, uncensored
 from glmgen.model.tails import whole_cdf
-from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
+from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 
 Known = Mapping[str, Any]
 _ROWS_AT_ONCE, _COUNTED_AT_ONCE, _CHECKED_ROWS = 500, 4_000, 20

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
+from glmgen.arrays import Array
 from glmgen.compiler.support import Support
-from glmgen.runtime.kernel import Array
 from glmgen.runtime.threads import map_chunks
 
 # From some rows' numbers, and a value for each.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from glmgen.arrays import Array, Indices
 from glmgen.compiler.vocabulary import gaps
-from glmgen.data.arrays import Indices
 from glmgen.distributions.quadrature import Axis, integrate, reaching
 from glmgen.kernels.compiling import compile_values
 from glmgen.model.family import Family, declared_expression, meets_where, problem_of
 from glmgen.model.links import quick_solutions
-from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
+from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 from glmgen.runtime.reserve import Need
 
 # Takes the rows (m, 1), the responses (m, nodes), and g and h's lower triangle there. Gives functions to average.

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Indices
-from glmgen.runtime.kernel import Array
+from glmgen.arrays import Array, Indices
 
 # Takes pieces (m,) and responses (m, nodes). Gives the log-density (m, nodes) and integrands (m, nodes, K).
 Integrand = Callable[[Indices, Array], tuple[Array, Array]]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander.design import Design
 from glmgen.expander.likelihood import Expansion
 from glmgen.expander.sparse import Categorical

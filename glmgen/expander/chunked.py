@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Selection
+from glmgen.arrays import Array, Selection
 from glmgen.data.rows import Rows
 from glmgen.derivatives import triangle
 from glmgen.errors import DataError

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from glmgen.data.arrays import Array, Selection, count_rows, per_row, readable, repeated
+from glmgen.arrays import Array, Selection, count_rows, per_row, readable, repeated
 from glmgen.errors import DataError
 from glmgen.pickling import Reduction, recorded
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import C_TYPES, Array
+from glmgen.arrays import C_TYPES, Array
 from glmgen.data.rows import Rows
 from glmgen.expander.chunked import accurate_sum
 from glmgen.expander.design import Design
@@ -162,10 +162,8 @@ class FusedPass:
         return value, total[1 : 1 + size], total[1 + size :].reshape(size, size)
 
     def _run(self, task: int, data: Any, beta: Array | None, rows: tuple[int, int], result: Array) -> Array:
-        coefficients, out = (
-            ffi.NULL if beta is None else ffi.from_buffer(_DOUBLES, beta),
-            ffi.from_buffer(_DOUBLES, result),
-        )
+        coefficients = ffi.NULL if beta is None else ffi.from_buffer(_DOUBLES, beta)
+        out = ffi.from_buffer(_DOUBLES, result)
         if self._library.glmgen_pass(self._model, task, data, len(data), coefficients, *rows, out):
             raise MemoryError(f"no memory is left for a block of rows of {self._size:,} columns")
         return result

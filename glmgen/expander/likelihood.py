@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask, Selection, repeated
+from glmgen.arrays import Array, Mask, Selection, repeated
 from glmgen.data.rows import Rows, weighted
 from glmgen.derivatives import triangle
 from glmgen.expander.chunked import Base, ChunkedPass, call_base, is_huge

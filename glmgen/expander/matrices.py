@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, check_weights, per_row, readable
+from glmgen.arrays import Array, check_weights, per_row, readable
 from glmgen.data.rows import Rows
 from glmgen.errors import DataError
 from glmgen.expander.chunked import Base, ChunkedPass

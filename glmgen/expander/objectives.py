@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, readable
+from glmgen.arrays import Array, readable
 from glmgen.errors import DataError
 from glmgen.expander.memory import require_room_for_hessian
 from glmgen.pickling import Reduction, recorded

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander.likelihood import Likelihood
 from glmgen.expander.objectives import Evaluation, HessianOperator, Objective, Sum
 

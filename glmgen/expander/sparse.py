@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from glmgen.data.arrays import C_TYPES, Array, Selection, per_row, readable, repeated
+from glmgen.arrays import C_TYPES, Array, Selection, per_row, readable, repeated
 from glmgen.errors import DataError
 from glmgen.expander.design import Design, Piece
 from glmgen.pickling import Reduction, recorded

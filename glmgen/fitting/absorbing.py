@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood
 from glmgen.inference.estimate import FAR, sides_of_rows
 from glmgen.inputs.recipe import Recipe

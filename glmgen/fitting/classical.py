@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array, repeated
+from glmgen.arrays import Array, repeated
 from glmgen.distributions.dispersion import dispersion_of, for_the_mean
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError

@@ -5,7 +5,7 @@ from itertools import compress
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.fitting.estimation import estimated
 from glmgen.fitting.holder import estimate_of as estimate_of

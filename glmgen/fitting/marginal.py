@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Indices, Mask
+from glmgen.arrays import Array, Indices, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.objectives import Sum
@@ -33,10 +33,8 @@ def placed_penalties(problem: Problem) -> list[Placed]:
     found, parameters = [], problem.family.parameter_names
     for slot, term, span in problem.recipe.placed_terms:
         terms, prefix = (problem.recipe.terms or ())[slot], f"{parameters[slot]}." * (slot > 0)
-        last, columns = (
-            terms.variables[term.variables[-1]] if term.variables else None,
-            np.arange(span.start, span.stop),
-        )
+        last = terms.variables[term.variables[-1]] if term.variables else None
+        columns = np.arange(span.start, span.stop)
         if term.role == "random" and last:
             names, places = terms.by_group(term)
             if len(places) < 2:
@@ -191,10 +189,8 @@ def _extras(
         )
         own = Penalised(objective.model, [Quadratic(precisions[1])])
         determinant = Blocks.of(own.conditional(is_random)(state.beta), state.beta[is_random]).log_determinant()
-        loglik, starts = (
-            own(state.beta, 0)[0] + (logarithms[1] - determinant) / 2,
-            np.cumsum([count, *(len(t) for _, (_, t) in pairs)]),
-        )
+        loglik = own(state.beta, 0)[0] + (logarithms[1] - determinant) / 2
+        starts = np.cumsum([count, *(len(t) for _, (_, t) in pairs)])
         blocks = [
             outer[a:b, a:b]
             for a, b, (each, _) in zip(starts, starts[1:], pairs, strict=False)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import GlmgenWarning, warn
 from glmgen.expander import Penalised
 from glmgen.formula.evaluation import evaluate
@@ -114,11 +114,9 @@ def _pattern(estimate: Estimate, slot: int, term: Any, width: float, edf: float)
     """The p-value of the scores' sums, in four times as many cells as the basis has columns."""
     rows, terms = estimate.training, (estimate.recipe.terms or ())[slot]
     assert rows is not None
-    model, frame, node = (
-        rows.model.in_memory,
-        fitted_frame(estimate.recipe, rows),
-        terms.variables[term.variables[0]].node,
-    )
+    model = rows.model.in_memory
+    frame = fitted_frame(estimate.recipe, rows)
+    node = terms.variables[term.variables[0]].node
     scores, cells = model.weighted(model.rows(rows.beta, 1)[1][:, slot]), np.zeros(model.n_rows, np.intp)
     variables = [as_column(evaluate(x, frame), frame.n_rows, "").doubles("") for x in node.arguments if inputs(x)]
     count = int(min(4 * width, model.n_rows / 8) ** (1 / len(variables))) + 1

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import AccuracyWarning, DataError, GlmgenWarning, warn

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.errors import ConvergenceWarning, DataError, SeparationWarning, warn
 from glmgen.expander import Expansion, Likelihood, Objective, Penalised
 from glmgen.expander.chunked import Base

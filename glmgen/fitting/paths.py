@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import as_index
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Expansion, Penalised

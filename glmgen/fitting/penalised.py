@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import DataError
 from glmgen.expander import Objective, Penalised

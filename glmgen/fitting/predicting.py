@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.fitting.holder import Holder
 from glmgen.inference.estimate import Estimate
@@ -126,10 +126,8 @@ class Predicting(Holder):
         if (parameter := str(parameter or estimate.family.parameter_names[0])) not in estimate.family.parameter_names:
             raise DataError(f"there is no parameter {parameter!r}. There are {list(estimate.family.parameter_names)}.")
         given = read_given(estimate.family, None, None if data is None else dict.fromkeys(estimate.recipe.offsets, 0.0))
-        rows, is_own = (
-            rows_to_predict(estimate, data, given, "link"),
-            np.array([x == parameter for x, _ in estimate.names]),
-        )
+        rows = rows_to_predict(estimate, data, given, "link")
+        is_own = np.array([x == parameter for x, _ in estimate.names])
         design = rows.designs[estimate.family.parameter_names.index(parameter)].select(estimate.shown[is_own])
         names = [term for slot, term in estimate.shown_names if slot == parameter]
         return pd.DataFrame(rows.spread(design.dense_rows(0, design.shape[0])), columns=names)

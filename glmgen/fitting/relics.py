@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import per_row, repeated
+from glmgen.arrays import per_row, repeated
 from glmgen.data.frame import Frame
 from glmgen.expander import Columns, Expansion, Likelihood, Stacked
 from glmgen.expander.matrices import expansion

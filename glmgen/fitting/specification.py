@@ -117,18 +117,8 @@ class Specification:
         return replace(self, data=Frame.of(self.data))
 
 
-_SHARED = (
-    "family",
-    "known",
-    "offset",
-    "freq_weights",
-    "penalty",
-    "start",
-    "method",
-    "linear_solver",
-    "max_iter",
-    "backend",
-)
+_SOLVING = ("start", "method", "linear_solver", "max_iter", "backend")
+_SHARED = ("family", "known", "offset", "freq_weights", "penalty", *_SOLVING)
 _LIKELIHOOD = ("prior", "block_diagonal", "tolerance", "seed")
 _OWN = {
     "fit": ("formula", "data", "formulas", "absorb", *_LIKELIHOOD),

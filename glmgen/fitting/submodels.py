@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.errors import ConvergenceWarning, warn
 from glmgen.expander import Penalised
 from glmgen.fitting.maximum_likelihood import for_family, kept
@@ -20,10 +20,8 @@ def refit(estimate: Estimate, keep: Mask) -> tuple[float, int]:
     if estimate.has_random_effects:
         from glmgen.fitting.marginal import marginal_maximum
 
-        settings, objective = (
-            for_family(Settings(), estimate.family, rows.backend, ()),
-            Penalised(rows.whole).with_columns(keep),
-        )
+        settings = for_family(Settings(), estimate.family, rows.backend, ())
+        objective = Penalised(rows.whole).with_columns(keep)
         found = marginal_maximum(
             Problem(estimate.family, estimate.recipe, estimate.names, objective, keep, settings), False
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.column import Column, Kind
 from glmgen.data.reading import read_column
 from glmgen.data.times import as_times, holds_dates

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.data.column import Column, Kind
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError, RowError
 from glmgen.expander import Categorical, Columns, Design, Intercept

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS as FORMULAIC
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.formula.limits import MOST_TRANSFORM_COLUMNS, check_limit, check_room
 from glmgen.formula.smooths import SMOOTHS

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.errors import DataError
 from glmgen.inference.estimate import Estimate, Kind
 from glmgen.inference.information import dispersion_ratio

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import as_index, weighted
 from glmgen.errors import DataError, GlmgenWarning, RankWarning, warn
 from glmgen.expander import Categorical, Dense, Expansion
@@ -119,10 +119,8 @@ def _sandwich(
             g = inflated(g, hats(block)[0], power) if hats and power else g
             if steps is not None:  # Each row's influence on the combinations is a design of its own.
                 moves = np.array([np.einsum("nj,nj->n", g, block.moves(step)) for step in steps.T]).reshape(-1, len(g))
-                twin, g = (
-                    block.replace(designs=[Dense(moves.T.copy()), *block.bare().designs[1:]]),
-                    np.eye(1, g.shape[1]),
-                )
+                twin = block.replace(designs=[Dense(moves.T.copy()), *block.bare().designs[1:]])
+                g = np.eye(1, g.shape[1])
             yield twin.replace(precision=None), np.broadcast_to(g, (block.n_rows, g.shape[1]))
 
     if ways:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtri
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import ConvergenceWarning, warn
 from glmgen.expander import Penalised, Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator

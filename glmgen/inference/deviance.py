@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask, repeated
+from glmgen.arrays import Array, Mask, repeated
 from glmgen.distributions.dispersion import dispersion_of
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.errors import RankWarning, warn
 from glmgen.expander import Stacked
 from glmgen.inference.estimate import Estimate

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Design, Likelihood, Objective, Penalised
 from glmgen.inference.penalisation import Penalisation

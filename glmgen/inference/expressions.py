@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.inference.estimate import Estimate

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from glmgen.data.arrays import Array, readable
+from glmgen.arrays import Array, readable
 from glmgen.data.rows import as_index
 from glmgen.distributions.dispersion import with_precision
 from glmgen.distributions.distribution import distribution

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import as_index, weighted
 from glmgen.expander import Expansion
 from glmgen.inference.estimate import Estimate

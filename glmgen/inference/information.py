@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import weighted
 from glmgen.distributions.dispersion import for_the_mean
 from glmgen.distributions.distribution import expected_base

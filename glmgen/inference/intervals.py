@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import expit, logit
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.inference.quantities import Quantity
 

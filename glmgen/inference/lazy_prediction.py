@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.prediction import Prediction, rows_to_predict

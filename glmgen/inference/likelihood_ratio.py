@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Expansion
 from glmgen.inference.estimate import Estimate, Fingerprint, Kind, Training

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import Rows
 from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander import Categorical

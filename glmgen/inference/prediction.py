@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, renumbered
 from glmgen.expander.matrices import linear_predictors

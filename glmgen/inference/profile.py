@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
@@ -115,10 +115,8 @@ class _Profile:
 
     def _crossing(self, inner: float, target: float, scale: float) -> tuple[float, bool]:
         """Where the profile next reaches the target; or, with False, how far it can be followed."""
-        stride, reach = (
-            target,
-            max(min(1e3, _FAR * scale / abs(self._length)), 3 * abs(self._origin / self._length)),
-        )
+        stride = target
+        reach = max(min(1e3, _FAR * scale / abs(self._length)), 3 * abs(self._origin / self._length))
         for _ in range(_MOST_STEPS):
             stride = min(stride, max(scale, abs(self._origin + inner * self._length) / 2) / abs(self._length))
             found = self._root(inner + stride)

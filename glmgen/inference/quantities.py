@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.rows import Rows
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 from scipy.special import ndtri
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.distributions.dispersion import with_precision
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, renumbered

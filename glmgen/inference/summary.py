@@ -92,16 +92,8 @@ def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
     elif constants and not has_logits:
         tables.insert(0, ("Constant parameters", _OWN_SCALE, _on_own_scale(errors, constants)))
     notes = [*_source(errors), *fit.remarks, *class_note(fit), *aliased_note(fit), outcome(fit), *maxima_note(fit)]
-    header = [
-        "",
-        "exp(coef)" if exponentiate else "Estimate",
-        "Std. Error",
-        f"{letter} value",
-        f"Pr(>|{letter}|)",
-        "2.5%",
-        "97.5%",
-        "",
-    ]
+    tests = [f"{letter} value", f"Pr(>|{letter}|)"]
+    header = ["", "exp(coef)" if exponentiate else "Estimate", "Std. Error", *tests, "2.5%", "97.5%", ""]
     return Summary(_title(fit), header, slots, _figures(fit), notes, tables)
 
 

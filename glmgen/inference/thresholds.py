@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Indices
+from glmgen.arrays import Array, Indices
 from glmgen.distributions.inversion import least_double
 from glmgen.inference.estimate import Estimate
 from glmgen.kernels.compiling import compile

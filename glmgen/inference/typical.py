@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.column import Column, Kind
 from glmgen.data.frame import Frame
 from glmgen.data.reading import read_column

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Design, Stacked
 from glmgen.expander.subsets import has_blocks

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from glmgen.data.arrays import Array, readable
+from glmgen.arrays import Array, readable
 from glmgen.errors import DataError
 from glmgen.inference.expressions import Expressions
 from glmgen.inference.uncertainty import Uncertainty

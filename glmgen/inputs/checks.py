@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError, GlmgenWarning, RowError, renumbered, warn
 from glmgen.expander import Expansion, Likelihood
 from glmgen.inputs.recipe import Recipe

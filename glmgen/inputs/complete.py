@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Mask, readable
+from glmgen.arrays import Mask, readable
 from glmgen.data.column import Column
 from glmgen.data.frame import Frame
 from glmgen.data.order import check_order

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.data.column import Level
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import readable
+from glmgen.arrays import readable
 from glmgen.data.order import check_order, row_labels
 from glmgen.errors import DataError
 from glmgen.expander import Expansion

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask, per_row, repeated
+from glmgen.arrays import Array, Mask, per_row, repeated
 from glmgen.data.rows import Numbers, Rows, as_index
 from glmgen.errors import DataError, renumbered
 from glmgen.expander import Design, Intercept

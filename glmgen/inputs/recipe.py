@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.errors import DataError, RowError
 from glmgen.expander import Expansion, Likelihood, Stacked
 from glmgen.inputs.arguments import Source

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array, Mask, check_weights, per_row
+from glmgen.arrays import Array, Mask, check_weights, per_row
 from glmgen.data.rows import Numbers, Rows
 from glmgen.errors import DataError, RowError, renumbered
 from glmgen.inputs.arguments import Given, require_known

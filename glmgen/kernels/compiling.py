@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from glmgen.arrays import Array
 from glmgen.codegen.backends import SOURCES, numpy_values_source
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.ir import Node
@@ -24,7 +25,7 @@ from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, in_slots, problem_of
 from glmgen.pickling import recorded
 from glmgen.progress import Ticking
-from glmgen.runtime.kernel import Array, Kernel, load_module
+from glmgen.runtime.kernel import Kernel, load_module
 from glmgen.runtime.reserve import Reserve
 from glmgen.runtime.tapes import Tape
 from glmgen.runtime.toolchain import can_compile

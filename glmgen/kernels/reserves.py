@@ -5,6 +5,7 @@ from functools import cache, partial
 from threading import RLock
 from typing import Any
 
+from glmgen.arrays import Array
 from glmgen.codegen.backends import c_values_source, numpy_values_source
 from glmgen.compiler.candidates import Candidate
 from glmgen.compiler.continuity import cusps, kinks
@@ -19,7 +20,7 @@ from glmgen.derivatives import indices
 from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
-from glmgen.runtime.tapes import Array, Tape
+from glmgen.runtime.tapes import Tape
 from glmgen.runtime.values import load_values
 
 # A pass may ask from several threads at once, and a Graph is not safe among them.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.solve.curvature.base import unit_scale

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.expander.bordered import Bordered, bordered_products, large_factors
@@ -83,13 +83,8 @@ class MixedChain:
         for places, factor in zip(shared.places, self._factors, strict=True):
             inverse, width = np.linalg.inv(factor), len(factor)
             momentum[places] += random.normal(size=places.shape) @ inverse
-            entries.append(
-                (
-                    np.tile((inverse.T @ inverse).ravel(), len(places)),
-                    places.repeat(width, 1).ravel(),
-                    np.tile(places, width).ravel(),
-                )
-            )
+            block = np.tile((inverse.T @ inverse).ravel(), len(places))
+            entries.append((block, places.repeat(width, 1).ravel(), np.tile(places, width).ravel()))
         values, *where = map(np.concatenate, zip(*entries, strict=True))
         precision = csr_array((values, tuple(where)), shape=(size, size))
         mass = Blocks(
@@ -129,9 +124,8 @@ class MixedChain:
             value, gradient, _ = self._shared.objective(beta, 1)
             gain += value - self._value
         else:
-            gain += ((standard**2).sum() - (np.linalg.solve(tried, beta[places].T) ** 2).sum()) / 2 - len(
-                places
-            ) * change.trace()
+            restandardised = np.linalg.solve(tried, beta[places].T)
+            gain += ((standard**2).sum() - (restandardised**2).sum()) / 2 - len(places) * change.trace()
         if self._random.random() < (chance := math.exp(min(np.nan_to_num(gain, nan=-np.inf), 0.0))):
             self._factors[number], self._beta, self._value, self._gradient = tried, beta, value, gradient
         return chance

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, readable
+from glmgen.arrays import Array, readable
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
 from glmgen.expander.objectives import Evaluation
@@ -59,10 +59,8 @@ def sample(
     for name, count, least in (("draws", draws, 1), ("chains", chains, 1), ("warmup", warmup, 0)):
         if not isinstance(count, int | np.integer) or count < least:
             raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}")
-    names, options = (
-        None,
-        {"disable": None, "delay": 1, "leave": False} if progress is None else {"disable": not progress},
-    )
+    names = None
+    options = {"disable": None, "delay": 1, "leave": False} if progress is None else {"disable": not progress}
     if isinstance(objective, Fit) and estimate_of(objective).has_random_effects:
         if blocks is not None or start is not None:
             raise DataError("a fit with random effects has its own sampler, which takes no blocks= and no start=")

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 
 # Added to a unit diagonal, so that more columns than rows leave each system solvable.
 _RIDGE = 1e-11
@@ -30,10 +30,8 @@ def best_point(matrix: Array, gradient: Array, start: Array, costs: Array, lower
         entering[np.argsort(-gains)[: min(most, np.count_nonzero(gains))]] = True
         signs = np.where(x == 0, ways, np.sign(x))
         step = _step(matrix, slope - costs * signs, units, is_loose, entering, ways)
-        low, high = (
-            np.where((costs > 0) & (signs > 0), np.maximum(lower, 0), lower),
-            np.where((costs > 0) & (signs < 0), np.minimum(upper, 0), upper),
-        )
+        low = np.where((costs > 0) & (signs > 0), np.maximum(lower, 0), lower)
+        high = np.where((costs > 0) & (signs < 0), np.minimum(upper, 0), upper)
         clipped = np.clip(x + step, low, high)
         if (stays := np.array_equal(clipped, x + step)) and is_settled and not step[entering].any():
             if most == 1:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask, readable
+from glmgen.arrays import Array, Mask, readable
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Likelihood
 from glmgen.pickling import recorded_fields

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood, Penalised, Penalty
 from glmgen.expander.objectives import Evaluation
 from glmgen.solve.curvature.base import Curvature

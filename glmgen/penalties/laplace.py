@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Penalised, Penalty
 from glmgen.expander.bordered import Bordered, bordered_products, large_factors
 from glmgen.expander.objectives import Evaluation

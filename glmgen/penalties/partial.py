@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Objective, Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator
 from glmgen.expander.penalised import as_penalties

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, readable
+from glmgen.arrays import Array, readable
 from glmgen.errors import DataError
 from glmgen.expander import Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Penalised, Penalty
 from glmgen.expander.objectives import Evaluation
 from glmgen.expander.subsets import hessian_cost, sample_size, thinned

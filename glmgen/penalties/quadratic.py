@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator
 from glmgen.pickling import Reduction, recorded

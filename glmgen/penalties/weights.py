@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 
 Places = NDArray[np.intp]
 # It is added to each variance, so that the precision stays finite.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import errors_of, estimate_of
@@ -79,10 +79,8 @@ def _draw_term(axes: Any, errors: Uncertainty, slot: int, number: int, level: fl
     if numbers and own.terms[number].role != "smooth":
         matrix -= np.tile(centre, (len(matrix) // len(centre), 1))
     places = part.places[is_kept := ~np.isnan(estimate.coef[part.places])]
-    values, within = (
-        (matrix[:, is_kept] @ estimate.coef[places]).reshape(len(x), -1),
-        (estimate.shown.cumsum() - 1)[places],
-    )
+    values = (matrix[:, is_kept] @ estimate.coef[places]).reshape(len(x), -1)
+    within = (estimate.shown.cumsum() - 1)[places]
     axes.set_xlabel(names[0], parse_math=False)
     if is_surface:
         axes.clabel(axes.contour(x, typical.values[names[1]], values.T, 10, linewidths=1), fontsize="x-small")

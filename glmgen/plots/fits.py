@@ -37,16 +37,16 @@ def coefficients(
     cov: str | None = None,
     intercept: bool = False,
     cluster: Any = None,
-    ratio: bool = False,
+    exponentiate: bool = False,
 ) -> Any:
     """Estimates with Wald intervals, in a panel for each parameter that has terms.
 
-    With `ratio` they are exponentiated, as odds ratios or relativities, and each factor's reference level is shown.
+    With `exponentiate` they are odds ratios or relativities, and each factor's reference level is shown.
     """
     table = fit.table(cov, cluster=cluster, level=level)
     estimate = estimate_of(fit)
     table = table[~estimate.recipe.of_role("smooth")[estimate.shown]]
-    if ratio:
+    if exponentiate:
         table = _with_references(fit, table)
         table[["coef", "lower", "upper"]] = np.exp(table[["coef", "lower", "upper"]].clip(-700, 700))
     slopes = table[table.index.get_level_values("term") != "Intercept"]
@@ -60,8 +60,8 @@ def coefficients(
     figure, panels = new_figure(len(groups), 1, size, title, height_ratios=[len(rows) + 0.5 for _, rows in groups])
     for axes, (parameter, rows) in zip(panels, groups, strict=True):
         places, is_tested = np.arange(len(rows)), rows.stderr.notna()
-        axes.axvline(float(ratio), **GUIDE)
-        if ratio:
+        axes.axvline(float(exponentiate), **GUIDE)
+        if exponentiate:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("{x:g}" if rows.upper.max() < 8 * rows.lower.min() else "")
@@ -73,7 +73,7 @@ def coefficients(
         axes.set_yticks(places, rows.index.get_level_values("term"), parse_math=False)
         axes.set_ylim(len(rows) - 0.5, -0.5)
         link = list(fit.family.links.values())[fit.family.parameter_names.index(parameter)]
-        axes.set_xlabel(f"{parameter} ({link.name} link{', as a ratio' * ratio})", parse_math=False)
+        axes.set_xlabel(f"{parameter} ({link.name} link{', as a ratio' * exponentiate})", parse_math=False)
     return figure
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from glmgen.runtime.tapes import Array
+from glmgen.arrays import Array
 
 Block = Callable[[list[Array]], list[Array]]
 

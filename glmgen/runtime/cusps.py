@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from glmgen.runtime.kernel import CONSTANT_MODE, Array
+from glmgen.arrays import Array
+from glmgen.runtime.kernel import CONSTANT_MODE
 from glmgen.runtime.kinks import StandIn
-from glmgen.runtime.reserve import Need
+from glmgen.runtime.reserve import EVERY_ROW, Need
 
-_EVERY_ROW = Need()
 _NEWTON_STEPS = 4
 
 
@@ -40,7 +40,7 @@ class Blunted(StandIn):
 
     _hidden: ClassVar[dict[str, Any]] = {"cusps": ()}
 
-    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         if mode == CONSTANT_MODE:
             return self._kernel.columns(mode, inputs, need)
         with np.errstate(all="ignore"):

@@ -6,20 +6,18 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from glmgen.arrays import Array
 from glmgen.derivatives import indices
 from glmgen.errors import DataError, RowError
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.build import ffi, load_library
-from glmgen.runtime.reserve import Need, Reserve
+from glmgen.runtime.reserve import EVERY_ROW, Need, Reserve
 from glmgen.runtime.threads import map_chunks
-
-Array = NDArray[np.float64]
 
 # Modes 0, 1 and 2 of a block function are the orders, with f less its data-only constant.
 CONSTANT_MODE = 3
-_EVERY_ROW = Need()
 _STRICT = 4  # Added to the order, it makes f NaN where the rounding of a large constant may spoil it.
 # Rows for each task: enough to hide the hand-over to a thread in C, few enough to stay in cache in NumPy.
 _CHUNK_ROWS = {"c": 65_536, "numpy": 8_192}
@@ -153,7 +151,7 @@ class Kernel:
             for other in set(permutations(place)) - {place}:
                 results[len(place)].T[other] = output
 
-    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         """Run the block function, which checks no support: the slots, y and the known columns go in.
 
         Out come f less its data-only constant, each g, and the lower triangle of h by rows, as far as the order

@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmgen.arrays import Array
 from glmgen.derivatives import triangle
 from glmgen.pickling import Reduction
-from glmgen.runtime.kernel import CONSTANT_MODE, Array, Kernel
-from glmgen.runtime.reserve import Need
-
-_EVERY_ROW = Need()
+from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
+from glmgen.runtime.reserve import EVERY_ROW, Need
 
 
 class StandIn(Kernel):
@@ -52,7 +51,7 @@ class StandIn(Kernel):
 class Rounded(StandIn):
     """With a gap r and a jump J in the slope, it adds J/2 · (√(r² + width²) - |r|), which has the opposite kink."""
 
-    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         if mode == CONSTANT_MODE:
             return self._kernel.columns(mode, inputs, need)
         with np.errstate(all="ignore"):
@@ -87,7 +86,7 @@ class Rounded(StandIn):
 class Spread(StandIn):
     """Its h has each jump in the slope, spread over a normal curve. Summed over rows, that estimates E[h]."""
 
-    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = _EVERY_ROW) -> list[Array]:
+    def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         results, count = self._kernel.columns(mode, inputs, need), self.slots
         for (gap, *rest), width in zip(self._kinks(inputs), self._widths, strict=True) if mode == 2 else ():
             bend = rest[count] * np.exp(-0.5 * (gap / width) ** 2) / (width * np.sqrt(2 * np.pi))

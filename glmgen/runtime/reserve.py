@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from glmgen.arrays import Array
 from glmgen.runtime.bridges import Block, bridged
-from glmgen.runtime.tapes import Array, Tape
+from glmgen.runtime.tapes import Tape
 
 Columns = Callable[..., list[Array]]
 _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
@@ -35,6 +36,9 @@ class Need:
     summed: NDArray[np.bool_] | bool = False
     least: float = -np.inf
     is_lenient: bool = False
+
+
+EVERY_ROW = Need()
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,11 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from glmgen.arrays import Array
 from glmgen.runtime.build import ffi, load_library
 from glmgen.runtime.threads import map_chunks
 from glmgen.templating import render
-
-Array = NDArray[np.float64]
 
 OPERATIONS = (
     *("input", "constant", "output", "pi", "add", "sub", "mul", "div", "neg", "less", "equal", "select", "floor"),

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from glmgen.arrays import Array
 from glmgen.runtime.build import ffi, load_library
 from glmgen.runtime.reserve import Columns
-from glmgen.runtime.tapes import Array
 from glmgen.runtime.threads import map_chunks
 
 _INTERFACE = "void glmgen_values(size_t n, const double *const *in, double *const *out);"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.bordered import bordered_products, large_factors

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.chunked import call_base
 from glmgen.expander.penalised import as_penalties

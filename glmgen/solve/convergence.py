@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from glmgen.data.arrays import Mask
+from glmgen.arrays import Mask
 from glmgen.expander import Objective
 from glmgen.solve.directions import Proposal
 from glmgen.solve.line_search import EPSILON

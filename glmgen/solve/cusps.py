@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.cusps import Blunted, nearest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import RowError
 from glmgen.expander import Penalised
 from glmgen.expander.chunked import Base, call_base

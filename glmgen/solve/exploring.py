@@ -6,7 +6,7 @@ from itertools import chain, combinations, islice
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.kernel import Kernel

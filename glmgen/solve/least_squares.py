@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Likelihood, Penalised
 from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.curvature.dense import Cholesky

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Objective
 
 # A step must gain this share of what its slope promises. More than is usual: it bars leaps onto a plateau.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.expander.subsets import thinned

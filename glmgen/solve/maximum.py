@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.data.arrays import Array, Mask, readable
+from glmgen.arrays import Array, Mask, readable
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_too_wide

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import (
     factorisation_cost,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Expansion
 
 

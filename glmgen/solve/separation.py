@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.data.rows import weighted
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.solve.convergence import still_moving

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, solve_triangular
 
-from glmgen.data.arrays import Array, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood
 from glmgen.expander.subsets import thinned
 from glmgen.solve.curvature.sparse import Weakness, find_weakness, sparse_products

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import has_blocks, hessian_cost, is_too_wide, pilot_rows, sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments

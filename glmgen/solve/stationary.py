@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Penalised
 from glmgen.expander.subsets import is_narrow
 from glmgen.solve.curvature.base import Curvature

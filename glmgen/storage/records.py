@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.inference.covariance import KINDS
 from glmgen.inference.estimate import STATISTICS, Covariance, Estimate, Fingerprint, Kind, Spread
 from glmgen.inference.penalisation import read_penalisation

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from glmgen.arrays import Array
 from glmgen.compiler.ir import triangle
 from glmgen.compiler.oracle.probes import data_rows
 from glmgen.compiler.support import Support
@@ -15,7 +16,7 @@ from glmgen.distributions.distribution import distribution
 from glmgen.distributions.measure import Measure
 from glmgen.errors import GlmgenError
 from glmgen.model.family import Family, declared_expression, problem_of
-from glmgen.runtime.kernel import Array, Kernel
+from glmgen.runtime.kernel import Kernel
 
 _TOLERANCE = 1e-6
 _SLOT_VALUES = (0.3, 1.2, -0.4, 0.7, -0.9, 1.6, 0.1)

@@ -11,7 +11,7 @@ from glmgen.compiler.ir.calculus import Calculus
 from glmgen.compiler.ir.tape import ExactGraph, record_tape
 from glmgen.compiler.lowering.fast import Lowering
 from glmgen.compiler.lowering.precise import PreciseLowering
-from glmgen.compiler.oracle.evaluation import erfc_by_fraction
+from glmgen.compiler.oracle.arithmetic import erfc_by_fraction
 from glmgen.compiler.primitives.base import PRIMITIVES, Call, Step
 from glmgen.compiler.primitives.elementary import Exp
 from glmgen.compiler.primitives.gamma import log_gamma, log_gamma_cdf, log_gamma_ratio

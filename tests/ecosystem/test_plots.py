@@ -76,7 +76,7 @@ def test_checks_show_the_rows_and_ratios_their_references():
     assert gg.plots.rootogram(fit).axes[0].patches[0].get_height() == pytest.approx(np.sqrt((data["count"] == 0).sum()))
     assert gg.plots.leverage(fit).axes[0].texts[0].get_text() == str(fit.influence().cooks_distance.idxmax())
     assert "g: a (reference)" in [
-        x.get_text() for x in gg.plots.coefficients(fit, ratio=True).axes[0].get_yticklabels()
+        x.get_text() for x in gg.plots.coefficients(fit, exponentiate=True).axes[0].get_yticklabels()
     ]
     assert "Pearson" in gg.plots.residuals(gg.glm("count ~ x", data, family="quasipoisson")).get_suptitle()
     assert len(gg.plots.path(gg.fit_path("poisson", "count ~ x + g", data, n_alphas=5, cv=2)).axes) == 2

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from glmgen.arrays import Array
 from glmgen.bundle.terms.code import Code, NoCError, Number, Several
-from glmgen.data.arrays import Array
 from glmgen.formula.smooths import SMOOTHS, margin_values
 from glmgen.formula.transforms import SPLINES, TRANSFORMS, options_of, transform
 

@@ -12,7 +12,8 @@ import numpy as np
 import sympy as sp
 
 from glmgen.compiler.ir import indices
-from glmgen.compiler.oracle.evaluation import RULE_BITS, Divergent, Evaluation, Imprecise, OutOfReach, Undefined
+from glmgen.compiler.oracle.arithmetic import Imprecise, OutOfReach, Undefined
+from glmgen.compiler.oracle.evaluation import RULE_BITS, Divergent, Evaluation
 from glmgen.compiler.problem import Problem
 
 _MAX_BITS = 6_000

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 
 # pandas' quick conversion is exact for a number of up to 15 digits, and drops digits past the 17th.
 _EXACT_LENGTH = 15

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander.design import Design, column_slices
 
 # On a matrix with a unit diagonal, an eigenvalue below minus this is not rounding error.

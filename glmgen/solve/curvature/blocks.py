@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Design, Expansion, Penalised
 from glmgen.expander.bordered import Bordered, bordered_products, large_factors, meetings
 from glmgen.expander.memory import require_room_for_hessian

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh, lapack
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.solve.curvature.base import CLEARLY_NEGATIVE, SMALLEST_EIGENVALUE, Curvature, unit_scale
 
 

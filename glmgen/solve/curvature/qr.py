@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Dense, Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import row_width
 from glmgen.solve.curvature.base import Curvature

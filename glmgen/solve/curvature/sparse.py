@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.data.arrays import Array
+from glmgen.arrays import Array
 from glmgen.expander import Dense, Design, Expansion, Likelihood, Penalised, Stacked
 from glmgen.expander.design import Piece
 from glmgen.expander.objectives import HessianOperator
