@@ -11,7 +11,6 @@ from glmgen.expander.design import Stacked
 from glmgen.expander.likelihood import Expansion, Likelihood
 from glmgen.expander.memory import hessian_fits
 from glmgen.runtime.blas import one_blas_thread
-from glmgen.runtime.threads import thread_count
 
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_COEFFICIENT = 1000, 40
 # A pilot fit to about one row in this many leaves a large fit two or three passes.
@@ -124,9 +123,9 @@ def has_blocks(model: Likelihood | None, even_if_tangled: bool = False) -> bool:
 
 
 def cores_for_passes(model: Likelihood) -> AbstractContextManager[None]:
-    """BLAS is held to one thread where the fused passes are threaded, and the dense algebra is slight beside them."""
+    """BLAS is held to one thread where the fused passes are long, and the dense algebra is slight beside them."""
     is_fused = model.is_local and getattr(model.in_memory.base, "block", None) is not None
-    if not is_fused or model.n_rows * model.size < _FEWEST_THREADED or thread_count() == 1:
+    if not is_fused or model.n_rows * model.size < _FEWEST_THREADED:
         return nullcontext()
     dense = model.size - _factor_widths(model)[-1] if has_blocks(model, even_if_tangled=True) else model.size
     return one_blas_thread() if dense < _MOST_ON_ONE_THREAD else nullcontext()

@@ -57,7 +57,7 @@ def search(objective: Objective, start: Point, step: Array, order: int, longest:
     """Find a finite, improving point along `step`, at most `longest` times as far. Beyond 1 it must pay well."""
     slope = float(start.gradient.dot(step))
     noise = _NOISE * abs(start.value) + min(1e-15 * start.magnitude, _MOST_CANCELLATION)
-    length, blocked = min(longest, 1.0), False
+    length, blocked = min(1.0, longest), False
     for trials in range(_MOST_TRIALS):
         beta = start.beta + length * step
         if trials and np.array_equal(beta, start.beta):
