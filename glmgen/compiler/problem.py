@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import sympy as sp
 
 from glmgen.compiler.support import Support
-from glmgen.compiler.vocabulary import Abs, gaps, is_foreign, nesting, uses_loops
+from glmgen.compiler.vocabulary import Abs, gaps, has_loop_in_loop, is_foreign, nesting, uses_loops
 
 _MOST_SLOTS_SHOWN = 12
 
@@ -71,6 +71,17 @@ class Problem:
     @cached_property
     def nesting(self) -> int:
         return nesting(self.expression)
+
+    @cached_property
+    def where_quick(self) -> sp.Basic:
+        """The condition on the data under which a row runs no loop in a loop, as one that is not censored does."""
+        cases = [x for x in self.expression.atoms(sp.Piecewise) if has_loop_in_loop(x)] if self.has_loops else []
+        whole = max(cases, key=sp.count_ops, default=None)
+        if whole is None or not all(pair.cond.free_symbols <= set(self.data) for pair in whole.args):
+            return sp.true
+        earlier = [sp.Or(*(pair.cond for pair in whole.args[:k])) for k in range(len(whole.args))]
+        pairs = zip(whole.args, earlier, strict=True)
+        return sp.Or(*(cond & ~taken for (case, cond), taken in pairs if not has_loop_in_loop(case)))
 
     @cached_property
     def gaps(self) -> list[sp.Expr]:

@@ -86,6 +86,12 @@ def nesting(e: sp.Basic) -> int:
     return max(1 + nesting(term.as_independent(x, as_Add=False)[1]), nesting(term))
 
 
+def has_loop_in_loop(e: sp.Basic) -> bool:
+    """Unlike `nesting`, this counts the special functions, which are loops too."""
+    pairs = map(outermost, e.atoms(sp.Sum, sp.Integral))
+    return any(uses_loops(term.as_independent(x, as_Add=False)[1]) for term, (x, *_) in pairs)
+
+
 def outermost(e: sp.Sum | sp.Integral) -> tuple[sp.Expr, sp.Tuple]:
     """The term, and the variable with its limits."""
     return e.func(e.function, *e.limits[:-1]) if len(e.limits) > 1 else e.function, e.limits[-1]

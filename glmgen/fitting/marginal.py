@@ -23,6 +23,7 @@ from glmgen.solve.line_search import evaluate
 from glmgen.solve.loop import Ascent, climb
 from glmgen.solve.maximum import Maximum
 from glmgen.solve.settings import Settings
+from glmgen.solve.start import starts
 
 # In squared standard errors. The last step, which is taken, leaves far less.
 _TOLERANCE = 1e-6
@@ -72,6 +73,10 @@ def marginal_maximum(problem: Problem, needs_errors: bool = True) -> Maximum:
         is_free[each.places if each.diagonals is None else each.places[each.diagonals.any(axis=0)]] = False
     first, beta, aliases = first_fit(problem, is_free[problem.columns])
     keep = np.ones(len(beta), bool) if aliases is None else aliases.keep
+    if first is not None and first.status == "boundary":  # From a plateau there is no way back.
+        with np.errstate(all="ignore"):
+            start = next(starts(first.objective, None, Settings()))
+        beta[is_free[problem.columns][keep]] = start
     places, objective = np.flatnonzero(problem.columns)[keep], problem.objective.with_columns(keep)
     placed = [each.among(places) for each in every]
     constants = np.repeat([slot > 0 and flag for slot, flag in enumerate(recipe.constant)], recipe.widths)[places]
@@ -133,9 +138,8 @@ def _climbed(laplace: Laplace, x: Array, count: int, given: Settings, needs_grad
         x = better
     settings = Settings(max_iter=given.max_iter, default_tolerance=given.tolerance or _TOLERANCE)
     ascent = climb(Penalised(None, [laplace]), x, settings)
-    if (
-        ascent.status == "stalled" and abs(ascent.last.decrement) < 10 * _TOLERANCE
-    ):  # A weight may have no effect at all.
+    # A weight may have no effect at all.
+    if ascent.status == "stalled" and abs(ascent.last.decrement) < 10 * _TOLERANCE:
         ascent = ascent._replace(status="converged", last=ascent.last._replace(step=0 * x))
     state = laplace.solved(ascent.coef, needs_gradient) or laplace.solved(ascent.last.point.beta)
     assert state is not None
@@ -190,10 +194,10 @@ def _extras(
         own = Penalised(objective.model, [Quadratic(precisions[1])])
         determinant = Blocks.of(own.conditional(is_random)(state.beta), state.beta[is_random]).log_determinant()
         loglik = own(state.beta, 0)[0] + (logarithms[1] - determinant) / 2
-        starts = np.cumsum([count, *(len(t) for _, (_, t) in pairs)])
+        firsts = np.cumsum([count, *(len(t) for _, (_, t) in pairs)])
         blocks = [
             outer[a:b, a:b]
-            for a, b, (each, _) in zip(starts, starts[1:], pairs, strict=False)
+            for a, b, (each, _) in zip(firsts, firsts[1:], pairs, strict=False)
             if each.diagonals is None
         ]
         variances, remarks = variance_records(groups, blocks)

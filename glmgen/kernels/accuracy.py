@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmgen.compiler.ir import indices
-from glmgen.compiler.oracle.probes import Probes, probes
+from glmgen.compiler.oracle.probes import MOST_TERMS, Probes, probes
 from glmgen.compiler.oracle.reference import Reference
 from glmgen.compiler.pipeline import choose
 from glmgen.model.family import Family, problem_of
@@ -84,9 +84,10 @@ def effect_on_rows(family: Family, kernel: Kernel, u: np.ndarray, data: np.ndarr
     rows = table[
         np.unique(np.r_[table.argmin(0), table.argmax(0), np.linspace(0, len(table) - 1, _SAMPLED_ROWS, dtype=int)])
     ]
-    points = Probes.at(
-        problem_of(family), [(tuple(row[: kernel.slots]), tuple(row[kernel.slots :])) for row in rows.tolist()]
-    )
+    places = [(tuple(row[: kernel.slots]), tuple(row[kernel.slots :])) for row in rows.tolist()]
+    points = Probes.at(problem_of(family), places, most_terms=MOST_TERMS / 4)
+    if not points.references:
+        return "None of this fit's own rows could be checked"
     check = check_points(family, kernel, points, 2, 1)
     if not check.ok:
         return f"This fit IS affected: in its own rows the kernel {check.finding}"

@@ -5,6 +5,8 @@ from functools import cache, partial
 from threading import RLock
 from typing import Any
 
+import sympy as sp
+
 from glmgen.arrays import Array
 from glmgen.codegen.backends import c_values_source, numpy_values_source
 from glmgen.compiler.candidates import Candidate
@@ -77,6 +79,9 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
     def one_cusp(number: int, inputs: Sequence[Array]) -> list[Array]:
         return at_cusp(number)(*with_foreign(problem, inputs))
 
+    def is_quick(data: Sequence[Array]) -> Any:
+        return problem.where_quick is sp.true or sp.lambdify(problem.data, problem.where_quick, "numpy")(*data)
+
     return Reserve(
         is_guarded,
         problem.has_loops,
@@ -90,4 +95,5 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         cache(review),
         cache(precise),
         cache(thirds),
+        is_quick,
     )

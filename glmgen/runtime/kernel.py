@@ -60,6 +60,7 @@ class Kernel:
         self.kinks = reserve.kinks if reserve else None
         self.cusps = reserve.cusps if reserve else ()
         self.linked, self.poles = (reserve.linked, reserve.poles) if reserve else (list, list)
+        self.is_quick = reserve.is_quick if reserve else bool
         self.completed = reserve.completed if reserve else list
         if backend == "c":
             self._library = load_library(source, _C_INTERFACE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +56,7 @@ class Reserve:
         cusps: For each, a function that gives its gap and the slopes of that.
         review: It takes the order, which is 2 or 3, as `tape` does.
         thirds: The distinct third derivatives, with no bound on their errors.
+        is_quick: From y and the known columns, whether each row runs no loop within a loop.
         is_hasty: Whether a row gets no more bits. It then stands as it is if its f is sure, and is otherwise NaN.
     """
 
@@ -70,6 +72,7 @@ class Reserve:
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
     thirds: Callable[[], Columns]
+    is_quick: Callable[[Sequence[Array]], Any]
     is_hasty: bool = False
 
     def bridge(self, block: Block, inputs: Sequence[Array], outputs: Sequence[Array], constant: Array | None) -> None:

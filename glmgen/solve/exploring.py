@@ -10,7 +10,7 @@ from glmgen.arrays import Array
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments
-from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors, scores
+from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors, rows_to_search, scores
 from glmgen.solve.kinks import for_a_search
 from glmgen.solve.loop import Ascent, NotFiniteError, climb
 from glmgen.solve.settings import Settings
@@ -30,7 +30,7 @@ _ROUGH = Settings(linear_solver="cholesky", max_iter=40, tolerance=1e-3)
 def rival_starts(objective: Penalised, found: Moments | None, best: Ascent) -> list[Array]:
     """Points near maxima that are not that of `best`, and may be as high. The likeliest comes first."""
     model = objective.model
-    sample, found = thinned(model, sample_size(model.size)), found or sampled_moments(model)
+    sample, found = rows_to_search(model, sample_size(model.size)), found or sampled_moments(model)
     slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
     part, unit = objective.on(sample), sample.total_weight() / sample.n_rows
     small, is_settled = thinned(sample, SEARCH_ROWS), best.status == "converged"

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.expander import Expansion, Likelihood
+from glmgen.expander.subsets import thinned
 
 _LADDER = np.array([0, 0.1, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10, 15, 25])
 _SWEEPS, _MOST_SEEDS = 4, 216
@@ -20,6 +21,13 @@ SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
 _FEW = 0.15  # If no larger a share of a trial's rows is in doubt, those get a second look.
 _SHORT_LIST, _SCREENING_ROWS = 16, 7
+
+
+def rows_to_search(model: Likelihood, n_rows: int = SEARCH_ROWS) -> Expansion:
+    """At a wild value a loop within a loop can take a minute, so the rows that need one are left out."""
+    rows = thinned(model, n_rows)
+    is_quick = np.asarray(rows.kernel.is_quick([rows.y, *rows.known.values()]))
+    return rows.take(is_quick) if is_quick.any() and not is_quick.all() else rows
 
 
 def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:

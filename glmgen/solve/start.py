@@ -10,7 +10,7 @@ from glmgen.expander.subsets import has_blocks, hessian_cost, is_too_wide, pilot
 from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
-from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
+from glmgen.solve.grid_search import constant_predictors, rows_to_search
 from glmgen.solve.kinks import for_a_search
 from glmgen.solve.least_squares import by_one_pass, has_one_scale
 from glmgen.solve.line_search import Point
@@ -34,7 +34,7 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     has_dear_steps = is_wide or has_blocks(model) or starts_without_hessian(model)
     if begins_at_zero and not has_dear_steps:
         yield zeros
-    sample = thinned(model, SEARCH_ROWS)
+    sample = rows_to_search(model)
     is_near = settings.is_concave and settings.method == "auto" and _is_near_zero(sample)
     constants = np.zeros(len(model.slices)) if is_near else constant_predictors(sample, slots)
     # With no Hessian to scale its steps, a wide fit comes from afar too slowly.
@@ -96,7 +96,7 @@ def in_stages(model: Likelihood, found: Moments | None, beta: Array, slots: Sequ
     explained = sample.replace(
         offsets=[*sample.offsets[:first], alone.predictors(own)[:, first], *sample.offsets[first + 1 :]]
     )
-    staged = coefficients_for(model, found, constant_predictors(thinned(explained, SEARCH_ROWS), slots[1:]))
+    staged = coefficients_for(model, found, constant_predictors(rows_to_search(explained), slots[1:]))
     staged[span] = own
     return staged
 

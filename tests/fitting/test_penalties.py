@@ -201,3 +201,12 @@ def test_smooths_recover_their_curves_in_any_slot_and_on_dask(tmp_path):
 def test_refusals_name_their_cause(formula, options, message):
     with pytest.raises(gg.DataError, match=message):
         gg.fit("poisson", f"count ~ {formula}", DATA, **options)
+
+
+def test_a_dispersion_returns_from_the_limit_that_it_had_with_no_smooth():
+    """Without the wiggle the errors look lighter-tailed than a normal's, so the t's degrees of freedom drift."""
+    random = np.random.default_rng(0)
+    x = random.uniform(0, 1, 600)
+    data = {"x": x, "y": 3 * np.sin(9 * x) + 0.1 * random.standard_t(3, 600)}
+    fit = gg.fit("student_t", "y ~ s(x, k=20)", data)
+    assert fit.converged and 2 < np.exp(fit.coef[-1]) < 5

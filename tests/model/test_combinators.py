@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import glmgen as gg
 from glmgen.distributions.distribution import distribution
+from glmgen.model.family import problem_of
 
 POISSON, WEIBULL, NORMAL = stats.poisson(2.0), stats.weibull_min(1.5, scale=2.0), stats.norm(0.5, 2.0)
 GAMMA = stats.gamma(2.0, scale=1.0)
@@ -72,3 +73,9 @@ def test_an_entry_time_of_zero_truncates_nothing():
     (f, g, _), law = kernel([[0.0, -1.0]] * 2, 2.0, {"entry": [0.0, 1.0]}), stats.gamma(np.e, scale=1 / np.e)
     assert_allclose(f, law.logpdf(2) - law.logsf([0, 1]), rtol=1e-12)
     assert np.isfinite(g).all()
+
+
+def test_a_search_leaves_out_the_rows_with_a_loop_in_a_loop():
+    problem = problem_of(gg.censored("poisson_inverse_gaussian"))
+    assert [problem.where_quick.subs(problem.data[1], event) for event in (0, 1)] == [False, True]
+    assert problem_of(gg.censored("gamma")).where_quick

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmgen.compiler.oracle.probes import data_rows
+from glmgen.compiler.oracle.probes import MOST_TERMS, data_rows
 from glmgen.compiler.oracle.reference import Reference
 from glmgen.compiler.pipeline import choose
 from glmgen.compiler.problem import Problem
@@ -50,7 +50,7 @@ class Refuter:
         penalty = plainness[candidates] - np.log(top[candidates] / np.maximum(size[candidates], 1))
         for row in candidates[np.argsort(penalty, kind="stable")[:_TO_CONFIRM]]:
             u, data = tuple(self._u[row].tolist()), tuple(self._data[row].tolist())
-            truth = Reference(self._problem, u, data).value
+            truth = Reference(self._problem, u, data, most_terms=MOST_TERMS).value
             if truth is not None and np.isfinite(truth).all():
                 true_top, is_confirmed = _top_eigenvalues(_hessians(truth[None], len(u)), slots)
                 if is_confirmed[0]:

@@ -25,6 +25,8 @@ _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-
 _IN_SUMS, _IN_SPECIAL_FUNCTIONS = (0.7, -0.5, 0.2, 1.3, -1.2, 2, -2), (0, 4, -4, 6, -6)
 # For special functions, for sums or integrals, and for nested ones: the points of a short and of a thorough check.
 _LOOP_POINTS = ((12, 48), (5, 14), (1, 3))
+# A few seconds' work. Past this, a first compilation leaves a point to `verify`.
+MOST_TERMS = 40_000
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
 # So with many slots, each point checks the derivatives in a few of them.
@@ -55,10 +57,10 @@ class Probes:
     divergent: int = 0
 
     @staticmethod
-    def at(problem: Problem, points: Iterable[Point], order: int = 2) -> "Probes":
+    def at(problem: Problem, points: Iterable[Point], order: int = 2, most_terms: float = math.inf) -> "Probes":
         slots, rng = range(len(problem.slots)), random.Random(0)
         subsets = iter(lambda: rng.sample(slots, _MOVED_AT_ONCE) if len(slots) > _MOST_FOR_ALL else slots, None)
-        references = [Reference(problem, u, row, order, next(subsets)) for u, row in dict.fromkeys(points)]
+        references = [Reference(problem, u, row, order, next(subsets), most_terms) for u, row in dict.fromkeys(points)]
         defined = tuple(reference for reference in references if reference.value is not None)
         unreached = tuple(reference for reference in references if reference.is_unreached)
         skipped = len(references) - len(defined) - len(unreached)
@@ -120,7 +122,7 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
             # Far out, the terms of two equal measurements cancel in millions of bits, and the kernel gives NaN.
             measured = [x for x, support in zip(row, problem.supports, strict=True) if not support.discrete]
             points.append((u if len(set(measured)) == len(measured) else tuple(np.clip(u, -2, 2).tolist()), row))
-    return Probes.at(problem, points, order)
+    return Probes.at(problem, points, order, math.inf if thorough else MOST_TERMS)
 
 
 def _moderate_points(problem: Problem, rows: list[tuple[float, ...]], count: int) -> list[Point]:

@@ -1,5 +1,6 @@
 """A Sum or an Integral in mpmath. Its points are chosen once, so that their error is smooth in the slots."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import sympy as sp
 
 from glmgen.compiler.oracle.rules import Rule, Term, line_rule, on_the_line, series_rule
-from glmgen.compiler.vocabulary import gaps, outermost
+from glmgen.compiler.vocabulary import SPECIAL_FUNCTIONS, gaps, outermost
 
 _PLAIN = (sp.log, sp.gamma, sp.factorial, sp.loggamma, sp.binomial, sp.sin, sp.cos, sp.atan, sp.asinh)
+_SPECIAL_COST = 100
 
 
 class Reductions:
@@ -19,6 +21,7 @@ class Reductions:
         self._mp, self._bits, self._value = mp, bits, value
         self._rules: dict[Any, Rule] = {}
         self.signs: set[tuple[Any, Any]] = set()  # Of the terms of each sum that has been added up.
+        self.work_left = math.inf  # In plain terms.
         self._path: tuple[Any, ...] = ()  # The points of the enclosing rules.
 
     def terms(self, e: sp.Sum | sp.Integral) -> list[Any]:
@@ -50,6 +53,7 @@ class Reductions:
 
         def at(t: Any) -> Any:
             if t not in known:
+                self._spend(1)
                 self._path = (*path, name, t)
                 try:
                     known[t] = term(t)
@@ -71,7 +75,8 @@ class Reductions:
         if e == x:
             return lambda point: point
         if not (e.is_Add or e.is_Mul or e.is_Pow or isinstance(e, (sp.exp, *_PLAIN))):
-            return lambda point: self._value(e, {x: point})
+            cost = _SPECIAL_COST if e.has(*SPECIAL_FUNCTIONS) else 1
+            return lambda point: self._spend(cost) or self._value(e, {x: point})
         parts = [self._compiled(part, x) for part in e.args]
         first, last = parts[0], parts[-1]
         if e.is_Add or e.is_Mul:
@@ -82,6 +87,11 @@ class Reductions:
             return lambda point: self._power(first(point), last(point))
         function = getattr(mp, type(e).__name__)
         return lambda point: self._real(function(*self._moderate([part(point) for part in parts], e)))
+
+    def _spend(self, work: int) -> Any:
+        self.work_left -= work
+        if self.work_left < 0:
+            raise OverflowError
 
     def _exp(self, x: Any) -> Any:
         if self._mp.mag(x) < 400:

@@ -50,8 +50,13 @@ class Reference:
         data: Sequence[float],
         order: int = 2,
         moved: Container[int] | None = None,
+        most_terms: float = math.inf,
     ) -> None:
-        """With `moved`, derivatives in any other slot are NaN, which saves nearly all the work where slots are many."""
+        """With `moved`, derivatives in any other slot are NaN, which saves nearly all the work where slots are many.
+
+        A point whose sums take more than `most_terms` is given up.
+        """
+        self._most_terms = most_terms
         self._moved = [j for j in range(len(u)) if moved is None or j in moved]
         self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
         # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
@@ -90,6 +95,7 @@ class Reference:
         most = min(_MAX_BITS, _MAX_BITS_WITH_GAMMA + needed if has_gamma else math.inf)
         while self._bits <= most:
             evaluation = Evaluation(self.problem, self._bits, self._rule_bits)
+            evaluation.reductions.work_left = self._most_terms
             try:
                 value, error = self._at(evaluation, {})
                 if abs(value) > 1e300 and error < evaluation.mp.mag(value) + self._bits - 40:
