@@ -8,7 +8,7 @@ from glmgen.codegen.listing import Dialect, Listing, Printer, listing
 from glmgen.compiler.ir import CONDITIONS, Node, schedule
 from glmgen.compiler.ir.loops import everything
 
-# In additions. Where a slot does vary, the comparison and the stores cost about a fifth of the least.
+# In additions. Where a slot does vary, its comparison and its stores cost about ten, so less is not worth keeping.
 _COSTS = {"exp": 25, "log": 25, "log1p": 25, "polynomial": 10, "div": 5, "sqrt": 5}
 _LEAST_COST = 50
 # With more slots than this they are classes or cut points, which have no dear function of their own.

@@ -115,10 +115,8 @@ class FusedPass:
         arguments = (self._data, len(self._data), tolerance, _MOST_STEPS, ffi.from_buffer(_DOUBLES, points))
         points = points[: self._library.glmgen_steps(self._model, *arguments)]
         gradients, hessians = points[:, size + 2 : 2 * size + 2], points[:, 2 * size + 2 :].reshape(-1, size, size)
-        values = (points[:, size + 1] + self.constant).tolist()
-        return list(
-            zip(points[:, :size], points[:, size].tolist(), zip(values, gradients, hessians, strict=True), strict=True)
-        )
+        evaluations = zip((points[:, size + 1] + self.constant).tolist(), gradients, hessians, strict=True)
+        return list(zip(points[:, :size], points[:, size].tolist(), evaluations, strict=True))
 
     def predictors(self, beta: Array) -> Array:
         u, no_data = np.empty((self._slots, self._n_rows)), _table([])

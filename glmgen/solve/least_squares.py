@@ -4,22 +4,28 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.expander import Likelihood, Penalised
-from glmgen.expander.subsets import sample_size, thinned
+from glmgen.expander.subsets import has_blocks, is_too_wide, sample_size, thinned
 from glmgen.solve.curvature.dense import Cholesky
-from glmgen.solve.line_search import Point, evaluate, magnitude
+from glmgen.solve.line_search import EPSILON, Point, evaluate, magnitude
 from glmgen.solve.loop import climb
-from glmgen.solve.settings import Settings
+from glmgen.solve.quasi_newton import starts_without_hessian
+from glmgen.solve.settings import TOLERANCE, Settings
 
-# The step is a few dozen standard errors long, and is not refined, so this leaves it eight digits.
+# The covariance then keeps nine digits.
 _LEAST_RCOND = 1e-7
 
 
-def has_one_scale(model: Likelihood) -> bool:
-    """Whether the later slots are the same in every row."""
-    rows = model.in_memory
+def takes_one_pass(objective: Penalised, settings: Settings) -> bool:
+    """The later slots must be the same in every row, and a dense Hessian must be wanted or cheap."""
+    if not settings.is_least_squares or objective.penalties:
+        return False
+    model, rows = objective.model, objective.model.in_memory
+    if has_blocks(model) or is_too_wide(model, model.size) or any(X.is_sparse for X in rows.designs[1:]):
+        return False
     columns = [piece.values for X in rows.designs[1:] for piece in X.pieces() if piece.width]
     columns += [offset for offset in rows.offsets[1:] if offset is not None]
-    return not any(X.is_sparse for X in rows.designs[1:]) and all(column.strides[0] == 0 for column in columns)
+    is_constant = all(column.strides[0] == 0 for column in columns)
+    return is_constant and (settings.needs_errors or not starts_without_hessian(model))
 
 
 def by_one_pass(objective: Penalised, beta: Array) -> Point | Array:
@@ -31,6 +37,8 @@ def by_one_pass(objective: Penalised, beta: Array) -> Point | Array:
     best, gradient, hessian = beta.copy(), np.zeros_like(beta), np.zeros_like(seen.hessian)
     best[first] += (step := curvature.solve(seen.gradient[first]))
     gain, later, shrinking = float(step @ seen.gradient[first]) / 2, slice(first.stop, None), 1.0
+    if gain * (EPSILON / curvature.rcond) ** 2 > TOLERANCE:  # So long a step needs to be refined.
+        return best
     if first.stop < model.size:
         if (found := _best_scale(model, seen, gain)) is None:
             return best
@@ -47,17 +55,15 @@ def _best_scale(model: Likelihood, seen: Point, gain: float) -> tuple[Point, flo
     as all the rows, have the same likelihood of the scale.
     """
     sample, weight, first = thinned(model, sample_size(model.size)), model.total_weight(), model.slices[0]
-    _, g, h = sample.rows(seen.beta)
-    squares = g[:, 0] ** 2 / -h[:, 0, 0]
-    pair = np.array([squares.argmin(), squares.argmax()])
-    (low, high), slopes = squares[pair], g[pair, 1] * sample.designs[1].dense_rows(0, 1)[0, 0]
-    share = (seen.gradient[first.stop] / weight - slopes[0]) / (slopes[1] - slopes[0]) - 2 * gain / weight / (
-        high - low
-    )
+    sizes, start = abs(sample.rows(seen.beta, 1)[1][:, 0]), seen.beta[first.stop :]
+    pair = sample.take(np.array([sizes.argmin(), sizes.argmax()]))
+    two = pair.conditional(np.arange(model.size) >= first.stop)(seen.beta).in_memory
+    _, g, h = two.rows(start)
+    (low, high), slopes = g[:, 0] ** 2 / -h[:, 0, 0], g[:, 1] * two.designs[1].dense_rows(0, 1)[0, 0]
+    share_at_seen = (seen.gradient[first.stop] / weight - slopes[0]) / (slopes[1] - slopes[0])
+    share = share_at_seen - 2 * gain / weight / (high - low)
     if not (0 < share < 1 and low + share * (high - low) > 0.25 and gain < weight):
         return None
-    two = sample.take(pair).replace(counts=weight * np.array([1 - share, share]), precision=None)
-    scale, start = Penalised(two).conditional(np.arange(model.size) >= first.stop)(seen.beta), seen.beta[first.stop :]
+    scale = Penalised(two := two.replace(counts=weight * np.array([1 - share, share]), precision=None))
     point = evaluate(scale, climb(scale, start, Settings(), roughly=True).coef, 2)
-    precision = scale.model.in_memory.rows(point.beta)[2][0, 0, 0]
-    return point, gain + point.value - scale(start, 0)[0], precision / h[0, 0, 0]
+    return point, gain + point.value - scale(start, 0)[0], two.rows(point.beta)[2][0, 0, 0] / h[0, 0, 0]

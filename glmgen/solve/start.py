@@ -12,7 +12,7 @@ from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import constant_predictors, rows_to_search
 from glmgen.solve.kinks import for_a_search
-from glmgen.solve.least_squares import by_one_pass, has_one_scale
+from glmgen.solve.least_squares import by_one_pass, takes_one_pass
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.quasi_newton import starts_without_hessian
@@ -22,11 +22,8 @@ from glmgen.solve.settings import Settings
 
 def starts(objective: Penalised, found: Moments | None, settings: Settings) -> Iterator[Array | Point]:
     """Starts in order of promise. The later ones are made only if the earlier ones fail."""
-    model = objective.model
-    takes_one_pass = (
-        settings.is_least_squares and not (objective.penalties or has_blocks(model)) and has_one_scale(model)
-    )
-    pilot = thinned(model, sample_size(model.size)) if takes_one_pass else pilot_rows(model, is_reused=True)
+    model, is_direct = objective.model, takes_one_pass(objective, settings)
+    pilot = thinned(model, sample_size(model.size)) if is_direct else pilot_rows(model, is_reused=True)
     zeros = np.zeros(model.size)
     is_wide = is_too_wide(model, model.size) and not has_blocks(model)
     slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
@@ -46,7 +43,7 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     if sample is not model and not np.isfinite(pilot(first, 0)[0]):
         first = coefficients_for(model, found, constant_predictors(pilot, slots))
     better = first if is_wide else _refined(objective, pilot, found, settings, first, slots)
-    yield by_one_pass(objective, better) if takes_one_pass and not is_wide else better
+    yield by_one_pass(objective, better) if is_direct else better
     if better is not first:
         yield first
     if (len(slots) > 1 or is_near) and ((others := constant_predictors(sample, slots[::-1])) != constants).any():
