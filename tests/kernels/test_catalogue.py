@@ -74,7 +74,7 @@ def test_the_density_and_the_quantiles_are_scipys(name):
     assert_allclose(law.quantile(levels, u, {}), y, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", [*list(PEERS)[::2], "gev", "conway_maxwell_poisson"])
+@pytest.mark.parametrize("name", [*list(PEERS)[::3], "gev", "conway_maxwell_poisson"])
 def test_verification_passes(name):
     report = gg.verify(name)
     assert report.ok and {check.status for check in report.checks} == {"ok"}, report

@@ -1,5 +1,7 @@
 """The quick ways to a maximum give what the plain ways give."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,4 +100,6 @@ def test_blas_gets_its_threads_back():
     gg.fit_matrix("bernoulli", X, y + 9 * np.sin(1e3 * y) > y.mean())
     with pytest.raises(gg.DataError):
         gg.fit_matrix("bernoulli", X, y > y.mean(), start=[1.0])
+    with ThreadPoolExecutor(3) as pool:
+        assert all(fit.converged for fit in pool.map(lambda _: gg.fit_matrix("gaussian", X, y), range(6)))
     assert threadpool_info() == before

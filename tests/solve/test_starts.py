@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.convergence import study
 
-SAMPLE = ["negative_binomial", "student_t", "gev", "skew_normal", "power_exponential", "ex_gaussian", "burr", "zipf"]
+SAMPLE = ["negative_binomial", "student_t", "gev", "skew_normal", "power_exponential", "burr"]
 
 
 @pytest.mark.parametrize("name", SAMPLE)

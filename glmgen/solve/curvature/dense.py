@@ -8,6 +8,9 @@ from scipy.linalg import eigh, lapack
 from glmgen.arrays import Array
 from glmgen.solve.curvature.base import CLEARLY_NEGATIVE, SMALLEST_EIGENVALUE, Curvature, unit_scale
 
+# LAPACK's own inverse wakes BLAS's threads at any size, and its last bits depend on their number.
+_FEWEST_FOR_THREADS = 64
+
 
 class Cholesky(Curvature):
     """Cholesky's factor; failing that, the eigenvalues made positive and no smaller than `floor`."""
@@ -56,8 +59,9 @@ class Cholesky(Curvature):
         return float(np.log(pivots).sum() - 2 * np.log(self._scale).sum())
 
     def inverse(self) -> Array:
-        if not (self.definite and len(self._scale)):
-            return self.solve(np.eye(len(self._scale)))
+        if not self.definite or len(self._scale) < _FEWEST_FOR_THREADS:
+            inverse = self.solve(np.eye(len(self._scale)))
+            return (inverse + inverse.T) / 2
         lower = lapack.dpotri(self._factor, lower=True)[0]
         return np.where((places := np.arange(len(lower)))[:, None] >= places, lower, lower.T) * (
             self._scale[:, None] * self._scale
