@@ -37,6 +37,8 @@ _TEMPLATES = {
     "Makefile": "Makefile",
     "CMakeLists.txt": "CMakeLists.txt",
 }
+# What a processor needs for vectors of so many doubles, in rising order.
+_X86_FEATURES = {4: ("avx2", "fma"), 8: ("avx512f", "avx512dq", "avx512vl", "fma")}
 # Each file carries a checksum of itself, by which a later export knows that nobody else wrote or edited it.
 _BLANK = "0" * 16
 _SEAL = re.compile(rb"(glmgen checksum\W+)([0-9a-f]{16})")
@@ -97,7 +99,10 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         "text": text,
         "kernels": kernels,
         "vector": _vector_kernel(family, f"{prefix}vector_"),
-        "avx2": _vector_kernel(family, f"{prefix}avx2_", lanes=4),
+        "widths": [
+            (own := f"{prefix}lanes{lanes}_", features, _vector_kernel(family, own, lanes))
+            for lanes, features in _X86_FEATURES.items()
+        ],
         "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
         "tables": [],
         "scorer": scoring,
