@@ -62,7 +62,7 @@ class Recipe:
 
     def of_role(self, *roles: str) -> Mask:
         chosen = np.zeros(sum(self.widths), bool)
-        for _, term, span in self.placed_terms if self.terms else ():
+        for _, term, span in self.placed_terms:
             chosen[span] = term.role in roles
         return chosen
 

@@ -115,10 +115,10 @@ def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Mom
     if not free.any():
         return None, None
     model, are_all, found = objective.model.with_columns(free), True, None
-    is_wide = is_too_wide(model, model.size)
-    if has_blocks(model) and _has_full_rank_in_some_groups(model):
+    is_wide, is_in_blocks = is_too_wide(model, model.size), has_blocks(model)
+    if is_in_blocks and _has_full_rank_in_some_groups(model):
         return None, None
-    if has_blocks(model) or not is_wide:
+    if is_in_blocks or not is_wide:
         found = sampled_moments(model)
     if found is not None and found.proves_full_rank:
         relations: list[Any] = []

@@ -63,9 +63,7 @@ class Cholesky(Curvature):
             inverse = self.solve(np.eye(len(self._scale)))
             return (inverse + inverse.T) / 2
         lower = lapack.dpotri(self._factor, lower=True)[0]
-        return np.where((places := np.arange(len(lower)))[:, None] >= places, lower, lower.T) * (
-            self._scale[:, None] * self._scale
-        )
+        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T) * np.outer(self._scale, self._scale)
 
     def root(self) -> Array:
         if len(self._scale) == 0:
