@@ -8,7 +8,7 @@ from typing import Any
 from glmgen.errors import DataError
 
 # Of pickles and of saved files alike.
-VERSION = 2
+VERSION = 3
 
 # What makes each kind from its fields. A kind keeps its name for good; when its maker moves, only this table changes.
 _MAKERS = {

@@ -70,8 +70,8 @@ class _GLM(BaseEstimator):
         self._holds_dispersion = dispersion is not None
         designs, prior, unit = self._designs(X), None, self._unit(family, y, dispersion is not None)
         net = ElasticNet(self.alpha, self.l1_ratio, standardize=False)
-        if self.alpha > 0 and self.l1_ratio < 1:
-            strength = self.alpha * (1 - self.l1_ratio) * (len(y) if weights is None else weights.sum()) / unit
+        if self.alpha > 0 and self.l1_ratio == 0:
+            strength = self.alpha * (len(y) if weights is None else weights.sum()) / unit
             prior = self._ridge(family, designs, np.r_[[0.0] * self.fit_intercept, np.full(X.shape[1], strength)], 0.0)
         options: dict[str, Any] = {"freq_weights": weights}
         settings = Settings(self.method, needs_errors=False)
@@ -81,9 +81,7 @@ class _GLM(BaseEstimator):
             options = {"freq_weights": (1.0 if weights is None else weights) / unit}
             settings = replace(settings, tolerance=1e-12)
         if self.alpha > 0 and self.l1_ratio > 0:  # A dispersion that is held at `unit` divides the log-likelihood.
-            options["penalty"] = replace(
-                net, alpha=self.alpha * self.l1_ratio / (unit if dispersion else 1), l1_ratio=1
-            )
+            options["penalty"] = replace(net, alpha=self.alpha / (unit if dispersion else 1))
         options |= {"y": y, "known": self.known, "settings": settings, "backend": self.backend}
 
         def fit(prior: Objective | None) -> Fit:

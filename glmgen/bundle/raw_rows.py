@@ -16,7 +16,8 @@ from glmgen.compiler.support import Support
 from glmgen.distributions.dispersion import with_precision
 from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit, estimate_of
-from glmgen.inference.estimate import Estimate, Kind
+from glmgen.inference.estimate import Estimate
+from glmgen.inference.methods import Question
 from glmgen.inference.prediction import needed_known
 
 # The covariance is written out, and has the square of this many numbers.
@@ -63,7 +64,7 @@ def raw_rows(fit: Fit, law: Law, prefix: str, usual_known: Mapping[str, float]) 
     known = {name: fields.source(recipe.known[name], name) for name in law.family.known_names}
     weights = {name: fields.source(source, "weights") for name, source in recipe.weights.items()}
     precision = None
-    if estimate.kind is Kind.QUASI:
+    if not estimate.answers(Question.DISTRIBUTION):
         lacks["quantiles"] = "a quasi family has no distribution"
     elif "precision" in weights and (factor := _precision_factor(estimate)) is None:
         lacks["quantiles"] = "the fit has weights, and its dispersion has no log link"
@@ -127,7 +128,7 @@ def _precision_factor(estimate: Estimate) -> float | None:
 
 
 def _why_no_errors(estimate: Estimate) -> str | None:
-    if estimate.is_selected:
+    if not estimate.answers(Question.ERRORS):
         return "an elastic net selects its coefficients"
     if not estimate.shown.all():
         return "those of absorbed or random effects need the training rows"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmgen.arrays import Selection, count_rows, readable
+from glmgen.arrays import Array, Selection, count_rows, readable
 from glmgen.data.column import Column
 from glmgen.data.order import check_order
 from glmgen.data.reading import read_column
@@ -24,13 +24,19 @@ class Frame:
 
     Attributes:
         index: pandas' labels of the rows, if there are any.
+        counts: How often each row counts in whatever is learnt from the rows, or None for once.
     """
 
     def __init__(
-        self, names: Sequence[str], n_rows: int, fetch: Callable[[str], object], index: pd.Index | None = None
+        self,
+        names: Sequence[str],
+        n_rows: int,
+        fetch: Callable[[str], object],
+        index: pd.Index | None = None,
+        counts: Array | None = None,
     ) -> None:
         self.names, self.n_rows, self.index, self._fetch = list(names), n_rows, index, fetch
-        self._counts = Counter(self.names)
+        self.counts, self._times_named = counts, Counter(self.names)
         self._columns: dict[str, Column] = {}
 
     @staticmethod
@@ -58,20 +64,27 @@ class Frame:
         return Frame(list(columns), n_rows, columns.__getitem__)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._counts
+        return name in self._times_named
 
     def require(self, name: str) -> str:
         """Check that exactly one column has this name."""
         if name not in self:
             raise DataError(f"the data has no column {name!r}. {suggestion(name, self.names)}")
-        if self._counts[name] > 1:
-            raise DataError(f"the data has {self._counts[name]} columns named {name!r}. Rename all but one.")
+        if self._times_named[name] > 1:
+            raise DataError(f"the data has {self._times_named[name]} columns named {name!r}. Rename all but one.")
         return name
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._columns:
             self._columns[name] = read_column(self._fetch(self.require(name)), name)
         return self._columns[name]
+
+    def with_column(self, name: str, column: Column) -> "Frame":
+        return Frame(self.names, self.n_rows, lambda wanted: column if wanted == name else self[wanted])
+
+    def counted(self, counts: Array | None) -> "Frame":
+        """The same columns, whose rows stand for so many observations each."""
+        return self if counts is None else Frame(self.names, self.n_rows, self.__getitem__, self.index, counts)
 
     def take(self, rows: Selection, names: Iterable[str]) -> "Frame":
         columns = {name: self[name].take(rows) for name in dict.fromkeys(names)}

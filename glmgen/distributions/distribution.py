@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Mask
 from glmgen.compiler.vocabulary import uses_loops
 from glmgen.distributions.closed_forms import closed_form
 from glmgen.distributions.inversion import OfRows, by_bisection, by_counting, by_newton, least_double
@@ -16,7 +16,7 @@ from glmgen.errors import DataError, GlmgenError, RowError
 from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
 from glmgen.kernels.scoring import scoring_kernel
 from glmgen.model.exponential import exponential_form
-from glmgen.model.family import Family
+from glmgen.model.family import Family, split_where
 from glmgen.model.features import point_masses, uncensored
 from glmgen.model.tails import whole_cdf
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
@@ -72,7 +72,11 @@ class Distribution:
     def variance(self, u: Array, known: Known) -> Array:
         if (formula := self.formulas["variance"]) is not None:
             return self._defined("variance", self._closed_form(formula)(u, None, known)[0], u)
-        mean = self.mean(u, known)
+        mean = (
+            self._expect("variance", u, known, lambda rows, y, _: [y])[:, 0]
+            if self._family.working
+            else self.mean(u, known)
+        )
         return self._expect("variance", u, known, lambda rows, y, _: [(y - mean[rows]) ** 2])[:, 0]
 
     def expected_hessian(self, u: Array, known: Known) -> Array:
@@ -92,15 +96,39 @@ class Distribution:
         if self._cdf is None:
             return self._expect("cdf", u, known, lambda rows, values, _: [values <= y[rows]], cut=y)[:, 0].clip(0, 1)
         inside = self._formula_cdf(y, u, known).clip(0, 1)
-        is_below = y < support.low if support.includes_low else y <= support.low
-        if len(rows := np.flatnonzero(np.isnan(inside) & ~is_below & (y < support.high) & ~np.isnan(u).any(axis=1))):
+        is_below, is_above = self._outside(y, known)
+        if len(rows := np.flatnonzero(np.isnan(inside) & ~is_below & ~is_above & ~np.isnan(u).any(axis=1))):
             some = {name: np.broadcast_to(x, len(u))[rows] for name, x in known.items()}
             inside[rows] = self._beyond_the_ends(y[rows], u[rows], some)
         return self._defined(
             "cdf",
-            np.select([is_below, y >= support.high], [0.0, 1.0], inside),
+            np.select([is_below, is_above], [0.0, 1.0], inside),
             np.where(np.isnan(y)[:, None], np.nan, u),
         )
+
+    def _outside(self, y: Array, known: Known) -> tuple[Mask, Mask]:
+        """The values below a row's range, and those at its top or above. A formula need not hold for either."""
+        support = self._family.support
+        is_below, is_above = y < support.low if support.includes_low else y <= support.low, y >= support.high
+        for names, holds, is_lower in self._bounds:
+            if all(name in known for name in names):
+                is_beyond = ~holds(y, *(known[name] for name in names)) & ~np.isnan(y)
+                is_below, is_above = (is_below | is_beyond, is_above) if is_lower else (is_below, is_above | is_beyond)
+        return is_below, is_above
+
+    @cached_property
+    def _bounds(self) -> list[tuple[list[str], Callable[..., Mask], bool]]:
+        """Those that `where` puts on the response: each one's known columns, its test, and whether it is below."""
+        y, found = self._family.response, []
+        for bound in sp.And.make_args(split_where(self._family)[0]):
+            if (
+                isinstance(bound, sp.Lt | sp.Le | sp.Gt | sp.Ge)
+                and (slope := (bound.gts - bound.lts).diff(y)).is_nonzero
+            ):
+                symbols = sorted(bound.free_symbols - {y}, key=str)
+                holds = sp.lambdify([y, *symbols], bound, ["scipy", "numpy"], dummify=True)
+                found.append(([symbol.name for symbol in symbols], holds, bool(slope > 0)))
+        return found
 
     def _beyond_the_ends(self, y: Array, u: Array, known: Known) -> Array:
         """A formula may have no value outside a support that moves, or may overflow. Any inner point tells the side."""
@@ -218,6 +246,8 @@ class Distribution:
         if None in (mean, variance) and (form := exponential_form(family)) and form.statistic == family.response:
             mean = form.mean if mean is None else mean
             variance = form.dispersion * form.variance if variance is None else variance
+        if mean is None and family.working:  # A loss predicts what it estimates.
+            mean = family.parameters[0]
         if mean is None and family.density is not None and family.where is None:
             classes = [sp.Rational(code) for code in family.support.classes(_MOST_TERMS)]
             masses = [family.density.xreplace({family.response: code}) for code in classes]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from glmgen.arrays import Array, Mask
+from glmgen.arrays import Array, Indices, Mask
 from glmgen.expander.design import Design
 from glmgen.expander.likelihood import Expansion
 from glmgen.expander.sparse import Categorical
@@ -17,10 +17,11 @@ _LARGE_FACTOR = 100
 
 
 class Factor(NamedTuple):
-    """A large factor. `first` is the place of its first column among those of all the large ones."""
+    """A large factor. Its first column is `first` among those of all the large ones, and `column` among all."""
 
     slot: int
     first: int
+    column: int
     design: Categorical
 
     @property
@@ -41,6 +42,15 @@ class Bordered(NamedTuple):
         upper, lower = (matrix.tocsr()[np.flatnonzero(rows)] for rows in (is_sparse, ~is_sparse))
         return Bordered(upper[:, is_sparse], upper[:, ~is_sparse].toarray(), lower[:, ~is_sparse].toarray())
 
+    def whole(self, is_sparse: Mask) -> Any:
+        """As one of SciPy's matrices, in the columns' own order."""
+        from scipy.sparse import block_array, csr_array
+
+        border = csr_array(self.border)
+        joined = block_array([[self.sparse, border], [border.T, csr_array(self.corner)]], format="csr")
+        places = np.argsort(np.argsort(~is_sparse, kind="stable"))
+        return joined[places][:, places]
+
     def __add__(self, other: Any) -> "Bordered":
         return Bordered(*(a + b for a, b in zip(self, other, strict=True)))
 
@@ -51,11 +61,19 @@ def large_factors(designs: Sequence[Design]) -> tuple[list[Factor], Mask]:
     for slot, design in enumerate(designs):
         for piece in design.pieces():
             is_large = piece.codes is not None and piece.starts is None and piece.width >= _LARGE_FACTOR
-            flags.append(np.full(piece.width, is_large))
             if is_large:
-                factors.append(Factor(slot, first, Categorical.of(piece)))
+                factors.append(Factor(slot, first, sum(map(len, flags)), Categorical.of(piece)))
                 first += piece.width
+            flags.append(np.full(piece.width, is_large))
     return factors, np.concatenate(flags)
+
+
+def layout_of(designs: Sequence[Design]) -> Indices:
+    """For each column, the number of its large factor, or -1."""
+    factors, is_sparse = large_factors(designs)
+    layout = np.full(len(is_sparse), -1)
+    layout[is_sparse] = np.repeat(range(len(factors)), [factor.design.shape[1] for factor in factors])
+    return layout
 
 
 def meetings(factors: Sequence[Factor]) -> Iterator[tuple[Factor, Factor, bool]]:

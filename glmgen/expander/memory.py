@@ -1,4 +1,4 @@
-"""Refuse a Hessian that memory cannot hold, before any of it is made."""
+"""Refuse a Hessian or a result that memory cannot hold, before any of it is made."""
 
 import contextlib
 import os
@@ -38,4 +38,11 @@ def require_room_for_hessian(size: int) -> None:
             f"the Hessian of {size:,} coefficients takes {8e-9 * size**2:,.1f} GB and a Newton step needs "
             f"{_WORKING_COPIES} such matrices, but there are {1e-9 * memory_bytes():,.1f} GB of memory. "
             "Use method='newton-cg', which never forms the Hessian"
+        )
+
+
+def require_room(doubles: float, what: str) -> None:
+    if 8 * doubles > memory_bytes():
+        raise DataError(
+            f"{what} would fill {8e-9 * doubles:,.1f} GB, but there are {1e-9 * memory_bytes():,.1f} GB of memory"
         )

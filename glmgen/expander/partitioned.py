@@ -59,11 +59,21 @@ class Partitioned(Likelihood):
     def each(self, function: Callable[[Expansion], Result]) -> list[Result]:
         return over_partitions(partial(_after, self._read, function), self._partitions)
 
+    def each_with_source(self, function: Callable[[Expansion, Partition], Result]) -> list[Result]:
+        """As `each`, for a function that also wants what the rows were read from."""
+        return over_partitions(partial(_with_source, self._read, function), self._partitions)
+
     def map(self, change: Callable[[Expansion], Expansion]) -> "Partitioned":
         return Partitioned(self._partitions, partial(_after, self._read, change), self.n_rows, change(self._sample))
 
     def __repr__(self) -> str:
         return f"<Expansion of {self._sample.base!r}: {self.n_rows} rows in {len(self._partitions)} partitions>"
+
+
+def _with_source(
+    read: Callable[[Partition], Expansion], then: Callable[[Expansion, Partition], Result], partition: Partition
+) -> Result:
+    return then(read(partition), partition)
 
 
 def _after(read: Callable[[Partition], Expansion], then: Callable[[Expansion], Result], partition: Partition) -> Result:

@@ -9,7 +9,6 @@ import numpy as np
 from glmgen.expander.bordered import large_factors
 from glmgen.expander.design import Stacked
 from glmgen.expander.likelihood import Expansion, Likelihood
-from glmgen.expander.memory import hessian_fits
 from glmgen.runtime.blas import one_blas_thread
 
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_COEFFICIENT = 1000, 40
@@ -19,7 +18,7 @@ _LINE = 8  # Doubles in a line of the cache.
 # What Dask's workers send back stays small, whatever the number of rows.
 _ENTRIES_FOR_A_START, _MOST_GATHERED_ENTRIES = 4_000_000, 20_000_000
 # With more coefficients than this, factorising a dense Hessian costs more than iterating on a sparse design.
-_MOST_DENSE = 2500
+MOST_DENSE = 2500
 # Below this many coefficients a dense factorisation takes less than the sparse algebra's fixed overhead.
 _FEWEST_FOR_BLOCKS = 500
 # The most levels, beyond those of the largest factor, to factorise densely: 300 MB and a second or two.
@@ -119,7 +118,7 @@ def has_blocks(model: Likelihood | None, even_if_tangled: bool = False) -> bool:
     rest = model.size - sum(widths)
     if sum(widths[:-1]) > MOST_CROSSED and not even_if_tangled:
         return False
-    return 2 * widths[-1] > min(model.size, _MOST_DENSE) and rest <= _MOST_DENSE and rest * model.size < 2e8
+    return 2 * widths[-1] > min(model.size, MOST_DENSE) and rest <= MOST_DENSE and rest * model.size < 2e8
 
 
 def cores_for_passes(model: Likelihood) -> AbstractContextManager[None]:
@@ -129,13 +128,3 @@ def cores_for_passes(model: Likelihood) -> AbstractContextManager[None]:
         return nullcontext()
     dense = model.size - _factor_widths(model)[-1] if has_blocks(model, even_if_tangled=True) else model.size
     return one_blas_thread() if dense < _MOST_ON_ONE_THREAD else nullcontext()
-
-
-def is_narrow(size: int) -> bool:
-    """Whether a dense Hessian is cheap, whatever the design."""
-    return size <= _MOST_DENSE
-
-
-def is_too_wide(model: Likelihood | None, size: int) -> bool:
-    """Whether to do without a dense Hessian."""
-    return not is_narrow(size) and (not hessian_fits(size) or (model is not None and row_width(model)[1]))

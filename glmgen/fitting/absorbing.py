@@ -7,11 +7,12 @@ import numpy as np
 
 from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood
+from glmgen.formula.roles import Role
 from glmgen.inference.estimate import FAR, sides_of_rows
 from glmgen.inputs.recipe import Recipe
 from glmgen.runtime.kernel import CONSTANT_MODE
 from glmgen.solve.aliasing import Aliases
-from glmgen.solve.maximum import Maximum
+from glmgen.solve.ending import Maximum
 from glmgen.wording import counted
 
 _CERTAIN = 1e-13
@@ -21,7 +22,7 @@ class Levels(NamedTuple):
     """
     Attributes:
         sides: For each column, 1 or -1 if its rows are certain once its effect is infinite on that side; or else 0.
-        fitted: The other columns, less one reference level in each factor but the first.
+        fitted: The other columns, less one reference level in each factor but the first of its slot.
         remarks: A sentence for each factor.
     """
 
@@ -37,42 +38,59 @@ class Levels(NamedTuple):
         from scipy.sparse import csc_array
 
         keep, places = self.fitted.copy(), np.flatnonzero(self.fitted)
-        keep[places] = True if found.aliases is None else found.aliases.keep
+        keep[places] = found.kept
         aliased = np.flatnonzero(~keep & (self.sides == 0))
         relations, slack = csc_array((len(keep), len(aliased))), np.zeros(len(aliased))
         if found.aliases is not None:
             own, numbers = found.aliases.relations.tocoo(), np.searchsorted(aliased, places[~found.aliases.keep])
             relations = csc_array((own.data, (places[own.row], numbers[own.col])), shape=relations.shape)
             slack[numbers] = found.aliases.slack
-        return found._replace(
-            aliases=Aliases(keep, relations, slack), sides=self.sides, remarks=self.remarks + found.remarks
-        )
+        return found._replace(aliases=Aliases(keep, relations, slack), remarks=self.remarks + found.remarks)
 
 
-def absorbed_levels(recipe: Recipe, model: Likelihood) -> Levels | None:
-    spans = {term.label: span for _, term, span in recipe.placed_terms if term.role == "absorbed"}
-    if not spans:
+def absorbed_levels(recipe: Recipe, model: Likelihood, are_finite: bool) -> Levels | None:
+    """If the effects `are_finite` whatever the rows say, no level is separated."""
+    placed = [(slot, term, span) for slot, term, span in recipe.placed_terms if term.role is Role.ABSORBED]
+    if not placed:
         return None
-    sides, is_level = np.zeros(model.size), np.zeros(model.size, bool)
-    is_level[np.r_[tuple(spans.values())]] = True
-    counts, *doubts = model.total(partial(_doubts, sides))
-    left = counts
-    # Without the rows of some levels, those of another factor may be certain too.
-    while (found := is_level & (left > 0) & (np.minimum(*doubts) == 0)).any():
-        sides[found] = np.where(doubts[0] == 0, -1, 1)[found]
-        left, *doubts = model.total(partial(_doubts, sides))
-    fitted, remarks = sides == 0, []
-    for number, (label, span) in enumerate(spans.items()):
-        if number and left[span].any():
+    sides = np.zeros(model.size)
+    counts = left = model.total(_counts)
+    # With effects in several slots, one level's may drift in any direction, which the solver then finds.
+    if not are_finite and all(slot == 0 for slot, _, _ in placed):
+        sides, left = _separated(model, recipe.of_role(Role.ABSORBED))
+    fitted, slots_seen, remarks = sides == 0, set(), []
+    for slot, term, span in placed:
+        if slot in slots_seen and left[span].any():
             fitted[span.start + left[span].argmax()] = False
-        singles, separated = np.count_nonzero(counts[span] == 1), np.count_nonzero(sides[span])
-        remarks.append(
-            f"{label}: {counted(span.stop - span.start, 'level')}"
-            + f", {singles:,} with a single row" * bool(singles)
-            + f", {separated:,} separated, with an infinite effect" * bool(separated)
-            + "."
-        )
+        slots_seen.add(slot)
+        if slot == 0:
+            remarks.append(_remark(term.label, counts[span], sides[span]))
     return Levels(sides, fitted, tuple(remarks))
+
+
+def _counts(part: Expansion) -> Array:
+    return part.replace(counts=part.data.observations, precision=None).assemble(1.0)[0]
+
+
+def _separated(model: Likelihood, is_level: Mask) -> tuple[Array, Array]:
+    """Each column's side, and its observations once the rows of the separated levels are gone."""
+    sides = np.zeros(model.size)
+    # Without the rows of some levels, those of another factor may be certain too.
+    while True:
+        left, doubts_below, doubts_above = model.total(partial(_doubts, sides))
+        found = is_level & (left > 0) & (np.minimum(doubts_below, doubts_above) == 0)
+        if not found.any():
+            return sides, left
+        sides[found] = np.where(doubts_below == 0, -1, 1)[found]
+
+
+def _remark(label: str, counts: Array, sides: Array) -> str:
+    facts = [counted(len(counts), "level")]
+    if singles := np.count_nonzero(counts == 1):
+        facts.append(f"{singles:,} with a single row")
+    if separated := np.count_nonzero(sides):
+        facts.append(f"{separated:,} separated, with an infinite effect")
+    return f"{label}: {', '.join(facts)}."
 
 
 def _doubts(sides: Array, part: Expansion) -> Array:
@@ -94,13 +112,13 @@ def _without_rows(sides: Array, part: Expansion) -> Expansion:
     return part.replace(precision=part.data.or_ones(part.data.precision) * is_left)
 
 
-def at_limits(model: Likelihood, found: Maximum, beta: Array) -> Likelihood:
+def at_limits(model: Likelihood, sides: Array | None, keep: Mask, beta: Array) -> Likelihood:
     """The likelihood whose offsets put the rows of separated levels where they are certain."""
-    if found.sides is None or found.aliases is None or not found.sides.any():
+    if sides is None or not sides.any():
         return model
     whole = np.zeros(model.size)
-    whole[found.aliases.keep] = beta
-    return model.map(partial(_moved_far, found.sides, whole))
+    whole[keep] = beta
+    return model.map(partial(_moved_far, sides, whole))
 
 
 def _moved_far(sides: Array, beta: Array, part: Expansion) -> Expansion:

@@ -15,18 +15,24 @@ from glmgen.errors import DataError
 from glmgen.expander import Dense, Expansion, Intercept, Likelihood, Penalised
 from glmgen.expander.subsets import pilot_size, row_width, thinned
 from glmgen.fitting.absorbing import at_limits
-from glmgen.fitting.conventions import as_successes, for_the_response, read_family, weights_repeat
-from glmgen.fitting.maximum_likelihood import as_estimate, compiled, kept, maximise, observations
+from glmgen.fitting.conventions import as_successes, for_the_response, read_family
+from glmgen.fitting.estimators.base import Estimator, Solved
+from glmgen.fitting.estimators.choosing import estimator_for, maximise, task_of
+from glmgen.fitting.estimators.elastic_net import NetEstimator
+from glmgen.fitting.maximum_likelihood import as_estimate, compiled, observations
 from glmgen.fitting.specification import Specification
+from glmgen.formula.roles import Role
 from glmgen.inference.deviance import statistic
-from glmgen.inference.estimate import Estimate, Kind, Training, Witness
+from glmgen.inference.estimate import Estimate, Training, Witness
+from glmgen.inference.methods import Classical, Conventions
 from glmgen.inputs.arguments import source_of
 from glmgen.inputs.recipe import Inputs
 from glmgen.kernels.compiling import compile_quietly
+from glmgen.model.exponential import weights_repeat
 from glmgen.model.family import Family
 from glmgen.model.features import trials_of
+from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
-from glmgen.solve.maximum import Maximum
 
 # A dispersion below this share of the response's own is the rounding error of an exact fit.
 _LEAST_DISPERSION = 1e-24
@@ -41,7 +47,7 @@ class _State:
     `predictor` is the first slot's, where keeping it saves reading the design for each statistic.
     """
 
-    found: Maximum
+    solved: Solved
     beta: Array
     unit: float = 1.0
     dispersion: float = 1.0
@@ -56,31 +62,35 @@ def classical(specification: Specification) -> Estimate:
     family, inputs = _read(specification, family, is_quasi)
     model = compiled(family, inputs, specification.backend)
     has_dispersion, penalty = is_quasi or dispersion_of(family) is not None, specification.penalty
-    if inputs.recipe.has_role("random") or (
-        has_dispersion and (inputs.recipe.has_role("smooth") or isinstance(penalty, str))
+    if inputs.recipe.has_role(Role.RANDOM) or (
+        has_dispersion and (inputs.recipe.has_role(Role.SMOOTH) or isinstance(penalty, str))
     ):
         raise DataError(
             "random effects need the whole likelihood, and so do smooths and Jeffreys' penalty where there is a "
             "dispersion. Use glmgen.fit; for a quasi family, with 'negative_binomial' or 'beta_binomial'."
         )
     if has_dispersion:
-        kind = Kind.QUASI if is_quasi else Kind.CLASSICAL_WITH_DISPERSION
-        state = _with_dispersion(specification, family, inputs, model)
+        conventions = Conventions.QUASI if is_quasi else Conventions.PEARSON
+        state = _with_dispersion(specification, family, inputs, model, conventions)
         model = _held_at(family, state.unit, _with_kernel_of(for_the_mean(family), model))
     else:
-        found = maximise(family, inputs, Penalised(model), specification.start, specification.settings, penalty=penalty)
-        kind, state = Kind.CLASSICAL, _State(found, found.ascent.coef)
-    model = at_limits(model, state.found, state.beta)
-    rows = Training(model, kept(state.found), state.beta, None, inputs.n_given, state.unit, inputs.frame)
+        conventions = Conventions.NO_DISPERSION
+        task = task_of(family, inputs, Penalised(model), specification.settings, specification.start, conventions)
+        solved = maximise(estimator_for(inputs.recipe, penalty), task, inputs)
+        state = _State(solved, solved.maximum.coef)
+    found = state.solved.maximum
+    model = at_limits(model, state.solved.sides, found.kept, state.beta)
+    rows = Training(model, found.kept, state.beta, None, inputs.n_given, state.unit, inputs.frame)
     short = rows
     if state.predictor is not None:
         short = replace(rows, whole=_collapsed(model, state.predictor), keep=np.ones(1, bool), beta=np.ones(1))
-    loglik = short.model(short.beta, 0)[0] if model.is_local or state.found.extras else state.found.ascent.value
+    saves_a_reading = not model.is_local and isinstance(state.solved.method, Classical)
+    loglik = found.value if saves_a_reading else short.model(short.beta, 0)[0]
     if model.is_local:
         rows = replace(rows, witness=Witness.of(model, rows.beta, loglik, 0))
-    estimate = as_estimate(family, kind, inputs, state.found, rows, math.nan if is_quasi else loglik)
+    estimate = as_estimate(family, inputs, state.solved, rows, math.nan if is_quasi else loglik)
     estimate = replace(estimate, statistics={"dispersion": state.dispersion})
-    return _with_likelihood(estimate, short) if kind is Kind.CLASSICAL_WITH_DISPERSION else estimate
+    return _with_likelihood(estimate, short) if conventions is Conventions.PEARSON else estimate
 
 
 def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple[Family, Inputs]:
@@ -97,41 +107,48 @@ def _read(specification: Specification, family: Family, is_quasi: bool) -> tuple
     return for_the_response(family, inputs, is_quasi, takes_shares=bool(shared)), inputs
 
 
-def _with_dispersion(specification: Specification, family: Family, inputs: Inputs, model: Likelihood) -> _State:
+def _with_dispersion(
+    specification: Specification, family: Family, inputs: Inputs, model: Likelihood, conventions: Conventions
+) -> _State:
     """At its own dispersion the model's information is the covariance's inverse, and the stopping rule is exact."""
-    penalty = specification.penalty  # An elastic net is on the deviance, as if the dispersion were 1.
-    nobs, rough = observations(model), rough_dispersion(family, model) if penalty is None else 1.0
+    penalty, nobs, rough = specification.penalty, observations(model), rough_dispersion(family, model)
+    if isinstance(penalty, ElasticNet):  # It is on the deviance, as if the dispersion were 1.
+        estimator: Estimator = NetEstimator(penalty, unit=1 / rough)
+    else:
+        estimator = estimator_for(inputs.recipe, penalty)
     model = _with_kernel_of(working := for_the_mean(family), model)
 
-    def solved(unit: float, start: Any, method: str) -> Maximum:
+    def solved_at(unit: float, start: Any, method: str) -> Solved:
         settings = replace(specification.settings, method=method)
-        return maximise(
-            working, inputs, Penalised(_held_at(family, unit, model)), start, settings, nobs / model.n_rows, penalty
-        )
+        task = task_of(working, inputs, Penalised(_held_at(family, unit, model)), settings, start, conventions)
+        return maximise(estimator, task._replace(typical_weight=nobs / model.n_rows), inputs)
 
-    found = solved(rough, specification.start, specification.settings.method)
-    beta, df = found.ascent.coef, nobs - kept(found).sum() - np.count_nonzero(0 if found.sides is None else found.sides)
-    df += kept(found).sum() - found.extras.penalty.edf if found.extras else 0
+    solved = solved_at(rough, specification.start, specification.settings.method)
+    found, edf = solved.maximum, solved.method.edf
+    if edf is None:
+        edf = found.kept.sum() + (0 if solved.sides is None else np.count_nonzero(solved.sides))
+    beta, df = found.coef, nobs - edf
     if df <= 0:
-        return _State(found, beta, rough, math.nan)
-    predictor, pearson = _predictor_and_pearson(family, found, beta)
+        return _State(solved, beta, rough, math.nan)
+    predictor, pearson = _predictor_and_pearson(family, solved)
     dispersion = rough * pearson / df
     unit = max(dispersion, _LEAST_DISPERSION * rough) if math.isfinite(dispersion) else rough
     # The last step squares the error, so a decrement this small at the right dispersion leaves none to speak of.
-    is_near = found.ascent.last.decrement * rough < 1e-8 * unit and unit > 1e-4 * rough
+    is_near = found.decrement * rough < 1e-8 * unit and unit > 1e-4 * rough
     if found.status == "converged" and 1e-16 < unit / rough < 0.5 and not is_near and penalty is None:
         start = np.zeros(model.size)
-        start[kept(found)] = beta
-        if (again := solved(unit, start, "auto")).status == "converged" and (kept(again) == kept(found)).all():
-            beta = again.ascent.coef
-            predictor, pearson = _predictor_and_pearson(family, again, beta)
+        start[found.kept] = beta
+        again = solved_at(unit, start, "auto")
+        if again.maximum.status == "converged" and (again.maximum.kept == found.kept).all():
+            beta = again.maximum.coef
+            predictor, pearson = _predictor_and_pearson(family, again)
             dispersion = unit * pearson / df
-    return _State(found, beta, unit, dispersion, predictor)
+    return _State(solved, beta, unit, dispersion, predictor)
 
 
-def _predictor_and_pearson(family: Family, found: Maximum, beta: Array) -> tuple[Array | None, float]:
-    model = found.objective.model
-    if not model.is_local or found.sides is not None or row_width(model)[0] < _FEWEST_COLUMNS_TO_COLLAPSE:
+def _predictor_and_pearson(family: Family, solved: Solved) -> tuple[Array | None, float]:
+    model, beta = solved.maximum.objective.model, solved.maximum.coef
+    if not model.is_local or solved.sides is not None or row_width(model)[0] < _FEWEST_COLUMNS_TO_COLLAPSE:
         return None, _pearson(family, model, beta)
     rows = model.in_memory
     predictor = rows.replace(designs=rows.designs[:1], offsets=rows.offsets[:1]).predictors(beta)[:, 0]

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import estimate_of
-from glmgen.inference.likelihood_ratio import check_same_observations
+from glmgen.inference.criterion import criterion_of, require_comparable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,10 +24,10 @@ def compare(*fits: Fit, **named: Fit) -> "pd.DataFrame":
     if not every or not all(isinstance(fit, Fit) for fit in every):
         raise DataError("compare takes fits, as in compare(small, large) or compare(poisson=one, binomial=other)")
     estimates = [estimate_of(fit, "fingerprint") for fit in every]
+    if any(criterion_of(estimate).likelihood == "quasi" for estimate in estimates):
+        warn(GlmgenWarning("a quasi family has no likelihood, so its criteria are NaN. Use lr_test or anova."))
     for other in estimates[1:]:
-        check_same_observations(estimates[0], other)
-    if len({estimate.family.support.discrete for estimate in estimates}) > 1:
-        raise DataError("a probability cannot be compared with a density, but only some of these families are discrete")
+        require_comparable(estimates[0], other)
     texts = [
         [terms.text for slot, terms in enumerate(x.recipe.terms or ()) if terms.variables or slot == 0]
         for x in estimates

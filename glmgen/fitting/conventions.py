@@ -56,12 +56,6 @@ def _linked(family: Family, link: str | Link | None) -> Family:
     return family
 
 
-def weights_repeat(family: Family) -> bool:
-    """In R's log-likelihood, weights divide the dispersion if the variance is constant, and otherwise repeat a row."""
-    form = exponential_form(family)
-    return form is not None and form.variance.has(family.parameters[0])
-
-
 @lru_cache(maxsize=256)
 def with_fractions(family: Family, keeps_constants: bool = False) -> Family:
     """A family of counts, for responses that need not be whole. Its estimating equations still hold."""

@@ -6,7 +6,8 @@ from glmgen.errors import ConvergenceWarning, GlmgenWarning, RankWarning, Separa
 from glmgen.fitting.classical import classical
 from glmgen.fitting.maximum_likelihood import maximum_likelihood
 from glmgen.fitting.specification import Specification
-from glmgen.inference.estimate import Estimate, Kind
+from glmgen.formula.roles import Role
+from glmgen.inference.estimate import Estimate
 from glmgen.inference.notes import aliased_note, maxima_note, outcome
 from glmgen.inputs.checks import warn_of_empty_classes
 from glmgen.wording import counted
@@ -19,8 +20,8 @@ def estimated(specification: Specification) -> Estimate:
     estimate = (classical if specification.call == "glm" else maximum_likelihood)(specification)
     for note in aliased_note(estimate):
         warn(RankWarning(note))
-    if estimate.recipe.has_role("smooth"):
-        from glmgen.fitting.marginal_report import warn_of_small_bases
+    if estimate.recipe.has_role(Role.SMOOTH):
+        from glmgen.fitting.basis_check import warn_of_small_bases
 
         warn_of_small_bases(estimate)
     if count := int(np.isinf(estimate.coef).sum()):
@@ -28,7 +29,7 @@ def estimated(specification: Specification) -> Estimate:
         warn(
             SeparationWarning(f"{problem}, so their effects are infinite. Those rows say nothing of the coefficients.")
         )
-    if estimate.training and (estimate.status != "converged" or estimate.kind is Kind.POSTERIOR_MODE):
+    if estimate.training and (estimate.status != "converged" or estimate.method.has_prior):
         warn_of_empty_classes(estimate.family, estimate.training.whole, estimate.recipe)
     if estimate.status != "converged":
         warn((SeparationWarning if estimate.status == "separated" else ConvergenceWarning)(outcome(estimate)))

@@ -1,6 +1,5 @@
 """A fitted model: a thin face on an Estimate."""
 
-from dataclasses import replace
 from itertools import compress
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -135,6 +134,13 @@ class Fit(Predicting, Questions):
         """Each smooth's effective degrees of freedom, with an approximate test that it is 0."""
         return groups.smooths(self._estimate)
 
+    @property
+    def plan(self) -> str:
+        """Which solver and curvature the model's shape got, and why, as text to print."""
+        if (lines := self._with("plan").plan) is None:
+            raise DataError("this model is from an earlier release, which did not record its plan. Fit it again.")
+        return "\n".join(lines)
+
     def cov(self, kind: str | None = None, *, cluster: RowValues = None) -> Array:
         """The covariance: "observed" (the default of `fit`), "expected" (that of `glm`), or a sandwich, "HC0" to "HC3".
 
@@ -151,8 +157,7 @@ class Fit(Predicting, Questions):
 
     def with_cov(self, cov: str | None = None, *, cluster: RowValues = None) -> "Fit":
         """The same fit, with this covariance as its default, which it keeps when it is saved."""
-        chosen = self._errors(cov, cluster).covariance
-        return Fit(replace(self._estimate, covariance=chosen), self._specification)
+        return Fit(self._with_errors(cov, cluster), self._specification)
 
     def table(
         self, cov: str | None = None, *, cluster: RowValues = None, level: float = 0.95, exponentiate: bool = False
@@ -178,7 +183,7 @@ class Fit(Predicting, Questions):
 
     def lr_test(self, other: "Fit") -> RatioTest:
         """The likelihood-ratio test between this fit and one that is nested in it, or that it is nested in."""
-        needed = ["fingerprint", *["deviance"] * self._estimate.kind.estimates_dispersion]
+        needed = ["fingerprint", *["deviance"] * self._estimate.method.estimates_dispersion]
         return ratio_test(estimate_of(self, *needed), estimate_of(other, *needed))
 
     def summary(self, cov: str | None = None, *, cluster: RowValues = None, exponentiate: bool = False) -> Summary:
@@ -209,7 +214,7 @@ class Fit(Predicting, Questions):
 
     def __reduce__(self) -> Reduction:
         is_remote = (rows := self._estimate.training) is not None and not rows.whole.is_local
-        return recorded("Fit", record=pickle_record(self._whole() if is_remote else self._with("spreads")))
+        return recorded("Fit", record=pickle_record(self._whole() if is_remote else self._with("spreads", "plan")))
 
     def __copy__(self) -> "Fit":
         return Fit(self._estimate, self._specification)

@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 
-from glmgen.expander.subsets import has_blocks
 from glmgen.fitting.specification import Specification
-from glmgen.fitting.spreads import spreads
 from glmgen.inference import deviance
 from glmgen.inference.covariance import is_affordable
 from glmgen.inference.estimate import STATISTICS, Estimate
-from glmgen.inference.likelihood_ratio import fingerprint
+from glmgen.inference.fingerprint import fingerprint
+from glmgen.inference.fitted_rows import spreads
+from glmgen.inference.information import kept_information
+from glmgen.inference.methods import Marginal
+from glmgen.inference.notes import described_plan
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import RowValues
+from glmgen.solve.plan import Plan
 
 
 class Holder:
@@ -20,11 +23,22 @@ class Holder:
     def _errors(self, cov: str | None = None, cluster: RowValues = None, is_whole: bool = True) -> Uncertainty:
         """Unless the covariance `is_whole`, a model with large factors does without forming it."""
         rows = self._estimate.training
-        is_needed = cov is None and cluster is None and (is_whole or not (rows and has_blocks(rows.model)))
+        is_needed = cov is None and cluster is None and (is_whole or not (rows and Plan(rows.model).uses_blocks))
         return Uncertainty(self._with("covariance") if is_needed else self._estimate, cov, cluster)
 
+    def _with_errors(self, cov: str | None, cluster: RowValues, *names: str) -> Estimate:
+        """An estimate whose default is this covariance, with some further parts."""
+        errors = self._errors(cov, cluster)
+        if errors.is_kept:
+            return self._with(*names)
+        method = errors.estimate.method
+        if isinstance(method, Marginal):
+            method = replace(method, smooths=errors.smooths())
+        changed = replace(errors.estimate, covariance=errors.to_keep(), method=method, information=None)
+        return Holder(changed, self._specification)._with(*names)
+
     def _with(self, *names: str) -> Estimate:
-        """The estimate with some statistics, its covariance, its fingerprint or its spreads. Each is computed once."""
+        """The estimate with some statistics, or with some of its other lazy parts. Each is computed once."""
         estimate = self._estimate
         if lacking := [name for name in STATISTICS if name in names and name not in estimate.statistics]:
             rows = estimate.rows(f"the {lacking[0]}") if estimate.training or lacking[0] in STATISTICS[:3] else None
@@ -34,9 +48,15 @@ class Holder:
         if "covariance" in names and estimate.covariance is None:
             estimate = replace(estimate, covariance=Uncertainty(estimate).covariance)
         if "fingerprint" in names and estimate.fingerprint is None and estimate.training is not None:
-            estimate = replace(estimate, fingerprint=fingerprint(estimate.rows("a comparison of the rows")))
+            estimate = replace(
+                estimate, fingerprint=fingerprint(estimate.family, estimate.rows("a comparison of the rows"))
+            )
         if "spreads" in names and estimate.spreads is None and estimate.training is not None:
-            estimate = replace(estimate, spreads=spreads(estimate, self._specification))
+            estimate = replace(estimate, spreads=spreads(estimate))
+        if "information" in names and estimate.information is None and estimate.training is not None:
+            estimate = replace(estimate, information=kept_information(estimate, estimate.rows("the information")))
+        if "plan" in names and estimate.plan is None and estimate.training and self._specification:
+            estimate = replace(estimate, plan=described_plan(estimate, self._specification.settings))
         self._estimate = estimate
         return estimate
 
@@ -44,7 +64,7 @@ class Holder:
         """With all that is kept of the training rows once they are gone."""
         rows = self._estimate.training
         wanted = ["covariance"] * (rows is not None and is_affordable(self._estimate, rows))
-        return self._with(*STATISTICS, "fingerprint", "spreads", *wanted)
+        return self._with(*STATISTICS, "fingerprint", "spreads", "information", "plan", *wanted)
 
 
 def estimate_of(fit: Holder, *names: str) -> Estimate:

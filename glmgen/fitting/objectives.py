@@ -15,7 +15,8 @@ from glmgen.expander.chunked import Base
 from glmgen.expander.likelihood import Result
 from glmgen.expander.matrices import expansion
 from glmgen.expander.objectives import Evaluation, HessianOperator
-from glmgen.fitting.maximum_likelihood import compiled, for_family
+from glmgen.fitting.estimators.choosing import for_family
+from glmgen.fitting.maximum_likelihood import compiled
 from glmgen.fitting.specification import Specification
 from glmgen.inputs.arguments import Data, RowValues, as_matrices, is_partitioned
 from glmgen.inputs.matrices import check_one_order

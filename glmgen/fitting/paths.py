@@ -2,25 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.data.rows import as_index
 from glmgen.errors import ConvergenceWarning, DataError, warn
-from glmgen.expander import Expansion, Penalised
+from glmgen.expander import Penalised
 from glmgen.expander.subsets import row_width
 from glmgen.fitting.classes import family_for
+from glmgen.fitting.cross_validation import cross_validate, read_folds
+from glmgen.fitting.estimators.choosing import task_of
+from glmgen.fitting.estimators.elastic_net import Net
 from glmgen.fitting.fit import Fit, fitted
-from glmgen.fitting.maximum_likelihood import compiled, for_family
-from glmgen.fitting.penalised import Net, Problem
+from glmgen.fitting.maximum_likelihood import compiled, observations
 from glmgen.fitting.specification import Specification
-from glmgen.inference.clusters import read_clusters
-from glmgen.inference.estimate import Training
+from glmgen.formula.roles import Role
 from glmgen.inputs.arguments import Data, RowValues
+from glmgen.inputs.matrices import with_formulas
 from glmgen.model.family import Family
 from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.pickling import recorded_fields
@@ -29,6 +28,9 @@ from glmgen.solve.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A hundred trace a smooth path, so this is far more than any use needs.
+_MOST_ALPHAS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,111 +85,81 @@ def fit_path(
         n_alphas: How many, evenly spaced in the logarithm, from the least at which every slope is 0.
         min_ratio: The last over the first. The default is 0.0001, or 0.01 with more columns than rows.
         alphas: The alphas themselves.
-        cv: The number of folds, or a column or an array with each row's fold.
+        cv: The number of folds, or a column or an array with each row's fold. Given a number, the observations that a
+            row stands for are dealt among the folds.
+        formulas: With matrices, "~ 0" holds a later parameter's predictor at 0, and "~ 1" fits a constant.
         seed: Chooses the folds.
         tolerance: As in `fit`. By default it loosens with the size of the data, up to a tenth of a standard error.
     """
     net = ElasticNet(0.0, l1_ratio, standardize, weights=penalty_weights, lower=lower, upper=upper)
-    rows = (
-        {"data": data, "formula": formula, "formulas": formulas}
-        if isinstance(formula, str)
-        else {"data": formula, "y": data}
-    )
-    specification = Specification(
-        "fit" if isinstance(formula, str) else "fit_matrix", family, known=known, offset=offset,
-        freq_weights=freq_weights, backend=backend, **rows,
-    ).with_snapshot()  # fmt: skip
+    specification = _specification(family, formula, data, formulas)
+    specification = replace(specification, known=known, offset=offset, freq_weights=freq_weights, backend=backend)
+    _check_count(n_alphas if alphas is None else np.size(alphas))
     declared = family_for(specification)
-    inputs = specification.read(declared, known, formulas)
-    if inputs.recipe.of_role("smooth", "random").any():
+    inputs = specification.read(declared, known, specification.formulas)
+    if inputs.recipe.has_role(Role.SMOOTH, Role.RANDOM):
         raise DataError("an elastic net does not go with smooths or random effects")
     model = compiled(declared, inputs, backend)
-    settings = for_family(Settings(tolerance=tolerance), declared, model.in_memory.kernel.backend, ())
-    problem = Problem(declared, inputs.recipe, inputs.names, Penalised(model), np.ones(model.size, bool), settings)
+    task = task_of(declared, inputs, Penalised(model), Settings(tolerance=tolerance))
+    folds = None if cv is None else read_folds(cv, seed, model, inputs)
     tolerance = tolerance or float(np.clip(1e-16 * (model.n_rows * row_width(model)[0]) ** 2, 1e-13, 1e-2))
     try:
-        whole = Net(problem, net)
+        whole = Net(task, net)
     except NonFiniteDesignError:
         raise inputs.nonfinite_error() from None
-    grid = _grid(
-        whole.largest_alpha(l1_ratio), alphas, n_alphas, min_ratio or (1e-4 if model.n_rows > model.size else 1e-2)
-    )
-    coef = _along(whole, grid, tolerance)
-    if len(coef) < len(grid):
-        warn(ConvergenceWarning(f"the path ends before alpha {grid[len(coef)]:.4g}, where the fit has no maximum"))
-    path = Path(grid[: len(coef)], coef, list(compress(inputs.names, inputs.recipe.shown)))
-    if cv is None:
+    if alphas is None:
+        default_ratio = 1e-4 if observations(model) > model.size else 1e-2
+        grid = _grid(whole.largest_alpha(), n_alphas, default_ratio if min_ratio is None else min_ratio)
+    else:
+        grid = _given_grid(alphas)
+    path = _path(whole, grid, tolerance, inputs.names)
+    if folds is None:
         return path
-    folds, count = _folds(cv, seed, Training(model, problem.columns, coef[0], None, inputs.n_given, frame=inputs.frame))
-    scores = _scores(problem, net, path.alphas, tolerance, folds, count)
+    scores = cross_validate(task, net, whole, path.alphas, tolerance, folds)
     best = int(np.nanargmax(scores[:, 0]))
     sparse = path.alphas[np.argmax(scores[:, 0] >= scores[best, 0] - scores[best, 1])]
     fit = fitted(replace(specification, penalty=replace(net, alpha=float(path.alphas[best]))))
     return replace(path, scores=scores, best_alpha=float(path.alphas[best]), sparse_alpha=float(sparse), fit=fit)
 
 
-def _grid(top: float, given: Sequence[float] | None, count: int, ratio: float) -> Array:
-    if given is not None:
-        if (
-            not (alphas := -np.sort(-np.ravel(given).astype(float))).size
-            or not ((alphas >= 0) & (alphas < np.inf)).all()
-        ):
-            raise DataError("alphas must be some numbers, each 0 or more")
-        return alphas
-    if not isinstance(count, int | np.integer) or count < 1 or not 0 < ratio < 1:
-        raise DataError("n_alphas must be a positive whole number, and min_ratio must lie between 0 and 1")
+def _specification(family: Family | str, formula: Any, data: Data, formulas: Any) -> Specification:
+    if isinstance(formula, str):
+        return Specification("fit", family, data, formula, formulas=formulas).with_snapshot()
+    specification = Specification("fit_matrix", family, formula, y=data)
+    if formulas is None:
+        return specification
+    return replace(specification, data=with_formulas(family_for(specification), formula, formulas))
+
+
+def _check_count(count: object) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise DataError("n_alphas must be a positive whole number, and alphas must be some numbers")
+    if count > _MOST_ALPHAS:
+        raise DataError(f"a path has at most {_MOST_ALPHAS:,} alphas, not {count:,}")
+
+
+def _grid(top: float, count: int, ratio: float) -> Array:
+    if not 0 < ratio < 1:
+        raise DataError("min_ratio must lie between 0 and 1")
     if not top > 0:
         raise DataError("the model has no slope that a penalty could shrink, so it has no path")
     return (1 + 1e-9) * top * np.geomspace(1, ratio, count)
 
 
-def _along(net: Net, alphas: Array, tolerance: float) -> Array:
-    coef = np.full((len(alphas), len(net.keep)), np.nan)
-    for number, alpha in enumerate(alphas):
-        ascent, coef[number, net.keep] = net.solve(alpha, tolerance)
-        if ascent.status != "converged":
-            if number == 0:
-                raise DataError(f"the fit at the first alpha ended as {ascent.status!r}")
-            return coef[:number]
-    return coef
+def _given_grid(given: Sequence[float]) -> Array:
+    alphas = -np.sort(-np.ravel(given).astype(float))
+    if not ((alphas >= 0) & (alphas < np.inf)).all():
+        raise DataError("alphas must be some numbers, each 0 or more")
+    return alphas
 
 
-def _folds(cv: Any, seed: int, rows: Training) -> tuple[Any, int]:
-    """A function from a part to its rows' folds, and their number."""
-    if isinstance(cv, int | np.integer):
-        if not 2 <= cv <= rows.whole.n_rows:
-            raise DataError(f"cv must be from 2 to the number of rows, not {cv}")
-        if not rows.whole.is_local:
-            return lambda part: (((np.asarray(part.data.numbers) + seed) * 0.6180339887498949) % 1 * cv).astype(
-                int
-            ), int(cv)
-        codes = np.zeros(rows.n_given, int)
-        codes[as_index(rows.whole.in_memory.data.numbers)] = (
-            np.random.default_rng(seed).permutation(rows.whole.n_rows) % cv
-        )
-    elif not rows.whole.is_local:
-        raise DataError("on Dask, cv must be a number of folds")
-    elif not (codes := read_clusters(rows, cv)[0]).any():
-        raise DataError("cv needs at least two folds")
-    return lambda part: codes[as_index(part.data.numbers)], int(codes.max()) + 1
-
-
-def _scores(problem: Problem, net: ElasticNet, alphas: Array, tolerance: float, folds: Any, count: int) -> Array:
-    def only(fold: int, is_held_out: bool, part: Expansion) -> Expansion:
-        chosen = (folds(part) == fold) == is_held_out
-        return part.take(chosen) if is_held_out else part.replace(counts=part.data.or_ones(part.data.counts) * chosen)
-
-    sums, model = np.full((count, 1 + len(alphas)), np.nan), problem.objective.model
-    for fold in range(count):
-        coef = _along(
-            Net(problem._replace(objective=Penalised(model.map(partial(only, fold, False)))), net), alphas, tolerance
-        )
-        sums[fold, : 1 + len(coef)] = np.sum(model.each(lambda part: _held_out(only(fold, True, part), coef)), axis=0)  # noqa: B023
-    sums = sums[sums[:, 0] > 0]
-    shares, scores = sums[:, 0] / sums[:, 0].sum(), sums[:, 1:] / sums[:, :1]
-    with np.errstate(invalid="ignore"):
-        return np.c_[(mean := shares @ scores), np.sqrt(shares @ (scores - mean) ** 2 / (len(sums) - 1))]
-
-
-def _held_out(part: Expansion, coef: Array) -> list[float]:
-    return [part.weights.sum(), *(part(np.nan_to_num(beta), 0)[0] if part.n_rows else 0.0 for beta in coef)]
+def _path(net: Net, alphas: Array, tolerance: float, names: list[tuple[str, str]]) -> Path:
+    maxima = net.along(alphas, tolerance)
+    if (status := maxima[-1].status) != "converged":
+        maxima.pop()
+        if not maxima:
+            raise DataError(f"the fit at the first alpha ended as {status!r}")
+        warn(ConvergenceWarning(f"the path ends before alpha {alphas[len(maxima)]:.4g}, where the fit has no maximum"))
+    coef = np.full((len(maxima), len(names)), np.nan)
+    coef[:, net.free.keep] = [net.coefficients(found.coef) for found in maxima]
+    return Path(alphas[: len(maxima)], coef, names)

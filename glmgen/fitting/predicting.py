@@ -1,21 +1,19 @@
 """The methods of a Fit that answer for each row."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, RowError, warn
 from glmgen.fitting.holder import Holder
-from glmgen.inference.estimate import Estimate
 from glmgen.inference.fitted_distribution import FittedDistribution
-from glmgen.inference.prediction import KINDS, Prediction, as_labels, rows_to_predict
+from glmgen.inference.prediction import INTERVAL, KINDS, Prediction, as_labels, predicted, rows_to_predict
+from glmgen.inference.targets import Target
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, RowValues, is_partitioned, read_given
-from glmgen.inputs.new_rows import NewRows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +25,7 @@ class Predicting(Holder):
     def predict(
         self, data: Data = None, kind: str = "mean", *, known: Known = None, offset: RowValues = None,
         weights: RowValues = None, stderr: bool = False, interval: str | None = None, level: float = 0.95,
-        cov: str | None = None, cluster: RowValues = None, random: bool = True,
+        cov: str | None = None, cluster: RowValues = None, random: bool | str = True,
     ) -> Any:  # fmt: skip
         """Predict for a frame (or matrices, after `fit_matrix`), or for the fitted rows. Dask data gets a lazy result.
 
@@ -41,29 +39,32 @@ class Predicting(Holder):
             level: Of the interval.
             cov: The kind of covariance behind the errors, as in `cov`.
             cluster: Likewise.
-            random: False leaves out the random effects, which gives the population's value.
+            random: True uses each group's fitted effects. False is for a typical group, whose effects are 0, and
+                "average" is for a new one, whose effects are integrated over. With True, a group that the fit did not
+                see has a typical group's mean and a new group's distribution.
         """
         if kind not in KINDS:
             raise DataError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
         if interval not in (None, "confidence", "prediction") or (interval == "prediction" and kind != "mean"):
             raise DataError(f"interval must be 'confidence' or, with kind='mean', 'prediction'; not {interval!r}")
-        errors = self._errors_for(cov, cluster, random)
+        errors = self._errors_for(cov, cluster)
         if is_partitioned(data):
             from glmgen.inference.lazy_prediction import predict_lazily
 
             if interval:
                 raise DataError("on Dask, ask for stderr=True in place of interval=")
-            small = replace(self._model(random), covariance=errors().covariance if stderr else None, training=None)
-            return predict_lazily(small, data, kind, read_given(small.family, known, offset, weights=weights), stderr)
-        prediction = self._prediction(
-            data, "density" if interval == "prediction" else kind, known, offset, weights, random
-        )
+            small = self._with_errors(cov, cluster, "information") if stderr else self._estimate
+            given = read_given(small.family, known, offset, weights=weights)
+            return predict_lazily(small.without_rows(), data, kind, given, Target.of(random), stderr)
+        prediction = self._prediction(data, kind, known, offset, weights, random)
         if interval is None:
             return (prediction.values(kind), prediction.stderr(kind, errors())) if stderr else prediction.values(kind)
-        table = prediction.intervals(kind, errors(), level)
-        if interval == "prediction":
-            self._estimate.require_distribution("prediction intervals")
-            table[["lower", "upper"]] = FittedDistribution(prediction, errors).prediction_limits(level)
+        if interval == "confidence":
+            return prediction.intervals(kind, errors(), level)
+        self._estimate.require_distribution("prediction intervals")
+        law = FittedDistribution(self._prediction(data, "density", known, offset, weights, random), errors)
+        limits, table = law.prediction_limits(level), _mean_if_any(prediction, errors(), level)
+        table[["lower", "upper"]] = limits
         return table
 
     def density(self, values: Any, data: Data = None, **options: Any) -> Any:
@@ -98,25 +99,24 @@ class Predicting(Holder):
 
     def simulate(
         self, data: Data = None, *, draws: int | None = None, seed: Any = None, known: Known = None,
-        offset: RowValues = None, weights: RowValues = None, labels: bool = False, random: bool = True,
+        offset: RowValues = None, weights: RowValues = None, labels: bool = False, random: bool | str = True,
     ) -> Array:  # fmt: skip
         """A response for each row from its fitted distribution, or an array of shape (draws, rows)."""
         self._estimate.require_distribution("simulation")
         law = FittedDistribution(self._prediction(data, "quantiles", known, offset, weights, random), self._errors)
-        stream = np.random.default_rng(seed)
-        values = law.draw(stream) if draws is None else np.array([law.draw(stream) for _ in range(draws)])
+        values = law.draws(1 if draws is None else draws, np.random.default_rng(seed))
+        values = values[0] if draws is None else values
         return as_labels(self._estimate, values) if labels else values
 
     def log_score(
         self, data: Data, y: RowValues = None, *, known: Known = None, offset: RowValues = None,
-        weights: RowValues = None, random: bool = True,
+        weights: RowValues = None, random: bool | str = True,
     ) -> float:  # fmt: skip
         """The mean log-likelihood of the complete rows of new data. Higher is better. Matrices need `y`."""
         from glmgen.inference.log_score import log_score
 
-        return log_score(
-            self._model(random), data, y, read_given(self._estimate.family, known, offset, weights=weights)
-        )
+        given = read_given(self._estimate.family, known, offset, weights=weights)
+        return log_score(self._estimate, data, y, given, Target.of(random))
 
     def design(self, data: Data = None, parameter: str | None = None) -> "pd.DataFrame":
         """The design matrix of a parameter, by default the first, with a column for each of its coefficients."""
@@ -135,7 +135,7 @@ class Predicting(Holder):
     def _ask(
         self, what: str, values: Any, data: Data, *, known: Known = None, offset: RowValues = None,
         weights: RowValues = None, stderr: bool = False, interval: str | None = None, level: float = 0.95,
-        cov: str | None = None, cluster: RowValues = None, random: bool = True,
+        cov: str | None = None, cluster: RowValues = None, random: bool | str = True,
     ) -> Any:  # fmt: skip
         self._estimate.require_distribution("quantiles" if what == "quantile" else what)
         if interval not in (None, "confidence"):
@@ -144,32 +144,26 @@ class Predicting(Holder):
             raise DataError(f"{what} needs rows in memory. On Dask, call it for each partition, by map_partitions.")
         is_plain = what in ("quantile", "cdf") and not (stderr or interval)
         prediction = self._prediction(data, "quantiles" if is_plain else "density", known, offset, weights, random)
-        law = FittedDistribution(prediction, self._errors_for(cov, cluster, random))
+        law = FittedDistribution(prediction, self._errors_for(cov, cluster))
         return law.ask(what, values, stderr, level if interval else None)
 
-    def _model(self, random: bool) -> Estimate:
-        if random or not self._estimate.has_random_effects:
-            return self._estimate
-        from glmgen.inference.typical import without_random
-
-        return without_random(self._with("covariance", "spreads"))
-
-    def _errors_for(self, cov: str | None, cluster: RowValues, random: bool) -> Any:
+    def _errors_for(self, cov: str | None, cluster: RowValues) -> Callable[[], Uncertainty]:
         """A function, since most calls need none."""
-
-        def errors() -> Uncertainty:
-            own = self._errors(cov, cluster)
-            return own if random or not own.estimate.has_random_effects else Uncertainty(self._model(False))
-
-        return cache(errors)
+        return cache(partial(self._errors, cov, cluster))
 
     def _prediction(
-        self, data: Data, purpose: str, known: Known, offset: RowValues, weights: RowValues, random: bool
+        self, data: Data, purpose: str, known: Known, offset: RowValues, weights: RowValues, random: bool | str
     ) -> Prediction:
-        model, given = self._model(random), read_given(self._estimate.family, known, offset, weights=weights)
-        if data is not None or model is self._estimate:
-            return Prediction(model, rows_to_predict(model, data, given, purpose))
-        rows, is_fixed = rows_to_predict(self._estimate, None, given, purpose), ~self._estimate.recipe.of_role("random")
-        masks = np.split(is_fixed, np.cumsum(self._estimate.recipe.widths)[:-1])
-        designs = [X.select(mask) for X, mask in zip(rows.designs, masks, strict=True)]
-        return Prediction(model, NewRows(designs, rows.data, rows.n_given))
+        given = read_given(self._estimate.family, known, offset, weights=weights)
+        return predicted(self._estimate, data, given, purpose, Target.of(random))
+
+
+def _mean_if_any(prediction: Prediction, errors: Uncertainty, level: float) -> "pd.DataFrame":
+    """A new response has limits even where it has no mean."""
+    import pandas as pd
+
+    try:
+        return prediction.intervals("mean", errors, level)
+    except RowError as error:
+        warn(GlmgenWarning(f"the limits are given with NaN for the estimate, since {error}"))
+        return pd.DataFrame(np.nan, range(prediction.rows.n_given), INTERVAL)

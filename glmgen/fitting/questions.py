@@ -12,7 +12,7 @@ from glmgen.inference.anova import anova
 from glmgen.inference.influence import influence
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inference.wald import WaldTest, derived, wald_test
-from glmgen.inputs.arguments import Data, RowValues, is_partitioned, read_given
+from glmgen.inputs.arguments import Data, RowValues, read_given
 from glmgen.kernels.compiling import choose_backend
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Questions(Holder):
             from glmgen.inference.derived_profile import profile_of
 
             require_own(errors)
-            found = [profile_of(self._estimate, expressions, *pair, level) for pair in enumerate(table.stderr)]
+            found = [profile_of(errors, expressions, *pair, level) for pair in enumerate(table.stderr)]
             table[["lower", "upper", "p"]] = found
         return table
 
@@ -76,12 +76,7 @@ class Questions(Holder):
         """
         from glmgen.inference.marginal_effects import marginal_effects
 
-        family, specification = self._with("spreads").family, self._specification
-        if data is None and specification is not None and is_partitioned(specification.data):
-            if specification.freq_weights is not None or specification.formula is None:
-                raise DataError("on Dask, marginal effects need a formula and no freq_weights. Give data= in memory.")
-            data = specification.data
-            data = data.dropna(subset=[name for name in data.columns if name == self._estimate.recipe.response] or [])
+        family = self._with("spreads").family
         kind = kind or ("probabilities" if has_class_logits(family, choose_backend("auto")) else "mean")
         return marginal_effects(
             self._errors(cov, cluster), variables, data, read_given(family, known, offset), kind, level
@@ -100,12 +95,9 @@ class Questions(Holder):
             at: Values for some variables. A number is otherwise held at its mean. Random effects are held at 0.
         """
         from glmgen.inference.marginal_means import marginal_means
-        from glmgen.inference.typical import without_random
 
         self._with("spreads")
-        errors = self._errors(cov, cluster)
-        errors = Uncertainty(without_random(errors.estimate)) if errors.estimate.has_random_effects else errors
-        return marginal_means(errors, by, kind, contrast, at, level)
+        return marginal_means(self._errors(cov, cluster), by, kind, contrast, at, level)
 
     def influence(self) -> "pd.DataFrame":
         """The `leverage` and `cooks_distance` of each fitted row."""

@@ -1,14 +1,18 @@
 """Fit a model again with some of its columns."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from glmgen.arrays import Mask
 from glmgen.errors import ConvergenceWarning, warn
 from glmgen.expander import Penalised
-from glmgen.fitting.maximum_likelihood import for_family, kept
-from glmgen.fitting.penalised import Problem
+from glmgen.fitting.estimators.base import Task
+from glmgen.fitting.estimators.choosing import for_family
 from glmgen.inference.estimate import Estimate
+from glmgen.inference.methods import Firth
 from glmgen.inference.profile import profiled_objective
+from glmgen.solve.ending import Maximum
 from glmgen.solve.maximum import from_best_start, maximum_of_any_rank
 from glmgen.solve.settings import Settings
 
@@ -17,27 +21,29 @@ def refit(estimate: Estimate, keep: Mask) -> tuple[float, int]:
     """The maximum, and the rank of the columns. A column that was aliased may now be needed."""
     rows = estimate.rows("a likelihood ratio")
     keep = keep & (estimate.shown | rows.keep)
+    settings = for_family(Settings(), estimate.family, rows.backend, ())
+    objective = Penalised(rows.whole).with_columns(keep)
     if estimate.has_random_effects:
-        from glmgen.fitting.marginal import marginal_maximum
+        from glmgen.fitting.estimators.marginal import MarginalEstimator
 
-        settings = for_family(Settings(), estimate.family, rows.backend, ())
-        objective = Penalised(rows.whole).with_columns(keep)
-        found = marginal_maximum(
-            Problem(estimate.family, estimate.recipe, estimate.names, objective, keep, settings), False
-        )
-        return found.extras.loglik, len(found.at_edge)
-    if estimate.penalty is not None:  # The penalty stays that of the whole model.
-        objective, within = profiled_objective(estimate, rows), keep[rows.keep]
-        return from_best_start(
-            objective.with_columns(within), [0 * rows.beta[within]], Settings()
-        ).ascent.value, within.sum()
+        task = Task(estimate.family, estimate.recipe, estimate.names, objective, keep, settings)
+        solved = MarginalEstimator().solve(task._replace(settings=replace(settings, needs_errors=False)))
+        assert solved.loglik is not None
+        return _checked(solved.maximum, solved.loglik)
+    if isinstance(estimate.method, Firth):  # The penalty stays that of the whole model.
+        within = keep[rows.keep]
+        penalised = profiled_objective(estimate, rows).with_columns(within)
+        found = from_best_start(penalised, [0 * rows.beta[within]], Settings())
+        return _checked(found, found.value)
     if (keep >= rows.keep).all():
         return rows.model(rows.beta, 0)[0], len(rows.beta)
-    objective = Penalised(rows.whole).with_columns(keep)
     if not keep.any():
         return objective(np.zeros(0), 0)[0], 0
-    settings = for_family(Settings(), estimate.family, rows.backend, ())
     found = maximum_of_any_rank(objective, None, settings, estimate.nobs / rows.whole.n_rows)
+    return _checked(found, found.value)
+
+
+def _checked(found: Maximum, value: float) -> tuple[float, int]:
     if found.status in ("max_iter", "stalled"):
         warn(ConvergenceWarning(f"a model with fewer terms ended as {found.status!r}, so its test may be too large"))
-    return found.ascent.value, int(kept(found).sum())
+    return value, len(found.coef)

@@ -15,6 +15,7 @@ from glmgen.data.times import holds_dates
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.formula.arithmetic import doubles, is_boolean, is_indicator, is_numeric
 from glmgen.formula.contrasts import MARKINGS
+from glmgen.formula.counting import counted_aggregate, counted_state
 from glmgen.formula.functions import FUNCTIONS
 from glmgen.formula.smooths import SMOOTHS
 from glmgen.formula.transforms import options_of, transform
@@ -67,8 +68,12 @@ def freeze(node: Node, frame: Frame) -> tuple[Node, Value]:
     if isinstance(node, Opaque):
         node, value = _with_its_types(node, values, frame.n_rows)
     elif isinstance(node, Transform):
+        if node.state is None and frame.counts is not None:
+            node = replace(node, state=counted_state(node, values, frame.counts, apply))
         node = replace(node, state=copy.deepcopy(node.state or {}))
         value = apply(node, values, frame.n_rows, node.state)
+    elif isinstance(node, Aggregate) and frame.counts is not None:
+        value = counted_aggregate(node, values, frame.counts, apply)
     else:
         value = apply(node, values, frame.n_rows, None)
         if node.function == "caret" and not is_boolean(value) and all(varies(v) and is_indicator(v) for v in values):

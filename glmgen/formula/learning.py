@@ -19,6 +19,7 @@ from glmgen.formula.contrasts import Coding, Codings, learn_codings
 from glmgen.formula.evaluation import evaluating, freeze
 from glmgen.formula.parsing import Parsed, Product, Source
 from glmgen.formula.reliance import is_rowwise
+from glmgen.formula.roles import Role
 from glmgen.formula.schema import Schema
 from glmgen.formula.terms import Block, Codes, Term, Terms, Variable, cell_numbers
 from glmgen.formula.tree import Marking, Name, first_opaque, inputs
@@ -41,25 +42,30 @@ def learn_terms(
     parsed: Parsed, variables: Sequence[Variable], values: Sequence[Value], offsets: Sequence[Variable], frame: Frame
 ) -> Terms:
     """The terms, with a column for every cell. Of a factor's value only the levels that occur in it matter."""
-    by = {k for product in parsed.products if product.role == "smooth" for k in product.variables[1:]}
+    by = {k for product in parsed.products if product.role is Role.SMOOTH for k in product.variables[1:]}
     values = [Marked(v.as_factor()) if k in by and is_boolean(v) else v for k, v in enumerate(values)]  # type: ignore[attr-defined]
     coded = [_coded(variable, value, frame.n_rows) for variable, value in zip(variables, values, strict=True)]
     spanning = frozenset(k for k, variable in enumerate(coded) if variable.codings and variable.codings.reduced)
-    fixed = [product.variables for product in parsed.products if product.role == "fixed"]
-    fixed += [()] * any(product.role == "absorbed" for product in parsed.products)  # They hold the intercept.
+    fixed = [product.variables for product in parsed.products if product.role is Role.FIXED]
+    fixed += [()] * any(product.role is Role.ABSORBED for product in parsed.products)  # They hold the intercept.
     blocks = dict(zip(fixed, _full_rank_blocks(tuple(fixed), spanning), strict=True))
 
     def blocks_of(product: Product) -> list[Factors]:
-        if product.role == "random":
+        if product.role is Role.RANDOM:
             inner = _full_rank_blocks(product.within, spanning)
             return [(*factors, (product.variables[-1], False)) for found in inner for factors in found]
-        if product.role == "smooth":  # It keeps its constant only where a number multiplies it.
+        if product.role is Role.SMOOTH:  # It keeps its constant only where a number multiplies it.
             own, *by = product.variables
             is_centred = all(coded[k].codings and coded[k].codings.levels for k in by)  # type: ignore[union-attr]
             return [((own, is_centred), *((k, False) for k in by))]
-        return blocks[product.variables] if product.role == "fixed" else [tuple((k, False) for k in product.variables)]
+        return (
+            blocks[product.variables] if product.role is Role.FIXED else [tuple((k, False) for k in product.variables)]
+        )
 
-    terms = [Term(p.variables, tuple(map(Block, blocks_of(p))), p.scale, p.role, p.label) for p in parsed.products]
+    terms = [
+        Term(p.variables, tuple(map(Block, blocks_of(p))), p.scale, p.role, p.label, p.are_independent)
+        for p in parsed.products
+    ]
     computed = [variable.node for variable in (*coded, *offsets) if not isinstance(variable.node, Name)]
     schemas = {name: Schema.of(frame[name]) for node in computed for name in inputs(node)}
     return Terms(parsed.text, tuple(coded), tuple(terms), tuple(offsets), schemas)
@@ -126,7 +132,7 @@ def large_blocks(terms: Terms) -> list[Place]:
         for i, term in enumerate(terms.terms)
         for j, block in enumerate(term.blocks)
         if len(block.factors) > 1
-        and term.role == "fixed"
+        and term.role is Role.FIXED
         and len(coded := terms.widths(block)[0]) > 1
         and math.prod(coded) > limits.MOST_EMPTY_CELLS
     ]

@@ -12,6 +12,7 @@ from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.formula.algebra import INTERCEPT, Expanded, Factors, expand
 from glmgen.formula.builder import TreeBuilder
 from glmgen.formula.evaluation import evaluating
+from glmgen.formula.roles import Role
 from glmgen.formula.syntax import STRING, read_expression
 from glmgen.formula.tree import Name, Node, first_opaque, inputs
 from glmgen.wording import joined, listed
@@ -35,10 +36,11 @@ class Product(NamedTuple):
 
     variables: tuple[int, ...]
     scale: float
-    role: str = "fixed"
+    role: Role = Role.FIXED
     label: str = ""
     # Of a random term: the fixed terms that vary by its grouping.
     within: tuple[tuple[int, ...], ...] = ()
+    are_independent: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError
 from glmgen.formula.parsing import Parsed, Product, Source, nested, parse
+from glmgen.formula.roles import Role
 from glmgen.formula.smooths import SMOOTHS
 from glmgen.formula.tree import Elementwise, Marking, Transform, inputs, walk
 
@@ -41,7 +42,9 @@ def groupings(text: str, frame: Frame, names: Mapping[str, Any]) -> list[Source]
 def with_absorbed(parsed: Parsed, factors: list[Source]) -> Parsed:
     """They come first, so that a column which they explain is the one that is aliased."""
     count = len(parsed.variables)
-    absorbed = [Product((count + k,), 1.0, "absorbed", f"absorbed {factor.name}") for k, factor in enumerate(factors)]
+    absorbed = [
+        Product((count + k,), 1.0, Role.ABSORBED, f"absorbed {factor.name}") for k, factor in enumerate(factors)
+    ]
     others = [product for product in parsed.products if product.variables]
     return replace(parsed, variables=(*parsed.variables, *factors), products=(*absorbed, *others))
 
@@ -70,15 +73,16 @@ def _with_random(parsed: Parsed, inner: Parsed, grouping: Source, are_apart: boo
         or any(map(_has_smooth, inner.variables))
     ):
         raise DataError(f"a random term needs plain terms before its bar, as in (1 + x | {grouping.name})")
-    count, products = len(parsed.variables), []
-    terms = [tuple(count + k for k in product.variables) for product in inner.products]
+    count = len(parsed.variables)
+    terms = tuple(tuple(count + k for k in product.variables) for product in inner.products)
     every = (*parsed.variables, *inner.variables, grouping)
-    for group in [[term] for term in terms] if are_apart else [terms]:
-        words = [":".join(every[k].name for k in term) or "1" for term in group]
-        label = f"({' + '.join(['0'] * (() not in group) + words)} | {grouping.name})"
-        variables = (*dict.fromkeys(k for term in group for k in term), len(every) - 1)
-        products.append(Product(variables, 1.0, "random", label, tuple(group)))
-    return replace(parsed, variables=every, products=(*parsed.products, *products))
+    words = [":".join(every[k].name for k in term) or "1" for term in terms]
+    if () not in terms:
+        words.insert(0, "0")
+    label = f"({' + '.join(words)} {'||' if are_apart else '|'} {grouping.name})"
+    variables = (*dict.fromkeys(k for term in terms for k in term), len(every) - 1)
+    product = Product(variables, 1.0, Role.RANDOM, label, terms, are_apart)
+    return replace(parsed, variables=every, products=(*parsed.products, product))
 
 
 def _has_smooth(source: Source) -> bool:
@@ -103,5 +107,5 @@ def _with_smooths(parsed: Parsed) -> Parsed:
         if (by := keywords.pop("by", None)) is not None:
             variables[number], own = Source(name, replace(node, keywords=keywords)), (number, len(variables))
             variables.append(Source(":".join(inputs(by)), by))
-        smooths.append(Product(own, 1.0, "smooth", name))
+        smooths.append(Product(own, 1.0, Role.SMOOTH, name))
     return replace(parsed, variables=tuple(variables), products=(*fixed, *smooths))

@@ -23,12 +23,12 @@ from glmgen.formula.contrasts import Coding, Codings
 from glmgen.formula.evaluation import evaluate, evaluating
 from glmgen.formula.parsing import Source
 from glmgen.formula.reliance import is_rowwise
+from glmgen.formula.roles import Role
 from glmgen.formula.schema import Schema, conformed
 from glmgen.formula.tree import Name, Node, inputs
 from glmgen.formula.values import Value, as_column, label_column, number_columns
 
 Codes = NDArray[np.integer[Any]]
-ROLES = ("fixed", "smooth", "absorbed", "random")
 
 
 @dataclass(frozen=True)
@@ -93,20 +93,17 @@ class Term:
     """A scale times some variables, by number. With none, it is the intercept.
 
     Attributes:
-        role: One of ROLES. The last variable of an absorbed or a random term is its grouping.
+        role: The last variable of an absorbed or a random term is its grouping.
         label: The name of a term that is not fixed.
+        are_independent: Whether a random term's effects have no correlations.
     """
 
     variables: tuple[int, ...]
     blocks: tuple[Block, ...]
     scale: float = 1.0
-    role: str = "fixed"
+    role: Role = Role.FIXED
     label: str = ""
-
-    @property
-    def is_shown(self) -> bool:
-        """Whether its coefficients are among a Fit's."""
-        return self.role in ("fixed", "smooth")
+    are_independent: bool = False
 
 
 class Built(NamedTuple):
@@ -169,6 +166,12 @@ class Terms:
             names += self._names(Block(block.factors[:-1]))
         return names, np.hstack(places)
 
+    def within_groups(self, number: int) -> Term:
+        """A random term less its grouping: the columns that a group's effects multiply."""
+        term = self.terms[number]
+        blocks = tuple(Block(block.factors[:-1]) for block in term.blocks)
+        return Term(term.variables[:-1], blocks)
+
     def has_columns_of(self, other: "Terms") -> bool:
         """Of the same model."""
         texts = {terms.text.partition("~")[2].strip() for terms in (self, other)}
@@ -213,7 +216,7 @@ class Terms:
 
     def _block(self, block: Block, term: Term, values: Sequence[Value], n_rows: int) -> Built:
         """Indicators combine into one code, which each product of numbers then scales."""
-        scale, open_variable = term.scale, term.variables[-1] if term.role == "random" else None
+        scale, open_variable = term.scale, term.variables[-1] if term.role is Role.RANDOM else None
         if not block.factors and scale == 1:
             return Built(Intercept(n_rows), None)
         variables = [(self.variables[k], is_reduced, values[k]) for k, is_reduced in block.factors]

@@ -1,6 +1,7 @@
 """The covariance of the coefficients, or of any combinations of them: from either information, or a sandwich."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -9,7 +10,7 @@ from glmgen.arrays import Array
 from glmgen.data.rows import as_index, weighted
 from glmgen.errors import DataError, GlmgenWarning, RankWarning, warn
 from glmgen.expander import Categorical, Dense, Expansion
-from glmgen.expander.subsets import cores_for_passes, is_too_wide
+from glmgen.expander.subsets import cores_for_passes
 from glmgen.inference.clusters import Codes, count_clusters, intersections, read_clusters
 from glmgen.inference.estimate import Covariance, Estimate, Training
 from glmgen.inference.information import (
@@ -18,25 +19,28 @@ from glmgen.inference.information import (
     hat_matrices,
     inflated,
     information,
-    own_information,
 )
+from glmgen.inference.methods import Marginal, Question
 from glmgen.inputs.arguments import RowValues
-from glmgen.model.features import has_kinks
+from glmgen.model.features import is_loss
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.qr import in_basis
 from glmgen.solve.cusps import for_errors_at_cusps
+from glmgen.solve.plan import Plan
+from glmgen.wording import counted
 
 INFORMATIONS, _CLUSTERED = ("observed", "expected"), ("HC0", "HC1", "HC0-t", "HC1-t")
 _UNCLUSTERED = (*INFORMATIONS, "HC0", "HC1", "HC2", "HC3")
 KINDS = tuple(dict.fromkeys(_UNCLUSTERED + _CLUSTERED))
 _RCOND_TO_KEEP_ROOT = 1e-7
+# A whole sandwich is dense, and so are the sums of its scores in each cluster. A saved model holds the former.
+MOST_IN_A_WHOLE_SANDWICH, _MOST_CLUSTER_SUMS = 1000, 20_000_000
 # From some rows to blocks of them, each with its rows' scores and the designs that those multiply.
 Scores = Callable[[Expansion], Iterator[tuple[Expansion, Array]]]
 
 
 def default_kind(estimate: Estimate) -> str:
-    """A density with a kink is seldom meant as the truth, as that of quantile regression is not."""
-    return "HC0" if has_kinks(estimate.family) else own_information(estimate)
+    return "HC0" if is_loss(estimate.family) else estimate.method.information
 
 
 def read_kind(estimate: Estimate, kind: str | None, is_clustered: bool) -> str:
@@ -45,22 +49,22 @@ def read_kind(estimate: Estimate, kind: str | None, is_clustered: bool) -> str:
         scope = f"{'with' if is_clustered else 'without'} cluster=, " * (kind in KINDS)
         raise DataError(f"{scope}kind must be one of {', '.join(map(repr, allowed))}, not {kind!r}")
     kind = kind or ("HC0" if is_clustered else default_kind(estimate))
-    if estimate.has_random_effects and kind != default_kind(estimate):
-        raise DataError("the rows of a model with random effects are not independent, so it has one covariance alone")
+    if is_clustered or kind != default_kind(estimate):
+        estimate.require(Question.OTHER_COVARIANCE)
     return kind
 
 
 def is_affordable(estimate: Estimate, rows: Training) -> bool:
     """Whether to compute the default covariance without being asked."""
-    return not is_too_wide(rows.whole, int(estimate.shown.sum()))
+    return Plan(None, int(estimate.shown.sum())).is_narrow or not Plan(rows.whole).is_too_wide
 
 
 def default_covariance(estimate: Estimate, rows: Training, at_hand: Curvature | None = None) -> Covariance:
     """The solver's last curvature is used if it is accurate enough."""
-    if estimate.is_selected:
+    if not estimate.answers(Question.ERRORS):
         return Covariance(np.full((int(estimate.shown.sum()),) * 2, np.nan))
-    if has_kinks(estimate.family):
-        return covariance(estimate, "HC0", None)._replace(kind=None)
+    if is_loss(estimate.family):
+        return with_whole(estimate, covariance(estimate, "HC0", None), None)._replace(kind=None)
     is_usable = at_hand is not None and at_hand.is_dense and at_hand.rcond >= LEAST_RCOND
     curvature = at_hand if at_hand and is_usable else information(estimate, rows, default_kind(estimate))
     if estimate.status == "converged" and not curvature.definite:
@@ -78,17 +82,39 @@ def default_covariance(estimate: Estimate, rows: Training, at_hand: Curvature | 
 def covariance(estimate: Estimate, kind: str, cluster: RowValues, jacobian: Array | None = None) -> Covariance:
     """Of the shown coefficients; or, with a `jacobian` in all the columns, of its rows' combinations."""
     rows = estimate.rows(f"the {kind} covariance") if cluster is None else estimate.local_rows("a clustered covariance")
-    estimate.require_errors()
+    estimate.require(Question.ERRORS)
     ways = [] if cluster is None else read_clusters(rows, cluster)
     counts = tuple(count_clusters(rows, codes) for codes in ways)
     picker = _picker(estimate, rows) if jacobian is None else jacobian[:, rows.keep].T
     with cores_for_passes(rows.whole):
-        bread = information(estimate, rows, kind if kind in INFORMATIONS else own_information(estimate))
+        bread = information(estimate, rows, kind if kind in INFORMATIONS else estimate.method.information)
         if kind in INFORMATIONS:
             matrix = _inverse(estimate, rows, bread, picker)
         else:
             matrix = _sandwich(estimate, rows, bread, kind, ways, picker)
+    if jacobian is None and len(ways) > 1 and len(negative := np.flatnonzero(matrix.diagonal() < 0)):
+        warn_of_negative_variances(len(negative))
+        matrix[negative, negative] = np.nan
     return Covariance(_padded(estimate, rows, bread, matrix, jacobian is None), None, kind, counts)
+
+
+def warn_of_negative_variances(count: int) -> None:
+    warn(GlmgenWarning(f"clustering in several ways gives {counted(count, 'negative variance')}, for which NaN stands"))
+
+
+def with_whole(estimate: Estimate, shown: Covariance, cluster: RowValues) -> Covariance:
+    """A sandwich with that of the absorbed and random effects too, unless those are too many."""
+    rows, kind = estimate.rows("a sandwich"), shown.kind or default_kind(estimate)
+    size = len(rows.beta)
+    if estimate.shown.all() or kind in INFORMATIONS or size > MOST_IN_A_WHOLE_SANDWICH:
+        return shown
+    if max(shown.clusters, default=0) * size > _MOST_CLUSTER_SUMS:
+        return shown
+    ways = [] if cluster is None else read_clusters(rows, cluster)
+    bread = information(estimate, rows, estimate.method.information)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GlmgenWarning)  # Those of the shown coefficients have been given.
+        return shown._replace(whole=_sandwich(estimate, rows, bread, kind, ways, None))
 
 
 def _picker(estimate: Estimate, rows: Training) -> Array | None:
@@ -134,11 +160,17 @@ def _sandwich(
     matrix = bread.sandwich(meat) if steps is None else meat
     if kind.startswith("HC1"):
         matrix = matrix * ((estimate.nobs - bool(ways)) / estimate.df_resid if estimate.df_resid > 0 else math.nan)
-    matrix = (matrix + matrix.T) / 2
-    if len(negative := np.flatnonzero(matrix.diagonal() < 0)) and len(ways) > 1:
-        warn(GlmgenWarning(f"clustering in several ways gives {len(negative)} negative variances, which are made NaN"))
-        matrix[negative, negative] = np.nan
-    return matrix
+    matrix = matrix + _from_the_penalties(estimate, rows, bread, picker)
+    return (matrix + matrix.T) / 2
+
+
+def _from_the_penalties(estimate: Estimate, rows: Training, bread: Curvature, picker: Array | None) -> Array | float:
+    """A smooth is taken as a draw from its penalty, like a random effect, so shrinking it is an error too."""
+    if not isinstance(estimate.method, Marginal):
+        return 0.0
+    steps = bread.solve(np.eye(len(rows.beta)) if picker is None else picker)
+    precision = (rows.smooth_precision + rows.random_precision).tocsr()[rows.keep][:, rows.keep]
+    return estimate.method.temperature * steps.T @ (precision @ steps)
 
 
 def _clustered_meat(rows: Training, scores: Scores, codes: Codes) -> Array:

@@ -14,13 +14,13 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtri
 
 from glmgen.arrays import Array
-from glmgen.errors import ConvergenceWarning, warn
+from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Penalised, Penalty
 from glmgen.expander.objectives import Evaluation, HessianOperator
-from glmgen.inference.estimate import Estimate
 from glmgen.inference.expressions import Expressions
-from glmgen.inference.profile import profiled_objective
-from glmgen.inference.uncertainty import upper_quantile
+from glmgen.inference.profile import inflations, profiled_objective
+from glmgen.inference.uncertainty import Uncertainty, upper_quantile
+from glmgen.model.features import has_kinks
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.settings import Settings
 
@@ -56,9 +56,13 @@ class _Pull(Penalty):
         )
 
 
-def profile_of(estimate: Estimate, expressions: Expressions, row: int, stderr: float, level: float) -> list[float]:
+def profile_of(errors: Uncertainty, expressions: Expressions, row: int, stderr: float, level: float) -> list[float]:
     """The lower and upper limits, and the likelihood-ratio p-value of 0, which is NaN if 0 cannot be reached."""
-    rows, target = estimate.rows("a profile interval"), ndtri(upper_quantile(level))
+    estimate = errors.estimate
+    if has_kinks(estimate.family):
+        raise DataError(f"{estimate.family.name!r} has a kink, so only conf_int can follow its profile")
+    inflation = inflations(errors, expressions(estimate.coef)[1][[row]])[0]
+    rows, target = estimate.rows("a profile interval"), inflation * ndtri(upper_quantile(level))
     objective, settings = profiled_objective(estimate, rows), Settings(tolerance=1e-11, has_full_rank=True)
 
     def function(beta: Array) -> tuple[float, Array]:
@@ -104,7 +108,7 @@ def profile_of(estimate: Estimate, expressions: Expressions, row: int, stderr: f
             beta = rows.beta
             for spread in (1.0, 0.03, 1e-3, 3e-5):
                 root, beta = pulled(0.0, spread * scale, beta)
-            found[2] = float(chdtrc(1, root**2)) if abs(function(beta)[0]) < 1e-7 * scale else math.nan
+            found[2] = float(chdtrc(1, (root / inflation) ** 2)) if abs(function(beta)[0]) < 1e-7 * scale else math.nan
     if math.isnan(found[0]) or math.isnan(found[1]):
         warn(ConvergenceWarning(f"an end of the profile of {expressions.labels[row]} is NaN: it could not be followed"))
     return found

@@ -12,12 +12,14 @@ from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Intercept, Likelihood, Penalised
 from glmgen.expander.subsets import thinned
-from glmgen.inference.estimate import Estimate, Kind, Training
+from glmgen.formula.roles import Role
+from glmgen.inference.estimate import Estimate, Training
+from glmgen.inference.methods import MaximumLikelihood
 from glmgen.kernels.compiling import compile
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
-from glmgen.model.features import seen_flag
+from glmgen.model.features import is_loss, open_ends, seen_flag
 from glmgen.solve.maximum import maximum_of_any_rank
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
@@ -51,9 +53,16 @@ def statistic(estimate: Estimate, rows: Training, name: str) -> float | None:
 
 
 def _events(family: Family, model: Likelihood) -> float | None:
-    """The observations that are not censored, or that have the later of two classes."""
+    """The observations that were seen or lie within an interval, or that have the later of two classes."""
+
+    def seen(name: str, value: float, part: Expansion) -> float:
+        is_event = part.known[name] == value
+        for end in open_ends(family):
+            is_event = is_event | np.isfinite(part.known[end])
+        return (part.data.observations * is_event).sum()
+
     if (flag := seen_flag(family)) is not None:
-        return float(model.total(lambda part: (part.data.observations * (part.known[flag[0]] == flag[1])).sum()))
+        return float(model.total(partial(seen, *flag)))
     if len(codes := family.support.classes()) != 2:
         return None
     return float(model.total(lambda part: (part.data.observations * (part.y == codes[1])).sum()))
@@ -61,7 +70,7 @@ def _events(family: Family, model: Likelihood) -> float | None:
 
 def _null_loglik(estimate: Estimate, rows: Training) -> float | None:
     """With an intercept alone in every slot, if the model holds that one and is of plain maximum likelihood."""
-    is_plain = estimate.kind is Kind.MAXIMUM_LIKELIHOOD and estimate.penalty is None and estimate.shown.all()
+    is_plain = isinstance(estimate.method, MaximumLikelihood) and estimate.shown.all() and not is_loss(estimate.family)
     if (
         not is_plain
         or all(estimate.recipe.constant)
@@ -79,7 +88,7 @@ def _null_loglik(estimate: Estimate, rows: Training) -> float | None:
         )
     except DataError:
         return None
-    return found.ascent.value if abs(found.ascent.last.decrement) < 1e-3 else None
+    return found.value if abs(found.decrement) < 1e-3 else None
 
 
 def _dispersion(family: Family, rows: Training) -> float | None:
@@ -93,7 +102,7 @@ def _dispersion(family: Family, rows: Training) -> float | None:
 
 def deviance_unit(estimate: Estimate, rows: Training) -> float:
     """What turns the model's own, scaled deviance into the classical one."""
-    if estimate.kind.is_classical:
+    if estimate.method.is_classical:
         return rows.unit
     return (_dispersion(estimate.family, rows) if all(estimate.recipe.constant[1:]) else None) or 1.0
 
@@ -144,7 +153,7 @@ def _scaled_deviance(family: Family, model: Likelihood, beta: Array) -> float:
 
 
 def _gain_over_null(estimate: Estimate, rows: Training) -> float:
-    has_intercept = estimate.recipe.has_role("absorbed") or _intercepts(rows.model)[0]
+    has_intercept = estimate.recipe.has_role(Role.ABSORBED) or _intercepts(rows.model)[0]
     if np.isinf(estimate.coef).any():  # The offsets then hold the effects of the separated levels.
         return math.nan
     null = rows.model.map(partial(_null_model, rows.beta, has_intercept))
@@ -153,7 +162,7 @@ def _gain_over_null(estimate: Estimate, rows: Training) -> float:
     except DataError:  # An offset alone may put the parameter out of range.
         return math.nan
     is_seen = rows.witness is not None and rows.witness.beta is rows.beta
-    return (rows.witness.value if rows.witness and is_seen else rows.model(rows.beta, 0)[0]) - found.ascent.value
+    return (rows.witness.value if rows.witness and is_seen else rows.model(rows.beta, 0)[0]) - found.value
 
 
 def _null_model(beta: Array, has_intercept: bool, part: Expansion) -> Expansion:

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from glmgen.arrays import Array, Mask
-from glmgen.errors import DataError
+from glmgen.arrays import Array, Indices, Mask
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Design, Likelihood, Objective, Penalised
-from glmgen.inference.penalisation import Penalisation
+from glmgen.formula.roles import Role
+from glmgen.inference.methods import Marginal, Method, Question, Smooth, Variance
 from glmgen.inputs.recipe import Recipe
 from glmgen.model.family import Family
+from glmgen.penalties.quadratic import Quadratic
 from glmgen.solve.aliasing import Aliases
 from glmgen.solve.loop import Iteration
 
@@ -34,24 +35,6 @@ def sides_of_rows(design: Design, sides: Array) -> Array:
     return np.where(above & below, np.nan, 1.0 * above - below)
 
 
-class Kind(StrEnum):
-    """How a model was fitted."""
-
-    MAXIMUM_LIKELIHOOD = "maximum likelihood"
-    POSTERIOR_MODE = "posterior mode"
-    CLASSICAL = "classical"
-    CLASSICAL_WITH_DISPERSION = "classical with a dispersion"
-    QUASI = "quasi"
-
-    @property
-    def is_classical(self) -> bool:
-        return self not in (Kind.MAXIMUM_LIKELIHOOD, Kind.POSTERIOR_MODE)
-
-    @property
-    def estimates_dispersion(self) -> bool:
-        return self in (Kind.CLASSICAL_WITH_DISPERSION, Kind.QUASI)
-
-
 class Covariance(NamedTuple):
     """`root` is S, with SS' equal to the matrix, where x'Vx would lose its digits.
 
@@ -59,12 +42,26 @@ class Covariance(NamedTuple):
         matrix: Of the shown coefficients.
         kind: Its name, or None if it is the fit's default.
         clusters: The number of clusters in each way of clustering.
+        whole: A sandwich of all the finite coefficients, absorbed and random ones included, where it is kept.
     """
 
     matrix: Array
     root: Array | None = None
     kind: str | None = None
     clusters: tuple[int, ...] = ()
+    whole: Array | None = None
+
+
+class Information(NamedTuple):
+    """The inverse of the covariance of all the finite coefficients, absorbed and random ones included.
+
+    Attributes:
+        upper: Its upper triangle, as one of SciPy's sparse matrices.
+        layout: For each column, the number of its large factor, or -1.
+    """
+
+    upper: Any
+    layout: Indices
 
 
 class Spread(NamedTuple):
@@ -83,12 +80,16 @@ class Fingerprint(NamedTuple):
         known: Likewise with each known column.
         order: Of the responses in their order, or None if they are in partitions.
         dropped: Of the places of the incomplete rows, or None if there are none.
+        masses: Of the rows whose likelihood is a probability and not a density. Older models do not say.
+        is_weighted: Whether some row's precision is neither 0 nor 1.
     """
 
     responses: str
     known: Mapping[str, str]
     order: str | None
     dropped: str | None
+    masses: str | None = None
+    is_weighted: bool = False
 
 
 class Witness(NamedTuple):
@@ -123,10 +124,13 @@ class Training:
         whole: Their likelihood, aliased columns included.
         keep: The other columns.
         beta: The coefficients of those.
+        prior: The user's, on all the columns.
         n_given: The number of rows, incomplete ones included.
         unit: In a classical fit, the dispersion that the likelihood is held at.
         frame: The data, for its other columns.
         witness: None if nothing else holds the arrays.
+        smooth_precision: The smooths' penalty, as a sparse matrix on all the columns.
+        random_precision: That of the random effects.
         curvatures: The informations that are kept, by kind, where the covariance holds only a part of their inverse.
     """
 
@@ -138,11 +142,19 @@ class Training:
     unit: float = 1.0
     frame: "Frame | None" = None
     witness: Witness | None = None
+    smooth_precision: Any = None
+    random_precision: Any = None
     curvatures: dict[str, "Curvature"] = field(default_factory=dict)
 
     @cached_property
     def objective(self) -> Penalised:
-        return Penalised.of(self.whole if self.prior is None else self.whole + self.prior).with_columns(self.keep)
+        return self.with_penalties(self.smooth_precision, self.random_precision)
+
+    def with_penalties(self, *precisions: Any) -> Penalised:
+        """The likelihood and the prior, with some quadratic penalties, in the columns that are kept."""
+        terms: list[Objective] = [self.whole] if self.prior is None else [self.whole, self.prior]
+        terms += [Quadratic(precision) for precision in precisions if precision is not None]
+        return Penalised.of(sum(terms[1:], terms[0])).with_columns(self.keep)
 
     @property
     def model(self) -> Likelihood:
@@ -164,11 +176,13 @@ class Estimate:
         statistics: Some of STATISTICS.
         lower_maxima: How far below this maximum lie the others that were found.
         remarks: Sentences for the summary.
-        spreads: Of the columns that the formulas read, or their levels. Filled in when first needed.
+        spreads: Of the columns that the formulas read, or their levels. It and the next two are filled in when needed.
+        information: What gives errors that involve absorbed or random effects, once the training rows are gone.
+        plan: Lines that say which solver was used, and why.
     """
 
     family: Family
-    kind: Kind
+    method: Method
     recipe: Recipe
     names: list[tuple[str, str]]
     coef: Array
@@ -187,19 +201,24 @@ class Estimate:
     lower_maxima: tuple[float, ...] = ()
     remarks: tuple[str, ...] = ()
     spreads: Mapping[str, Spread | list[Any]] | None = None
-    penalty: Penalisation | None = None
+    information: Information | None = None
+    plan: tuple[str, ...] | None = None
 
     @property
     def has_random_effects(self) -> bool:
-        return self.recipe.has_role("random")
+        return self.recipe.has_role(Role.RANDOM)
 
     @property
-    def is_selected(self) -> bool:
-        return self.penalty is not None and self.penalty.method == "elastic net"
+    def smooths(self) -> tuple[Smooth, ...]:
+        return self.method.smooths if isinstance(self.method, Marginal) else ()
+
+    @property
+    def variances(self) -> tuple[Variance, ...]:
+        return self.method.variances if isinstance(self.method, Marginal) else ()
 
     @property
     def edf(self) -> float:
-        return self.penalty.edf if self.penalty else int(np.count_nonzero(~np.isnan(self.coef)))
+        return int(np.count_nonzero(~np.isnan(self.coef))) if self.method.edf is None else self.method.edf
 
     @cached_property
     def shown(self) -> Mask:
@@ -215,11 +234,11 @@ class Estimate:
 
     @property
     def n_parameters(self) -> float:
-        return (self.penalty.n_parameters if self.penalty else self.edf) + self.kind.estimates_dispersion
+        return self.method.n_parameters(self.edf) + self.method.estimates_dispersion
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - (self.penalty.n_parameters if self.penalty else self.edf)
+        return self.nobs - self.method.n_parameters(self.edf)
 
     @property
     def aic(self) -> float:
@@ -248,13 +267,19 @@ class Estimate:
     def without_rows(self) -> "Estimate":
         return replace(self, training=None)
 
-    def require_errors(self) -> None:
-        if self.is_selected:
-            raise DataError(
-                "an elastic net shrinks and selects its coefficients, so the usual errors and tests do not hold. "
-                "Judge it by cross-validation, with fit_path, or by log_score on new rows."
-            )
+    def answers(self, question: Question) -> bool:
+        return self.method.refusal(question) is None
 
-    def require_distribution(self, purpose: str) -> None:
-        if self.kind is Kind.QUASI:
-            raise DataError(f"a quasi family has no distribution, so it has no {purpose}")
+    def require(self, question: Question) -> None:
+        if refusal := self.method.refusal(question):
+            raise DataError(f"{refusal}.")
+
+    def require_distribution(self, purpose: str, warns: bool = True) -> None:
+        """A working density may happen to be the true one, so it gets a warning."""
+        if refusal := self.method.refusal(Question.DISTRIBUTION):
+            raise DataError(f"{refusal}, so it has no {purpose}")
+        if warns and self.family.working:
+            problem = f"the density of {self.family.name!r} is only a loss"
+            warn(
+                GlmgenWarning(f"{problem}, so its {purpose} cannot be trusted unless the rows truly have that density")
+            )

@@ -1,7 +1,7 @@
 """Each row's fitted distribution: its density, tails, quantiles and draws, with their errors."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,43 +9,43 @@ from scipy.special import ndtr, ndtri
 
 from glmgen.arrays import Array, readable
 from glmgen.data.rows import as_index
-from glmgen.distributions.dispersion import with_precision
-from glmgen.distributions.distribution import distribution
-from glmgen.errors import DataError
+from glmgen.errors import DataError, renumbered
+from glmgen.expander.memory import require_room
 from glmgen.inference.intervals import within_range
-from glmgen.inference.prediction import Prediction
-from glmgen.inference.quantities import differences
+from glmgen.inference.prediction import INTERVAL, Prediction
+from glmgen.inference.quantities import are_numbers, differences
+from glmgen.inference.targets import drawn
 from glmgen.inference.uncertainty import Uncertainty
-from glmgen.kernels.compiling import compile
-from glmgen.model.family import Family, meets_where
-from glmgen.model.features import point_masses, uncensored
+from glmgen.model.family import Family
+from glmgen.model.features import point_masses
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Below this, one less the cdf has too few digits, so the tail itself is summed.
-_FAR_TAIL = 1e-7
+# Draws are made for about so many rows at a time.
+_ROWS_AT_ONCE = 1 << 18
+# Ten million draws give a tail probability of 0.001 to within 1% of itself.
+MOST_DRAWS = 10_000_000
 
 
 class FittedDistribution:
     """For a censored family, it is that of the value itself. A binomial `glm`'s values are shares."""
 
     def __init__(self, prediction: Prediction, errors: Callable[[], Uncertainty]) -> None:
-        self._prediction, self._errors, data = prediction, errors, prediction.rows.data
-        self._family, self._u, self._known = prediction.estimate.family, prediction.u, data.known
-        self._law, self._trials = distribution(self._family), data.or_ones(data.trials)
+        self._prediction, self._errors = prediction, errors
+        self._family, self._law, self._point = prediction.estimate.family, prediction.law, prediction.point
 
     def ask(self, what: str, given: Any, stderr: bool, level: float | None) -> Any:
         """The "density", "cdf", "survival" or "quantile": an array, a pair with its errors, or a frame of limits."""
         points, is_grid = self._levels(given) if what == "quantile" else self._points(given)
-        function, support = getattr(self, what), self._family.support
+        function, support = getattr(self._law, what), self._family.support
 
         def columns(at: Array) -> Array:
-            values = function(at, self._u)
+            values = self._prediction.at_limits(partial(function, at))
             if not stderr and level is None:
                 return values[:, None]
-            slopes = self._quantile_slopes(values) if what == "quantile" else self._slopes(lambda u: function(at, u))
-            errors = self._errors().of_rows(self._prediction.rows.designs, slopes)
+            slopes = self._quantile_slopes(values) if what == "quantile" else self._slopes(partial(function, at))
+            errors = self._prediction.errors_of(self._errors(), slopes)
             if level is None:
                 return np.c_[values, errors]
             high = {"quantile": support.high, "density": 1.0 if support.discrete else np.inf}.get(what, 1.0)
@@ -58,82 +58,68 @@ class FittedDistribution:
         found = found if is_grid else found[..., 0]
         return (found[:, 0], found[:, 1]) if stderr else found[:, 0]
 
-    def density(self, y: Array, u: Array) -> Array:
-        return np.exp(self.log_density(uncensored(self._family), y, u))
-
-    def log_density(self, family: Family, y: Array, u: Array) -> Array:
-        y, known = self._counts(y), {name: self._known[name] for name in family.known_names}
-        is_missing = np.isnan(y) | np.isnan(u).any(axis=1)
-        inside = family.support.contains(y) & ~is_missing
-        inside &= True if family.where is None else meets_where(family, y, known)
-        found = np.where(is_missing, np.nan, -np.inf)
-        some = {name: column[inside] for name, column in known.items()}
-        found[inside] = compile(family)(self._weighted(u)[inside], y[inside], some, 0)[0]
+    def draws(self, count: int, random: np.random.Generator) -> Array:
+        """Of shape (count, rows)."""
+        if not isinstance(count, int | np.integer) or not 0 <= count <= MOST_DRAWS:
+            raise DataError(f"draws must be a whole number from 0 to {MOST_DRAWS:,}, not {count!r}")
+        require_room(2 * count * self._prediction.rows.n_given, f"{count:,} draws for each row")
+        found = np.empty((count, self._prediction.rows.n_given))
+        batch = max(_ROWS_AT_ONCE // max(len(self._point), 1), 1)
+        for first in range(0, count, batch):
+            some = found[first : first + batch]
+            some[:] = self._prediction.spread(partial(self._batch, len(some), random)).T
         return found
 
-    def cdf(self, y: Array, u: Array) -> Array:
-        return self._law.cdf(self._counts(y), self._weighted(u), self._known)
-
-    def survival(self, y: Array, u: Array) -> Array:
-        found, y = 1 - self.cdf(y, u), self._counts(y)
-        if (is_far := (found < _FAR_TAIL) & (y < self._family.support.high)).any():
-            known = {name: column[is_far] for name, column in self._known.items()}
-            found[is_far] = self._law.survival(y[is_far], self._weighted(u)[is_far], known)
-        return found
-
-    def quantile(self, q: Any, u: Array) -> Array:
-        return self._law.quantile(q, self._weighted(u), self._known) / self._trials
-
-    def draw(self, random: np.random.Generator) -> Array:
-        return self._prediction.spread(
-            lambda: self._law.simulate(self._weighted(self._u), self._known, random) / self._trials
-        )
+    def _batch(self, count: int, random: np.random.Generator) -> Array:
+        """Of shape (complete rows, count)."""
+        u, effects = self._prediction.u, self._prediction.effects
+        moved = u + drawn(effects, u.shape, count, random) if self._point is not u else np.tile(u, (count, 1, 1))
+        rows = np.tile(np.arange(len(u)), count)
+        with renumbered(rows.__getitem__):
+            values = self._law.take(rows).quantile(
+                random.uniform(2.0**-53, 1, len(rows)), moved.reshape(-1, u.shape[1])
+            )
+        return values.reshape(count, len(u)).T
 
     def prediction_limits(self, level: float) -> Array:
         """Quantiles at a level that is widened by the error of the cdf there, on the normal scale.
 
         For a Gaussian `glm` that gives the exact t interval.
         """
-        errors = self._errors()
+        errors, law, point = self._errors(), self._law, self._point
         margin = errors.margin(level)
 
         def end(side: int) -> Array:
-            plain = self.quantile(ndtr(side * ndtri((1 + level) / 2)), self._u)
-            score = ndtri(self.cdf(plain, self._u).clip(1e-15, 1 - 1e-15))
-            slopes = self._slopes(lambda u: self.cdf(plain, u)) * (np.sqrt(2 * np.pi) * np.exp(score**2 / 2))[:, None]
-            widened = margin * np.hypot(1, errors.of_rows(self._prediction.rows.designs, slopes))
+            plain = law.quantile(ndtr(side * ndtri((1 + level) / 2)), point)
+            score = ndtri(law.cdf(plain, point).clip(1e-15, 1 - 1e-15))
+            slopes = self._slopes(partial(law.cdf, plain)) * (np.sqrt(2 * np.pi) * np.exp(score**2 / 2))[:, None]
+            widened = margin * np.hypot(1, self._prediction.errors_of(errors, slopes))
             is_known = np.isfinite(widened)
             q = ndtr(side * np.where(is_known, widened, 0.0)).clip(1e-15, 1 - 1e-15)
-            return np.where(is_known, self.quantile(q, self._u), np.nan)
+            return np.where(is_known, law.quantile(q, point), np.nan)
 
         return self._prediction.spread(lambda: np.c_[end(-1), end(1)])
 
     def _quantile_slopes(self, values: Array) -> Array:
         """Where the cdf jumps, a count's quantile is taken to move as if each step were a ramp."""
+        law, data = self._law, self._prediction.rows.data
         with np.errstate(all="ignore"):
-            slopes = (
-                -self._slopes(lambda u: self.cdf(values, u)) / (self.density(values, self._u) * self._trials)[:, None]
-            )
+            densities = law.density(values, self._point) * data.or_ones(data.trials)
+            slopes = -self._slopes(partial(law.cdf, values)) / densities[:, None]
         for mass in point_masses(self._family):
-            slopes[values == (self._known[mass] if isinstance(mass, str) else mass)] = 0
+            slopes[values == (data.known[mass] if isinstance(mass, str) else mass)] = 0
         return slopes
 
     def _slopes(self, function: Callable[[Array], Array]) -> Array:
-        return differences(function, self._u, self._predictor_errors)
+        return differences(function, self._point, self._scales)
 
     @cached_property
-    def _predictor_errors(self) -> Array:
-        designs, units = self._prediction.rows.designs, np.eye(self._u.shape[1])
-        return np.column_stack([self._errors().of_rows(designs, np.broadcast_to(k, self._u.shape)) for k in units])
-
-    def _weighted(self, u: Array) -> Array:
-        return with_precision(self._family, u, self._prediction.rows.data.precision)
-
-    def _counts(self, y: Array) -> Array:
-        if self._prediction.rows.data.trials is None:
-            return y
-        counts = y * self._trials
-        return np.where(np.abs(counts - np.round(counts)) < 1e-6, np.round(counts), counts)
+    def _scales(self) -> Array:
+        """The predictors' errors, and then a tenth of each variance."""
+        designs, u = self._prediction.rows.designs, self._prediction.u
+        units = (np.broadcast_to(unit, u.shape) for unit in np.eye(u.shape[1]))
+        variances = np.column_stack([self._errors().variances_of_rows(designs, unit) for unit in units])
+        return np.c_[np.sqrt(np.abs(variances)), 0.1 * self._point[:, u.shape[1] :]]
 
     def _levels(self, q: Any) -> tuple[list[Any], bool]:
         levels = np.asarray(q, float)
@@ -150,12 +136,13 @@ class FittedDistribution:
             return [values[as_index(rows.data.numbers)]], False
         if values.ndim and not isinstance(given, list | tuple | range | np.ndarray):
             raise DataError(f"the column of values has {len(values)} rows, but the data has {rows.n_given}")
-        return [np.full(len(self._u), value) for value in values.ravel()], bool(values.ndim)
+        return [np.full(len(self._point), value) for value in values.ravel()], bool(values.ndim)
 
 
 def coded(classes: list[Any] | None, family: Family, given: Any) -> Array:
-    """Values of the response, which may be its labels, as numbers."""
-    if classes is None or (np.asarray(given).dtype.kind in "biuf" and not hasattr(given, "cat")):
+    """Values of the response, which may be its labels, as numbers. A number is a code unless the labels are numbers."""
+    is_plain = np.asarray(given).dtype.kind in "biuf" and not hasattr(given, "cat")
+    if classes is None or (is_plain and not are_numbers(classes)):
         return readable(given, "the values").astype(np.float64)
     import pandas as pd
 
@@ -168,5 +155,5 @@ def coded(classes: list[Any] | None, family: Family, given: Any) -> Array:
 def _frame(found: Array, labels: list[Any] | None) -> "pd.DataFrame":
     import pandas as pd
 
-    tables = [pd.DataFrame(part, columns=["estimate", "stderr", "lower", "upper"]) for part in found.transpose(2, 0, 1)]
+    tables = [pd.DataFrame(part, columns=INTERVAL) for part in found.transpose(2, 0, 1)]
     return tables[0] if labels is None else pd.concat(tables, axis=1, keys=labels)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -15,9 +16,12 @@ def absorbed_effects(estimate: Estimate) -> "dict[str, pd.Series]":
 
     found, terms = {}, estimate.recipe.terms or ()
     for slot, term, span in estimate.recipe.placed_terms:
-        if term.role == "absorbed":
+        if term.role is Role.ABSORBED:
             grouping, effects = terms[slot].variables[term.variables[-1]], estimate.coef[span]
-            found[grouping.name] = pd.Series(np.where(np.isnan(effects), 0.0, effects), grouping.index(), name="effect")
+            prefix = f"{estimate.family.parameter_names[slot]}." if slot else ""
+            found[prefix + grouping.name] = pd.Series(
+                np.where(np.isnan(effects), 0.0, effects), grouping.index(), name="effect"
+            )
     return found
 
 
@@ -26,7 +30,7 @@ def random_effects(estimate: Estimate) -> "dict[str, pd.DataFrame]":
 
     found, terms = dict[str, pd.DataFrame](), estimate.recipe.terms or ()
     for slot, term, span in estimate.recipe.placed_terms:
-        if term.role == "random":
+        if term.role is Role.RANDOM:
             grouping, (names, places) = terms[slot].variables[term.variables[-1]], terms[slot].by_group(term)
             prefix = f"{estimate.family.parameter_names[slot]}." * (slot > 0)
             table = pd.DataFrame(estimate.coef[span][places], grouping.index(), [prefix + name for name in names])
@@ -37,7 +41,7 @@ def random_effects(estimate: Estimate) -> "dict[str, pd.DataFrame]":
 def variance_components(estimate: Estimate) -> "pd.DataFrame":
     import pandas as pd
 
-    every = estimate.penalty.variances if estimate.penalty else ()
+    every = estimate.variances
     index = pd.MultiIndex.from_tuples([x[:3] for x in every], names=["parameter", "group", "term"])
     table = pd.DataFrame([[x.sd, x.lower, x.upper] for x in every], index, ["sd", "lower", "upper"], float)
     for k in range(max((len(x.correlations) for x in every), default=0)):
@@ -48,6 +52,6 @@ def variance_components(estimate: Estimate) -> "pd.DataFrame":
 def smooths(estimate: Estimate) -> "pd.DataFrame":
     import pandas as pd
 
-    every = estimate.penalty.smooths if estimate.penalty else ()
+    every = estimate.smooths
     index = pd.Index([x.name for x in every], name="term")
     return pd.DataFrame([[x.edf, *x.test] for x in every], index, ["edf", "df", "statistic", "p"], float)

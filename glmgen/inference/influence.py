@@ -9,6 +9,7 @@ from glmgen.data.rows import as_index, weighted
 from glmgen.expander import Expansion
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.information import dispersion_ratio, hat_matrices, inflated
+from glmgen.inference.methods import Question
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,7 @@ def influence(estimate: Estimate) -> "pd.DataFrame":
     import pandas as pd
 
     rows = estimate.local_rows("a leverage")
-    estimate.require_errors()
+    estimate.require(Question.ERRORS)
     hats = hat_matrices(estimate, rows)
 
     def of_part(part: Expansion) -> Array:

@@ -1,23 +1,25 @@
 """Average marginal effects, through transforms, interactions and every slot."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.data.column import Column, Kind
 from glmgen.data.frame import Frame
 from glmgen.data.reading import read_column
 from glmgen.data.rows import as_index
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.expander import Design, Expansion
 from glmgen.expander.partitioned import over_partitions
-from glmgen.formula.arithmetic import is_boolean
+from glmgen.formula.slopes import slopes_of
 from glmgen.formula.tree import Name, inputs
-from glmgen.formula.values import is_labels
 from glmgen.inference.estimate import Estimate, Spread
+from glmgen.inference.fitted_rows import over_fitted_rows, weights_in_averages
+from glmgen.inference.jumps import shape_of
+from glmgen.inference.methods import Question
 from glmgen.inference.prediction import Prediction, rows_to_predict
 from glmgen.inference.quantities import Quantity, chosen_quantities
 from glmgen.inference.typical import (
@@ -25,33 +27,38 @@ from glmgen.inference.typical import (
     Typical,
     columns_of,
     explanatory,
-    fitted_frame,
     part_of,
     reference_level,
-    with_column,
 )
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, Given, RowValues, is_partitioned
+from glmgen.inputs.new_rows import NewRows
 from glmgen.kernels.compiling import compile
-from glmgen.wording import suggestion
+from glmgen.wording import counted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_STEP = 1e-5
+# Each effect has a gradient in all the coefficients, and a factor's takes a pass over the rows for each level.
+_MOST_EFFECTS = 2000
 
 
 class _Effect(NamedTuple):
     """A slope, or with two `levels` the difference between them. `places` are its columns if it is a plain term."""
 
     name: str
+    label: str
     levels: tuple[Any, Any] | None = None
     spread: Spread | None = None
     places: tuple[int, ...] = ()
 
-    @property
-    def label(self) -> str:
-        return self.name if self.levels is None else f"{self.name}: {self.levels[1]} - {self.levels[0]}"
+
+class _Sums(NamedTuple):
+    """Over some rows. `values` has a sum and its gradient for each effect on each quantity that `labels` names."""
+
+    weight: float
+    values: Array
+    labels: list[Any]
 
 
 def marginal_effects(
@@ -66,19 +73,24 @@ def marginal_effects(
 
     estimate = errors.estimate
     effects = _effects(estimate, [variables] if isinstance(variables, str) else variables)
-    if is_partitioned(data):
-        small = estimate.without_rows()
-        parts = over_partitions(partial(_sums, small, effects, given, kind), list(data.to_delayed()))
+    estimate.require(Question.ERRORS)
+    small = estimate.without_rows()
+    if data is None:
+        if given.values():
+            raise DataError("known= and offset= go with new data, but none was given")
+        parts = over_fitted_rows(estimate, partial(_of_fitted, small, effects, kind), "an average over the fitted rows")
+    elif is_partitioned(data):
+        parts = over_partitions(partial(_of_new, small, effects, given, kind), list(data.to_delayed()))
     else:
-        parts = [_sums(estimate, effects, given, kind, data)]
-    if not (weight := sum(part[0] for part in parts)):
+        parts = [_of_new(small, effects, given, kind, data)]
+    if not (parts := [part for part in parts if part.weight]):
         raise DataError("the data has no complete row to average over")
-    labels = next(part[2] for part in parts if part[0])
-    found = np.sum([part[1] for part in parts if part[0]], axis=0).reshape(len(labels) * len(effects), -1) / weight
+    means = np.sum([part.values for part in parts], axis=0) / sum(part.weight for part in parts)
+    means = means.reshape(-1, means.shape[-1])
     index = pd.Index([effect.label for effect in effects], name="variable")
     if kind == "probabilities":
-        index = pd.MultiIndex.from_product([labels, index], names=["class", "variable"])
-    return errors.table(found[:, 0], np.sqrt(np.abs(errors.of(found[:, 1:]).diagonal())), level, index)
+        index = pd.MultiIndex.from_product([parts[0].labels, index], names=["class", "variable"])
+    return errors.table(means[:, 0], errors.stderr_of_averages(means[:, 1:]), level, index)
 
 
 def _effects(estimate: Estimate, wanted: Sequence[str] | None) -> list[_Effect]:
@@ -89,10 +101,11 @@ def _effects(estimate: Estimate, wanted: Sequence[str] | None) -> list[_Effect]:
             name: tuple(k for k, (_, x) in enumerate(estimate.names) if x == name and varies[k])
             for _, name in estimate.names
         }
-        every = {name: [_Effect(name, places=own)] for name, own in places.items() if own}
+        every = {name: [_Effect(name, name, places=own)] for name, own in places.items() if own}
     else:
         typical = Typical(estimate)
-        every = {name: _of_variable(estimate, typical, name) for name in explanatory(recipe)}
+        names = explanatory(recipe)
+        every = {name: _of_variable(estimate, typical, name) if name in (wanted or names) else [] for name in names}
     for name in wanted or ():
         if name not in every:
             raise DataError(f"the model has no variable {name!r}. {suggestion(name, every)}")
@@ -100,6 +113,8 @@ def _effects(estimate: Estimate, wanted: Sequence[str] | None) -> list[_Effect]:
             raise DataError(f"{name} is a time, or has one value, so it has no average effect")
     if not (effects := [effect for name in wanted or every for effect in every[name]]):
         raise DataError("the model has no variable whose effect could be averaged")
+    if len(effects) > _MOST_EFFECTS:
+        raise DataError(f"there are {len(effects):,} effects, and the limit is {_MOST_EFFECTS:,}. Name some variables.")
     return effects
 
 
@@ -107,7 +122,11 @@ def _of_variable(estimate: Estimate, typical: Typical, name: str) -> list[_Effec
     recipe, spread = estimate.recipe, typical.spreads.get(name)
     if name in typical.factors:
         reference = reference_level(recipe, name, levels := typical.values[name])
-        return [_Effect(name, (reference, level)) for level in levels if level != reference]
+        return [
+            _Effect(name, f"{name}: {level} - {reference}", (reference, level))
+            for level in levels
+            if level != reference
+        ]
     if not isinstance(spread, Spread):
         return []
     parts = _parts(estimate, name)
@@ -117,7 +136,28 @@ def _of_variable(estimate: Estimate, typical: Typical, name: str) -> list[_Effec
         and not part.terms.offsets
         for part in parts
     )
-    return [_Effect(name, None, spread, tuple(k for part in parts for k in part.places) if is_plain else ())]
+    if is_plain:
+        return [_Effect(name, name, places=tuple(k for part in parts for k in part.places))]
+    if spread.low == spread.high:
+        return []
+    has_slope, jumps = shape_of([part.terms for part in parts], name, spread, typical)
+    found = [_Effect(name, name, spread=spread)] if has_slope else []
+    if jumps is None and has_slope:
+        warn(
+            GlmgenWarning(
+                f"the model also moves by steps with {name}, which its slope leaves out. Compare predictions."
+            )
+        )
+    elif jumps is None:
+        found.append(_Effect(name, f"{name}: {spread.high:g} - {spread.low:g}", (spread.low, spread.high)))
+    return found + [_Effect(name, f"{name}: {_across(*pair)}", pair) for pair in jumps or ()]
+
+
+def _across(below: float, above: float) -> str:
+    """The threshold is whichever of the two doubles is written more briefly."""
+    if len(repr(below)) <= len(repr(above)):
+        return f"above {below:.12g} - {below:.12g}"
+    return f"{above:.12g} - below {above:.12g}"
 
 
 def _parts(estimate: Estimate, name: str) -> list[Part]:
@@ -131,35 +171,45 @@ def _parts(estimate: Estimate, name: str) -> list[Part]:
     ]  # fmt: skip
 
 
-def _sums(
-    estimate: Estimate, effects: list[_Effect], given: Given[RowValues], kind: str, data: Data
-) -> tuple[float, Any, Any]:
-    """The rows' weight; for each quantity and effect, its sum and that of its gradient; and the quantities' labels."""
+def _of_fitted(
+    estimate: Estimate, effects: list[_Effect], kind: str, part: Expansion, columns: Callable[[], Frame]
+) -> _Sums:
+    data = replace(part.data, counts=weights_in_averages(part.data), precision=None)
+    frame = None if all(effect.places for effect in effects) else columns()
+    return _sums(estimate, effects, kind, NewRows(part.designs, data, part.n_rows, frame=frame))
+
+
+def _of_new(estimate: Estimate, effects: list[_Effect], given: Given[RowValues], kind: str, data: Data) -> _Sums:
     rows = rows_to_predict(estimate, data, given, kind if kind in ("mean", "probabilities") else "link")
-    if not len(rows.data):
-        return 0.0, None, None
-    frame = None
-    if not all(effect.places for effect in effects):
-        own = estimate.training if data is None else None
-        frame = fitted_frame(estimate.recipe, own) if own else Frame.of(data)
-        frame = frame if frame.n_rows == len(rows.data) else frame.take(as_index(rows.data.numbers), _inputs(estimate))
-    counts = rows.data.or_ones(rows.data.counts)
-    model = Expansion(compile(estimate.family), rows.designs, rows.data).replace(
-        precision=None, numbers=range(len(counts))
-    )
+    return _sums(estimate, effects, kind, rows) if len(rows.data) else _Sums(0.0, np.zeros(0), [])
+
+
+def _sums(estimate: Estimate, effects: list[_Effect], kind: str, rows: NewRows) -> _Sums:
+    prediction, quantities = Prediction(estimate, rows), chosen_quantities(estimate, rows.data, kind)
+    if prediction.sides is not None and kind != "link":
+        _require_finite(prediction, quantities)
+    model = Expansion(compile(estimate.family), rows.designs, rows.data).replace(numbers=range(len(rows.data)))
     parts = {effect.name: _parts(estimate, effect.name) for effect in effects if not effect.places}
-    u = Prediction(estimate, rows).u
-    scale = np.minimum(
-        np.nan_to_num(u[:: 1 + len(u) // 1000].std(axis=0)) + 1e-3 * np.abs(u[0]) + 1e-12, 1 + np.abs(u[0])
-    )
+    u = prediction.u
+    usual = np.nan_to_num(u[:: 1 + len(u) // 1000].std(axis=0)) + 1e-3 * np.abs(u[0]) + 1e-12
+    scale = np.minimum(usual, 1 + np.abs(u[0]))
 
     def of_part(part: Expansion) -> Array:
         some = as_index(part.data.numbers)
-        own = None if frame is None else frame.take(some, _inputs(estimate))
+        frame = None if rows.frame is None else rows.frame.take(some, _inputs(estimate))
         every = chosen_quantities(estimate, part.data, kind)
-        return np.array([list(_Averager(estimate, part, u[some], own, q, scale).sums(effects, parts)) for q in every])
+        return np.array([list(_Averager(estimate, part, u[some], frame, q, scale).sums(effects, parts)) for q in every])
 
-    return counts.sum(), model.total(of_part), [q.label for q in chosen_quantities(estimate, rows.data, kind)]
+    return _Sums(model.total_weight(), model.total(of_part), [quantity.label for quantity in quantities])
+
+
+def _require_finite(prediction: Prediction, quantities: list[Quantity]) -> None:
+    for quantity in quantities:
+        if count := int(np.isinf(prediction.at_limits(quantity.values)).sum()):
+            raise DataError(
+                f"an absorbed level's infinite effect makes the {quantity.label} infinite in {counted(count, 'row')}, "
+                "so no effect on it has an average. Give kind='link', or data= without those rows."
+            )
 
 
 def _inputs(estimate: Estimate) -> list[str]:
@@ -202,44 +252,39 @@ class _Averager:
     def _at_level(self, name: str, level: Any, parts: list[Part]) -> Array:
         assert self._frame is not None
         column = read_column([level], name).take(np.zeros(self._frame.n_rows, np.intp))
-        sides = [self._designs(parts, frame) for frame in (with_column(self._frame, name, column), self._frame)]
-        u = self._u + sides[0][1] - sides[1][1]
+        moved, moved_shares = self._designs(parts, self._frame.with_column(name, column))
+        own, own_shares = self._designs(parts, self._frame)
+        u = self._u + moved_shares - own_shares
         slopes = self._quantity.slopes(u)
-        gradient = self._part.assemble(slopes)[0] + self._direct(parts, sides[0][0], sides[1][0], slopes)
+        gradient = self._part.assemble(slopes)[0]
+        for part, new, old, weights in zip(parts, moved, own, self._weights * slopes.T, strict=True):
+            gradient[part.places] += new.rmatvec(weights) - old.rmatvec(weights)
         return np.r_[(self._weights * self._quantity.values(u)).sum(), gradient]
 
     def _slope(self, effect: _Effect, parts: list[Part], slopes: Array, bends: Callable[[int], Array]) -> Array:
+        """By the chain rule, through each slot's predictor."""
         assert self._frame is not None and effect.spread is not None
-        x, (low, _, high) = self._frame[effect.name].doubles(effect.name), effect.spread
-        step = _STEP * (np.minimum(high - low, np.abs(x)) if low > 0 else high - low)
-        step = np.maximum(step, 1e-11 * np.abs(x) + 1e-300)
-        ends = [np.clip(x + side * step, np.minimum(x, low), np.maximum(x, high)) for side in (1, -1)]
-        frames = [with_column(self._frame, effect.name, Column(Kind.NUMBER, end)) for end in ends]
-        (above, higher), (below, lower) = (self._designs(parts, frame, self._frame) for frame in frames)
-        own, width = self._designs(parts, self._frame)[1], (ends[0] - ends[1])[:, None]
-        is_inner = ((ends[0] > x) & (ends[1] < x))[:, None]
-        if (np.abs(higher + lower - 2 * own) * is_inner > 0.01 * np.abs(own).max() + 1e-300).any():
-            raise DataError(f"the model jumps as {effect.name} moves, so it has no slope there. Compare predictions.")
-        moves = (higher - lower) / width
+        moves, gradient = np.zeros_like(self._u), np.zeros(len(self._coef))
+        for slot, part in enumerate(parts):
+            found = slopes_of(part.terms, self._frame, effect.name, (effect.spread.low, effect.spread.high))
+            moves[:, slot] = 0.0 if found.offset is None else found.offset
+            with np.errstate(all="ignore"):
+                for design, columns in found.designs:
+                    moves[:, slot] += design.matvec(self._coef[part.places] * columns)
+                    gradient[part.places] += design.rmatvec(self._weights * slopes[:, slot]) * columns
+        if not np.isfinite(moves).all():
+            raise DataError(
+                f"the model jumps or is infinitely steep at some row's {effect.name}, so it has no average slope. "
+                "Compare predictions, or give data= without those rows."
+            )
         curved = sum((bends(slot) * moves[:, [slot]] for slot in np.flatnonzero(moves.any(axis=0)).tolist()), 0 * moves)
-        gradient = self._part.assemble(curved)[0] + self._direct(parts, above, below, slopes / width)
-        return np.r_[np.einsum("n,nj,nj->", self._weights, slopes, moves), gradient]
+        return np.r_[np.einsum("n,nj,nj->", self._weights, slopes, moves), gradient + self._part.assemble(curved)[0]]
 
-    def _designs(self, parts: list[Part], frame: Frame, held: Frame | None = None) -> tuple[list[Design], Array]:
-        """The parts' columns, and their share of the predictors. A threshold stays as it is in the `held` frame."""
+    def _designs(self, parts: list[Part], frame: Frame) -> tuple[list[Design], Array]:
+        """The parts' columns, and their share of the predictors."""
         designs, shares = [], np.zeros_like(self._u)
         for slot, part in enumerate(parts):
             values, offset = part.terms.values(frame)
-            if held is not None:
-                pairs = zip(values, part.terms.values(held)[0], strict=True)
-                values = [own if is_labels(own) or is_boolean(own) else moved for moved, own in pairs]
             designs.append(design := part.terms.design(values, frame.n_rows).design)
             shares[:, slot] = design.matvec(self._coef[part.places]) + (0.0 if offset is None else offset)
         return designs, shares
-
-    def _direct(self, parts: list[Part], plus: list[Design], minus: list[Design], slopes: Array) -> Array:
-        """The part of a gradient that comes from the change in the columns themselves."""
-        gradient = np.zeros(len(self._coef))
-        for part, one, other, own in zip(parts, plus, minus, (self._weights[:, None] * slopes).T, strict=True):
-            gradient[part.places] = one.rmatvec(own) - other.rmatvec(own)
-        return gradient

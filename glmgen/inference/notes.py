@@ -1,10 +1,13 @@
 """Sentences on how a fit ended, for its summary and its warnings."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
 from glmgen.inference.estimate import Estimate
+from glmgen.solve.plan import Plan
+from glmgen.solve.settings import Settings
 from glmgen.solve.status import describe_status
 from glmgen.wording import joined
 
@@ -27,7 +30,7 @@ def _terms(fit: Estimate, places: Iterable[int]) -> str:
 
 
 def _prior(fit: Estimate) -> str:
-    return "use glmgen.fit with prior=" if fit.kind.is_classical else "give prior="
+    return "use glmgen.fit with prior=" if fit.method.is_classical else "give prior="
 
 
 def aliased_note(fit: Estimate) -> list[str]:
@@ -63,3 +66,13 @@ def outcome(fit: Estimate) -> str:
         describe_status(fit.status, len(fit.trace) - 1)
         + " The log-likelihood is concave, so this maximum is the global one." * fit.is_global
     )
+
+
+def described_plan(fit: Estimate, settings: Settings) -> tuple[str, ...]:
+    """The method, what the model's shape called for, and the steps that were then taken."""
+    assert fit.training is not None
+    steps = Counter(row.method for row in fit.trace)
+    taken = ", ".join(f"{count} by {method}" for method, count in steps.items())
+    shape, *solver = Plan(fit.training.model).describe(settings)
+    solver = [f"Solver: {fit.method.solver}."] if fit.method.solver else solver
+    return (f"Method: {fit.method.name}.", shape, *solver, f"Points visited: {taken}.")

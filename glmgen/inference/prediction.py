@@ -1,43 +1,72 @@
 """Predictions for some rows, and their standard errors by the delta method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from glmgen.arrays import Array
 from glmgen.distributions.distribution import distribution
-from glmgen.errors import DataError, renumbered
+from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
+from glmgen.expander.design import column_slices
 from glmgen.expander.matrices import linear_predictors
 from glmgen.inference.estimability import inestimable_rows
 from glmgen.inference.estimate import FAR, Estimate, sides_of_rows
 from glmgen.inference.intervals import confidence_limits
-from glmgen.inference.quantities import Quantity, quantities
+from glmgen.inference.methods import Marginal
+from glmgen.inference.quantities import Quantity, averaged_quantities, quantities
+from glmgen.inference.row_laws import Averaged, Conditional
+from glmgen.inference.targets import NewEffects, Target, fitted_rows_for, rows_for, variances_of
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, Given, RowValues
 from glmgen.inputs.new_rows import NewRows, read_new_rows, renewed
-from glmgen.model.family import Family
+from glmgen.inputs.recipe import Recipe
+from glmgen.model.family import Family, split_where
 from glmgen.model.features import uncensored
 
 if TYPE_CHECKING:
     import pandas as pd
 
 KINDS = ("mean", "link", "parameters", "variance", "probabilities")
+INTERVAL = ["estimate", "stderr", "lower", "upper"]
 Predicted: TypeAlias = "Array | pd.DataFrame"
 
 
-def rows_to_predict(estimate: Estimate, data: Data, given: Given[RowValues], purpose: str) -> NewRows:
-    """New data, or the fit's own rows. `purpose` is a kind, "quantiles", "density" or "score"."""
+def predicted(
+    estimate: Estimate, data: Data, given: Given[RowValues], purpose: str, target: Target = Target.FITTED_GROUPS
+) -> "Prediction":
+    """For new data, or the fit's own rows. `purpose` is a kind, "quantiles", "density" or "score"."""
+    if not estimate.has_random_effects:
+        return Prediction(estimate, rows_to_predict(estimate, data, given, purpose))
     if data is None:
-        if given.values():
-            raise DataError("known=, offset= and weights= go with new data, but none was given")
-        model = estimate.local_rows("a prediction without data").whole.in_memory
-        return NewRows(model.designs, model.data, model.n_rows)
-    if given.weights and not estimate.kind.is_classical:
+        rows, effects = fitted_rows_for(estimate, target, rows_to_predict(estimate, None, given, purpose))
+    else:
+        from glmgen.data.frame import Frame
+
+        # An average over a new group's effects is steered by the density, which needs every known column.
+        frame, needed = Frame.of(data), "density" if purpose == "quantiles" else purpose
+        read = partial(_read, estimate, frame, given, needed)
+        rows, effects = rows_for(estimate, target, read, frame.__contains__)
+    is_of_the_mean = purpose in ("mean", "link", "parameters", "probabilities")
+    return Prediction(estimate, rows, effects=[] if is_of_the_mean and target is not Target.NEW_GROUP else effects())
+
+
+def rows_to_predict(estimate: Estimate, data: Data, given: Given[RowValues], purpose: str) -> NewRows:
+    if data is not None:
+        return _read(estimate, data, given, purpose, estimate.recipe)
+    if given.values():
+        raise DataError("known=, offset= and weights= go with new data, but none was given")
+    model = estimate.local_rows("a prediction without data").whole.in_memory
+    return NewRows(model.designs, model.data, model.n_rows)
+
+
+def _read(estimate: Estimate, data: Data, given: Given[RowValues], purpose: str, recipe: Recipe) -> NewRows:
+    if given.weights and not estimate.method.is_classical:
         raise DataError("weights= is for a fit by glm")
-    needed, recipe = needed_known(estimate.family, purpose), estimate.recipe
-    given = renewed(recipe, given, needed, needs_weights=purpose not in ("mean", "link", "parameters", "probabilities"))
+    needs_weights = purpose not in ("mean", "link", "parameters", "probabilities")
+    given = renewed(recipe, given, needed_known(estimate.family, purpose), needs_weights)
     return read_new_rows(estimate.family, recipe, [term for _, term in estimate.names], data, given)
 
 
@@ -46,48 +75,70 @@ class Prediction:
 
     Attributes:
         u: The predictors of the complete rows.
+        effects: Those of new groups, which are averaged over.
+        point: What every answer is a function of: `u`, and then the variances of any such effects.
+        sides: For each row, 1 or -1 if an absorbed effect makes its first predictor infinite; or None if none does.
     """
 
-    def __init__(self, estimate: Estimate, rows: NewRows, guessed: bool = False) -> None:
-        self.estimate, self.rows, coef = estimate, rows, estimate.coef
-        self.u = linear_predictors(rows.designs, rows.data, np.where(np.isfinite(coef), coef, 0.0))
+    def __init__(
+        self, estimate: Estimate, rows: NewRows, guessed: bool = False, effects: Sequence[NewEffects] = ()
+    ) -> None:
+        self.estimate, self.rows, self.effects, coef = estimate, rows, effects, estimate.coef
+        self.u, self.sides = linear_predictors(rows.designs, rows.data, np.where(np.isfinite(coef), coef, 0.0)), None
         if np.isinf(coef).any():
-            sides = sides_of_rows(rows.designs[0], np.where(np.isinf(coef), coef, 0.0)[: rows.designs[0].shape[1]])
-            self.u[:, 0] = np.where(sides == 0, self.u[:, 0], FAR * sides)
+            self.sides = sides_of_rows(rows.designs[0], np.where(np.isinf(coef), coef, 0.0)[: rows.designs[0].shape[1]])
+            self.u[:, 0] = np.where(self.sides == 0, self.u[:, 0], FAR * self.sides)
         self._is_lost = inestimable_rows(estimate, rows)
         if guessed:
             self._is_lost = None
         elif self._is_lost is not None:
             self.u[self._is_lost] = np.nan
+        self.point, self.law = self.u, Conditional(estimate.family, rows.data)
+        if any(each.columns.any() for each in effects) and (variances := variances_of(effects, self.u.shape)).any():
+            self.point, self.law = np.c_[self.u, variances], Averaged(estimate.family, rows.data)
 
     def values(self, kind: str) -> Predicted:
         if kind != "variance":
-            return self._of_each(kind, lambda quantity: quantity.values(self.u))
-        self.estimate.require_distribution("predicted variance")
-        data, law = self.rows.data, distribution(self.estimate.family)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            divisor = data.or_ones(data.precision) * data.or_ones(data.trials) ** 2
-            return self.spread(lambda: law.variance(self.u, data.known) / divisor)
+            return self._of_each(kind, lambda quantity: self.at_limits(quantity.values))
+        self.estimate.require_distribution("predicted variance", warns=self.estimate.family.variance is None)
+        return self.spread(lambda: self.at_limits(self.law.variance))
 
     def stderr(self, kind: str, errors: Uncertainty) -> Predicted:
-        return self._of_each(kind, lambda quantity: errors.of_rows(self.rows.designs, quantity.slopes(self.u)))
+        return self._of_each(kind, lambda quantity: self.errors_of(errors, quantity.slopes(self.point)))
 
     def intervals(self, kind: str, errors: Uncertainty, level: float) -> "pd.DataFrame":
         """With a group of columns for each parameter or class, where the kind has several."""
         import pandas as pd
 
         def table(quantity: Quantity) -> Array:
-            values, slopes = quantity.values(self.u), quantity.slopes(self.u)
-            stderr = errors.of_rows(self.rows.designs, slopes)
-            return np.c_[
-                values, stderr, confidence_limits(quantity, self.u, values, slopes, stderr, errors.margin(level))
-            ]
+            values, slopes = self.at_limits(quantity.values), quantity.slopes(self.point)
+            stderr = self.errors_of(errors, slopes)
+            limits = confidence_limits(quantity, self.point, values, slopes, stderr, errors.margin(level))
+            return np.c_[values, stderr, limits]
 
-        columns = ["estimate", "stderr", "lower", "upper"]
         tables = {
-            q.label: pd.DataFrame(self.spread(partial(table, q)), columns=columns) for q in self._quantities(kind)
+            q.label: pd.DataFrame(self.spread(partial(table, q)), columns=INTERVAL) for q in self._quantities(kind)
         }
         return next(iter(tables.values())) if self._is_one(kind, len(tables)) else pd.concat(tables, axis=1)
+
+    def at_limits(self, function: Callable[[Array], Array]) -> Array:
+        """An infinite predictor is stood for by a large one. What still grows with that is infinite too."""
+        values = function(self.point)
+        if self.sides is None or not self.sides.any():
+            return values
+        further = self.point.copy()
+        further[:, 0] *= np.where(self.sides == 0, 1, 2)
+        with np.errstate(all="ignore"):
+            still_grows = np.abs(function(further)) > 1.5 * np.abs(values)
+        return np.where(still_grows & (self.sides != 0) & (np.abs(values) > 1), np.copysign(np.inf, values), values)
+
+    def errors_of(self, errors: Uncertainty, slopes: Array) -> Array:
+        """The standard error of a function of each row's `point`. A row with an infinite predictor has none."""
+        count = self.u.shape[1]
+        variances = errors.variances_of_rows(self.rows.designs, slopes[:, :count])
+        if slopes.shape[1] > count:
+            variances = variances + self._from_the_variances(slopes[:, :count], slopes[:, count:])
+        return errors.roots(variances if self.sides is None else np.where(self.sides == 0, variances, np.nan))
 
     def spread(self, compute: Callable[[], Array]) -> Array:
         """A result for the complete rows, as one for all that were given."""
@@ -97,13 +148,36 @@ class Prediction:
             values[self._is_lost] = np.nan
         return self.rows.spread(values)
 
+    def _from_the_variances(self, in_predictors: Array, in_variances: Array) -> Array | float:
+        """What the error of the random effects' covariances adds to a variance."""
+        method = self.estimate.method
+        if not isinstance(method, Marginal) or method.variance_errors is None:
+            warn(
+                GlmgenWarning("this older model does not hold its variances' errors, which are left out. Fit it again.")
+            )
+            return 0.0
+        changes, coupling = method.variance_errors
+        direct = sum(
+            in_variances[:, [each.term.slot]] * np.einsum("nj,mjk,nk->nm", each.columns, own, each.columns)
+            for each, own in zip(self.effects, changes, strict=True)
+        )
+        moves = np.zeros((len(self.estimate.coef), coupling.shape[1]))
+        moves[self.estimate.shown] = coupling
+        slots = zip(self.rows.designs, column_slices(self.rows.designs), in_predictors.T, strict=True)
+        coupled = sum(
+            own[:, None] * np.column_stack([X.matvec(move) for move in moves[span].T]) for X, span, own in slots
+        )
+        return np.sum(direct * (direct + 2 * coupled), axis=1)
+
     def _quantities(self, kind: str) -> list[Quantity]:
         if kind == "variance":
             raise DataError("a predicted variance has no standard error; those of kind='parameters' do")
-        return quantities(self.estimate, self.rows.data, kind)
+        if self.point is self.u:
+            return quantities(self.estimate, self.rows.data, kind)
+        return averaged_quantities(self.estimate, self.rows.data, kind)
 
     def _is_one(self, kind: str, count: int) -> bool:
-        return kind == "mean" or (kind == "link" and (count == 1 or self.estimate.kind.is_classical))
+        return kind == "mean" or (kind == "link" and (count == 1 or self.estimate.method.is_classical))
 
     def _of_each(self, kind: str, compute: Callable[[Quantity], Array]) -> Predicted:
         every = self._quantities(kind)
@@ -131,4 +205,6 @@ def needed_known(family: Family, purpose: str) -> list[str]:
         return []
     formula = family.cdf if purpose == "quantiles" else distribution(family).formulas.get(purpose)
     known = family.known if purpose in ("probabilities", "score") else uncensored(family).known
+    if purpose == "quantiles" and formula is not None:  # `where` may bound the response.
+        formula = sp.Tuple(formula, split_where(uncensored(family))[0])
     return [symbol.name for symbol in known if formula is None or formula.has(symbol)]

@@ -13,12 +13,15 @@ from glmgen.distributions.distribution import expected_base
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
 from glmgen.inference.estimate import Estimate, Training
+from glmgen.inference.methods import Firth, Question
 from glmgen.inference.uncertainty import Uncertainty, upper_quantile
+from glmgen.model.features import has_kinks, is_loss
 from glmgen.penalties.jeffreys import Jeffreys
 from glmgen.solve.boundary import led_inside
+from glmgen.solve.ending import Maximum
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import NotFiniteError
-from glmgen.solve.maximum import Maximum, maximum_from
+from glmgen.solve.maximum import maximum_from
 from glmgen.solve.settings import Settings
 from glmgen.solve.start import starts
 
@@ -30,13 +33,19 @@ _FAR = 60
 
 
 def profiled_objective(estimate: Estimate, rows: Training) -> Penalised:
-    estimate.require_errors()
-    if estimate.has_random_effects:
-        raise DataError("a model with random effects has no profile limits. Use Wald's, or compare fits with lr_test.")
-    if estimate.penalty is None or estimate.penalty.method != "jeffreys":
+    estimate.require(Question.PROFILE)
+    if not isinstance(estimate.method, Firth):
         return rows.objective
     penalty = Jeffreys(rows.model.replace(base=expected_base(estimate.family, rows.backend)))
     return Penalised(rows.model, [*rows.objective.penalties, penalty])
+
+
+def inflations(uncertainty: Uncertainty, jacobian: Array) -> Array:
+    """The sd of the likelihood ratio's signed root. For a loss, that is the sandwich's error over the curvature's."""
+    estimate = uncertainty.estimate
+    if not is_loss(estimate.family):
+        return np.ones(len(jacobian))
+    return uncertainty.stderr_of(jacobian) / Uncertainty(estimate, estimate.method.information).stderr_of(jacobian)
 
 
 def profile_intervals(uncertainty: Uncertainty, level: float) -> Array:
@@ -52,20 +61,21 @@ def profile_intervals(uncertainty: Uncertainty, level: float) -> Array:
     for index, place in enumerate(kept):
         if not shown[place]:
             continue
+        inflation = inflations(uncertainty, np.eye(1, len(shown), int(place)))[0]
         # The others follow this line to first order, unless the Hessian says nothing.
         is_regular = (
             errors[place] > 0 and np.isfinite(line := covariance[shown[:place].sum(), kept] / errors[place]).all()
         )
         if not is_regular or estimate.status != "converged":
             line = np.eye(1, len(kept), index)[0] * (errors[place] if is_regular else units[index])
-        elif _is_rough(objective, rows.beta, line):
+        elif not has_kinks(estimate.family) and _is_rough(objective, rows.beta, line):
             raise DataError("the log-likelihood has too much rounding error to be profiled. Use Wald intervals.")
         # A predictor with a link has a scale of its own, on which a long step could pass over a whole valley.
         scale = math.inf if estimate.is_global or links[place] == "identity" else units[index]
         for end, side in enumerate((-1, 1)):
             with np.errstate(all="ignore"):
                 profile = _Profile(objective, rows.beta, top, index, side * line, estimate.is_global)
-                intervals[place, end] = profile.end(target, scale)
+                intervals[place, end] = profile.end(target * inflation, scale)
         if np.isnan(intervals[place]).any():
             cause = "it leads above the fit, which is then not the maximum, or it could not be followed"
             warn(ConvergenceWarning(f"an end of the profile of {estimate.names[place][1]} is NaN: {cause}"))
@@ -154,13 +164,13 @@ class _Profile:
             best: Maximum | None = None
         else:
             tried = starts(held, None, self._settings) if afresh else [self._warm_start(held, distance)]
-            best = max(self._maxima(held, tried), key=lambda found: found.ascent.value, default=None)
+            best = max(self._maxima(held, tried), key=lambda found: found.value, default=None)
             if not afresh and (best is None or best.status in ("stalled", "max_iter")):
                 others = self._maxima(held, starts(held, None, self._settings))
-                best = max([*others, *([best] if best else [])], key=lambda found: found.ascent.value, default=None)
-            value = -math.inf if best is None else best.ascent.value
+                best = max([*others, *([best] if best else [])], key=lambda found: found.value, default=None)
+            value = -math.inf if best is None else best.value
         if value > self._solved.get(distance, (-math.inf,))[0]:
-            self._solved[distance] = value, np.empty(0) if best is None else best.ascent.last.point.beta
+            self._solved[distance] = value, np.empty(0) if best is None else best.coef
         return value
 
     def _maxima(self, held: Penalised, tried: Iterable[Array | Point]) -> Iterator[Maximum]:

@@ -1,16 +1,20 @@
 """What can be predicted for a row, each as a function of the row's predictors."""
 
 from collections.abc import Callable
+from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Indices
 from glmgen.data.rows import Rows
+from glmgen.distributions.averaging import Average
 from glmgen.distributions.distribution import distribution
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.inference.estimate import Estimate
 from glmgen.kernels.compiling import compile
+from glmgen.wording import listed
 
 
 class Quantity(NamedTuple):
@@ -42,6 +46,7 @@ def quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
         return Quantity(label, lambda u: np.exp(compile(family)(u, code, known, 0)[0]), slopes, 0.0, 1.0)
 
     if kind == "mean":
+        _warn_of_codes(estimate)
         high = 1.0 if "trials" in estimate.recipe.weights else family.support.high
         return [
             Quantity(
@@ -60,6 +65,33 @@ def quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
     return list(map(of_class, codes, estimate.recipe.classes or codes))
 
 
+def averaged_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
+    """Over new groups. Each is a function of the predictors and then the variances of the effects in them."""
+
+    def average(point: Array) -> Average:
+        found = Average(*np.hsplit(point, 2))
+        found.allow_for_growth(compile(estimate.family).linked())
+        return found
+
+    def values(number: int, point: Array) -> Array:
+        return average(point).of(lambda rows, u: quantities(estimate, data.take(rows), kind)[number].values(u))[:, 0]
+
+    def slopes(number: int, point: Array) -> Array:
+        centres, variances = np.hsplit(point, 2)
+
+        def given(rows: Indices, u: Array) -> Array:
+            own = quantities(estimate, data.take(rows), kind)[number].slopes(u)
+            # With u = centre + √v·z, the slope in v is that in u times (u - centre) / 2v.
+            return np.c_[own, own * (u - centres[rows]) / (2 * np.where(variances[rows] > 0, variances[rows], 1.0))]
+
+        return average(point).of(given)
+
+    return [
+        quantity._replace(values=partial(values, number), slopes=partial(slopes, number))
+        for number, quantity in enumerate(quantities(estimate, data, kind))
+    ]
+
+
 def chosen_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantity]:
     """As `quantities`, but "link" is the first predictor, and a parameter may be named."""
     names = estimate.family.parameter_names
@@ -70,6 +102,17 @@ def chosen_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantit
             f"kind must be 'mean', 'link', 'probabilities' or one of the parameters {list(names)}, not {kind!r}"
         )
     return [quantities(estimate, data, "parameters")[names.index(kind)]]
+
+
+def _warn_of_codes(estimate: Estimate) -> None:
+    labels, codes = estimate.recipe.classes or [], estimate.family.support.classes()
+    if len(labels) > 2 and are_numbers(labels) and labels != codes:
+        problem = f"a mean of {estimate.recipe.response} is that of its codes {listed(codes, 5)}, not of its labels"
+        warn(GlmgenWarning(f"{problem}. Ask for kind='probabilities', or give the response as plain numbers."))
+
+
+def are_numbers(labels: list[Any]) -> bool:
+    return all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
 
 
 def differences(function: Callable[[Array], Array], u: Array, errors: Array) -> Array:

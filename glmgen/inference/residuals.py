@@ -11,10 +11,14 @@ from glmgen.distributions.dispersion import with_precision
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, renumbered
 from glmgen.expander import Expansion
+from glmgen.formula.roles import Role
 from glmgen.inference.deviance import deviance_unit, unit_deviances
-from glmgen.inference.estimate import Estimate
+from glmgen.inference.estimate import Estimate, Training
+from glmgen.inference.random_terms import random_terms
 from glmgen.model.family import Family
 from glmgen.model.features import point_masses
+from glmgen.solve.curvature.blocks import Blocks
+from glmgen.solve.kinks import with_spread_kinks
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 _FAR_TAIL = 1e-9
@@ -29,15 +33,41 @@ def residuals(estimate: Estimate, kind: str, seed: int | None) -> Array:
     with renumbered(data.numbers.__getitem__):
         if kind == "quantile":
             estimate.require_distribution("quantile residuals")
-            return _quantile_residuals(family, model, u, np.random.default_rng(seed))
+            random = np.random.default_rng(seed)
+            if estimate.has_random_effects:
+                u = model.predictors(_with_drawn_effects(estimate, rows, random))
+            return _quantile_residuals(family, model, u, random)
         if kind == "deviance":
             deviances = np.concatenate(model.reduce(lambda part: unit_deviances(family, part, rows.beta)))
+            if np.isnan(deviances).any():
+                problem = f"some row's likelihood under {family.name!r} has no maximum in its own first parameter"
+                raise DataError(f"{problem}, so there are no deviance residuals. Ask for kind='quantile'.")
             scale = deviance_unit(estimate, rows) * data.or_ones(data.precision)
             return _sides(family, model, rows.beta, u) * np.sqrt(scale * deviances)
         gaps = model.y - law.mean(u, model.known)
         if kind == "response":
             return gaps / data.or_ones(data.trials)
+        if family.working and family.variance is None:
+            estimate.require_distribution("Pearson residuals")
         return gaps * np.sqrt(rows.unit * data.or_ones(data.precision) / law.variance(u, model.known))
+
+
+def _with_drawn_effects(estimate: Estimate, rows: Training, random: np.random.Generator) -> Array:
+    """The modes are shrunk toward their own rows, whose residuals are then too small. A draw given the rows is not.
+
+    With A = P - H for the effects, A⁻¹ times noise of covariance -H and P has the covariance A⁻¹.
+    """
+    is_random, beta = estimate.recipe.of_role(Role.RANDOM)[rows.keep], rows.beta.copy()
+    objective = with_spread_kinks(rows.objective, beta).conditional(is_random)(beta)
+    model, new_effects = objective.model.in_memory, np.zeros(len(rows.keep))
+    sizes, vectors = np.linalg.eigh(-model.rows(beta[is_random])[2])
+    roots = np.sqrt(np.maximum(np.nan_to_num(sizes), 0) / np.maximum(model.weights, 1e-300)[:, None])
+    noise = model.assemble(np.einsum("njk,nk->nj", vectors, roots * random.normal(size=roots.shape)))[0]
+    for term in random_terms(estimate):
+        new_effects[term.places] = term.draw(len(term.places), random)
+    noise += (rows.random_precision @ new_effects)[rows.keep][is_random]
+    beta[is_random] += Blocks.of(objective, beta[is_random]).solve(noise)
+    return beta
 
 
 def _sides(family: Family, model: Expansion, beta: Array, u: Array) -> Array:

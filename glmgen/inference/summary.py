@@ -10,7 +10,9 @@ from scipy.special import chdtrc
 
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import distribution
-from glmgen.inference.estimate import STATISTICS, Estimate, Kind
+from glmgen.formula.roles import Role
+from glmgen.inference.estimate import STATISTICS, Estimate
+from glmgen.inference.methods import Conventions, Question
 from glmgen.inference.notes import aliased_note, class_note, maxima_note, outcome
 from glmgen.inference.thresholds import thresholds
 from glmgen.inference.uncertainty import Uncertainty, coefficient_table
@@ -65,7 +67,7 @@ def _line(row: list[str], widths: list[int]) -> str:
 
 def shown_statistics(fit: Estimate) -> list[str]:
     """Deviances are shown only where their difference is a test's statistic."""
-    is_classical = fit.kind.is_classical or (len(fit.family.links) == 1 and exponential_form(fit.family) is not None)
+    is_classical = fit.method.is_classical or (len(fit.family.links) == 1 and exponential_form(fit.family) is not None)
     return ["dispersion", "events", *(STATISTICS[1:3] if is_classical else ["null_loglik"])]
 
 
@@ -82,10 +84,12 @@ def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
         rows = [row for row, is_kept in zip(rows, _are_fixed(fit, slot, len(rows)), strict=True) if is_kept]
         if rows and (has_logits or slot not in constants):
             slots.append((heading + ("" if recipe.terms is None else f": {recipe.terms[slot].text}"), rows))
-    tables = list(_penalty_tables(fit))
+    tables = list(_penalty_tables(errors))
     if cuts:
         stderr = (
-            np.full(len(cuts[1]), np.nan) if fit.is_selected or fit.at_edge else np.sqrt(errors.of(cuts[2]).diagonal())
+            np.full(len(cuts[1]), np.nan)
+            if not fit.answers(Question.ERRORS) or fit.at_edge
+            else errors.stderr_of(cuts[2])
         )
         limits = errors.table(cuts[1], stderr, 0.95, cuts[0])
         tables.insert(0, ("Thresholds", _OWN_SCALE, [_plain(*row[:5]) for row in limits.itertuples()]))
@@ -100,23 +104,20 @@ def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
 def _are_fixed(fit: Estimate, slot: int, count: int) -> list[bool]:
     """Of a slot's last shown columns. A smooth's are left to its own table."""
     slots = np.repeat(range(len(fit.recipe.widths)), fit.recipe.widths)
-    return (~fit.recipe.of_role("smooth"))[fit.shown & (slots == slot)].tolist()[-count:] if count else []
+    return (~fit.recipe.of_role(Role.SMOOTH))[fit.shown & (slots == slot)].tolist()[-count:] if count else []
 
 
 def _title(fit: Estimate) -> str:
-    kind = (
-        "Classical GLM" if fit.kind.is_classical else "Penalised likelihood" if fit.penalty else fit.kind.capitalize()
-    )
-    kind = "Laplace marginal likelihood" if fit.has_random_effects else kind
+    title = "Classical GLM" if fit.method.is_classical else fit.method.title
     events = "" if (count := fit.statistics.get("events")) is None else f", {counted(count, 'event')}"
     dropped = f" ({counted(fit.n_dropped, 'row')} with missing values dropped)" if fit.n_dropped else ""
-    family = f"{'quasi-' * (fit.kind is Kind.QUASI)}{fit.family.name}"
-    return f"{kind}: {family}, {counted(fit.nobs, 'observation')}{events}{dropped}"
+    family = f"quasi-{fit.family.name}" if fit.method.conventions is Conventions.QUASI else fit.family.name
+    return f"{title}: {family}, {counted(fit.nobs, 'observation')}{events}{dropped}"
 
 
 def _source(errors: Uncertainty) -> list[str]:
     kind, clusters = errors.kind, errors.clusters
-    if errors.estimate.is_selected:
+    if not errors.estimate.answers(Question.ERRORS):
         return ["The coefficients are shrunk and selected, so they have no standard errors and no tests."]
     text = (
         f"{kind} information"
@@ -156,16 +157,16 @@ def _on_own_scale(errors: Uncertainty, slots: list[int]) -> list[list[str]]:
     return rows
 
 
-def _penalty_tables(fit: Estimate) -> Iterator[Table]:
-    if fit.penalty and fit.penalty.smooths:
+def _penalty_tables(errors: Uncertainty) -> Iterator[Table]:
+    fit = errors.estimate
+    if fit.smooths:
         rows = [
-            [x.name, f"{x.edf:.3f}", f"{x.test[0]:.3g}", f"{x.test[1]:.2f}", *_p(x.test[2])]
-            for x in fit.penalty.smooths
+            [x.name, f"{x.edf:.3f}", f"{x.test[0]:.3g}", f"{x.test[1]:.2f}", *_p(x.test[2])] for x in errors.smooths()
         ]
         yield "Smooths, with approximate tests", ["", "edf", "Ref. df", "Chi-squared", "p", ""], rows
-    if fit.penalty and fit.penalty.variances:
+    if fit.variances:
         rows = []
-        for x in fit.penalty.variances:
+        for x in fit.variances:
             name = f"{x.parameter}." * (x.parameter != fit.family.parameter_names[0]) + f"{x.term} | {x.group}"
             figures = ["-" if math.isnan(value) else f"{value:#.4g}" for value in (x.sd, x.lower, x.upper)]
             rows.append([name, *figures, " ".join(f"{value:.2f}" for value in x.correlations), ""])
@@ -206,7 +207,7 @@ def _figures(fit: Estimate) -> list[str]:
         figures.append(
             f"Likelihood ratio against intercepts alone {_figure(ratio)} on {df:,} df, p {p if '<' in p else '= ' + p}"
         )
-    if dispersion is not None and fit.kind.estimates_dispersion:
+    if dispersion is not None and fit.method.estimates_dispersion:
         figures.append(f"Dispersion {dispersion:.6g} (Pearson)")
     return figures
 

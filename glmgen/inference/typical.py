@@ -1,16 +1,16 @@
 """Rows that are made up: a model's variables set to chosen or to typical values."""
 
+import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.data.column import Column, Kind
+from glmgen.data.column import Kind
 from glmgen.data.frame import Frame
 from glmgen.data.reading import read_column
-from glmgen.data.rows import as_index
+from glmgen.data.rows import Numbers
 from glmgen.errors import DataError
 from glmgen.formula.terms import Terms
 from glmgen.formula.tree import Name, inputs
@@ -18,7 +18,7 @@ from glmgen.inference.estimate import Estimate, Spread, Training
 from glmgen.inputs.recipe import Recipe
 from glmgen.wording import suggestion
 
-_MOST_LEVELS = 1000
+_MOST_LEVELS, _MOST_COMBINATIONS = 1000, 10_000_000
 
 
 class Part(NamedTuple):
@@ -47,7 +47,7 @@ def columns_of(terms: Terms, number: int) -> list[str]:
 
 def explanatory(recipe: Recipe) -> list[str]:
     """The columns of the data that the shown terms use."""
-    shown = ((t, k) for t in require_terms(recipe) for k, term in enumerate(t.terms) if term.is_shown)
+    shown = ((t, k) for t in require_terms(recipe) for k, term in enumerate(t.terms) if term.role.is_in_coef)
     return list(dict.fromkeys(name for terms, number in shown for name in columns_of(terms, number)))
 
 
@@ -71,12 +71,15 @@ def reference_level(recipe: Recipe, name: str, levels: list[Any]) -> Any:
 
 def fitted_frame(recipe: Recipe, rows: Training) -> Frame:
     """The complete rows of the columns that the model reads."""
-    if rows.frame is None:
-        raise DataError(
-            "this needs the training frame, which a pickled model or one on Dask does not hold. Give data=."
-        )
-    numbers = rows.whole.in_memory.data.numbers
-    return rows.frame if len(numbers) == rows.frame.n_rows else rows.frame.take(as_index(numbers), used_columns(recipe))
+    return rows_of_frame(recipe, rows.frame, rows.whole.in_memory.data.numbers)
+
+
+def rows_of_frame(recipe: Recipe, data: Any, numbers: Numbers, first_row: int = 0) -> Frame:
+    """Some rows of the columns that the model reads, from data whose own first row has the number `first_row`."""
+    if data is None:
+        raise DataError("this needs the training frame, which a pickled model does not hold. Give data=.")
+    frame = Frame.of(data)
+    return frame if len(numbers) == frame.n_rows else frame.take(np.asarray(numbers) - first_row, used_columns(recipe))
 
 
 def used_columns(recipe: Recipe) -> list[str]:
@@ -85,7 +88,7 @@ def used_columns(recipe: Recipe) -> list[str]:
     return list(dict.fromkeys([*names, *(source for source in sources if isinstance(source, str))]))
 
 
-def spreads_of(recipe: Recipe, frame: Frame, counts: Array | None) -> dict[str, Spread | list[Any]]:
+def spreads_of(recipe: Recipe, frame: Frame, counts: Array) -> dict[str, Spread | list[Any]]:
     """For each column that the model reads, its range and mean; or its levels, unless a term's codings hold those."""
     found: dict[str, Spread | list[Any]] = {}
     for name in used_columns(recipe):
@@ -97,12 +100,21 @@ def spreads_of(recipe: Recipe, frame: Frame, counts: Array | None) -> dict[str, 
             ):
                 found[name] = levels
         elif column.is_numeric:
-            x, weights = column.doubles(name), counts
-            if column.missing is not None:
-                x, weights = x[~column.missing], None if counts is None else counts[~column.missing]
-            if len(x) and np.isfinite(mean := np.average(x, weights=weights)):
-                found[name] = Spread(float(x.min()), float(mean), float(x.max()))
+            present = slice(None) if column.missing is None else ~column.missing
+            if spread := spread_of(column.doubles(name)[present], counts[present]):
+                found[name] = spread
     return found
+
+
+def spread_of(x: Array, counts: Array) -> Spread | None:
+    if not len(x) or not np.isfinite(x).all():
+        return None
+    return Spread(float(x.min()), float(np.average(x, weights=counts)), float(x.max()))
+
+
+def name_of_array(argument: str, key: str) -> str:
+    """Under which the spread of an argument that was no column is kept."""
+    return f"({argument} {key})"
 
 
 class Typical:
@@ -123,39 +135,22 @@ class Typical:
                 raise DataError(f"the model has no variable {name!r}. {suggestion(name, names)}")
             self.values[name] = np.atleast_1d(np.asarray(given, object)).tolist()
 
-    def grid(self, names: Collection[str]) -> tuple[Frame, dict[str, Any]]:
-        """Every combination of some columns' values, and for each of those the number of each row's value."""
+    def grid(self, names: Collection[str], most: int | None = None) -> tuple[Frame, dict[str, Any]]:
+        """Every combination of some columns' values, and for each of those the number of each row's value.
+
+        If there would be more than the `most`, there are so many rows, in which each column goes round its values.
+        """
         if lacking := [name for name in names if name not in self.values]:
             raise DataError(f"{lacking[0]} has no typical value. Give one, as in at={{{lacking[0]!r}: …}}.")
         shape = [len(self.values[name]) for name in names]
-        if np.prod(shape, dtype=float) > 1e7:
-            raise DataError(f"the combinations of {', '.join(names)} are too many to average over")
-        codes = dict(zip(names, np.indices(shape).reshape(len(shape), -1), strict=True)) if shape else {}
+        count = math.prod(shape)
+        if most is not None and count > most:
+            count, codes = most, {name: np.arange(most) % size for name, size in zip(names, shape, strict=True)}
+        elif count > _MOST_COMBINATIONS:
+            raise DataError(
+                f"the combinations of {', '.join(names)} are over {_MOST_COMBINATIONS:,}, too many to average"
+            )
+        else:
+            codes = dict(zip(names, np.indices(shape).reshape(len(shape), -1), strict=True)) if shape else {}
         columns = {name: read_column(self.values[name], name).take(own) for name, own in codes.items()}
-        return Frame.of_columns(columns, int(np.prod(shape))), codes
-
-
-def with_column(frame: Frame, name: str, column: Column) -> Frame:
-    return Frame(frame.names, frame.n_rows, lambda wanted: column if wanted == name else frame[wanted])
-
-
-def without_random(estimate: Estimate) -> Estimate:
-    """The model of the population, which needs no grouping column."""
-    if not estimate.has_random_effects:
-        return estimate
-    recipe = estimate.recipe
-    parts = [
-        part_of(
-            recipe, slot, [k for k, term in enumerate(terms.terms) if term.role != "random"], range(len(terms.offsets))
-        )
-        for slot, terms in enumerate(require_terms(recipe))
-    ]
-    places, widths = np.concatenate([part.places for part in parts]), [len(part.places) for part in parts]
-    aliases = estimate.aliases and estimate.aliases._replace(
-        keep=estimate.aliases.keep[places], relations=estimate.aliases.relations[places]
-    )
-    return replace(
-        estimate, recipe=replace(recipe, widths=widths, terms=[part.terms for part in parts]),
-        coef=estimate.coef[places], names=[estimate.names[k] for k in places],
-        at_edge=np.flatnonzero(np.isin(places, estimate.at_edge)).tolist(), aliases=aliases, training=None,
-    )  # fmt: skip
+        return Frame.of_columns(columns, count), codes

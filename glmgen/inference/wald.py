@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from glmgen.arrays import Array, readable
-from glmgen.errors import DataError
+from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.inference.expressions import Expressions
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.pickling import Reduction, recorded
@@ -43,12 +43,19 @@ class WaldTest(NamedTuple):
 
 
 def quadratic_form(values: Array, matrix: Array) -> float:
-    """v'V⁻¹v, or NaN if V is singular, as it is with fewer clusters than values."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    if not np.isfinite(matrix).all() or not scale.all():
-        return math.nan
-    sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return float(((values / scale) @ vectors) ** 2 @ (1 / sizes)) if (sizes > 1e-13).all() else math.nan
+    """v'V⁻¹v, or NaN with a warning if V is not positive definite."""
+    if np.isfinite(matrix).all() and (matrix.diagonal() > 0).all():
+        scale = np.sqrt(matrix.diagonal())
+        sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        if (sizes > 1e-13).all():
+            return float(((values / scale) @ vectors) ** 2 @ (1 / sizes))
+    causes = "too few clusters, clustering in several ways, or a fit with no standard errors"
+    warn(
+        GlmgenWarning(
+            f"a Wald test is NaN, since its covariance is not positive definite. The usual causes are {causes}."
+        )
+    )
+    return math.nan
 
 
 def wald_test(errors: Uncertainty, hypothesis: Any, wanted: Any) -> WaldTest:
@@ -89,7 +96,7 @@ def wald_test(errors: Uncertainty, hypothesis: Any, wanted: Any) -> WaldTest:
 
 def derived(errors: Uncertainty, text: Any, level: float) -> tuple[Expressions, "pd.DataFrame"]:
     expressions, values, slopes = _evaluated(errors, ", ".join(text) if isinstance(text, list | tuple) else text, False)
-    stderr = np.sqrt(np.abs(errors.of(slopes).diagonal()))
+    stderr = errors.stderr_of(slopes)
     stderr[slopes[:, errors.estimate.at_edge].any(axis=1)] = np.nan
     return expressions, errors.table(values, stderr, level, expressions.labels)
 

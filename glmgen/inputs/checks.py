@@ -13,6 +13,9 @@ from glmgen.model.family import Family
 from glmgen.model.features import has_a_slot_for_each_class, point_masses
 from glmgen.wording import listed
 
+# A limit that was written to three digits is missed by up to the first share of it. At 0, the second applies.
+_SHARE_OF_A_LIMIT, _SHARE_OF_THE_RANGE = 5e-3, 1e-7
+
 
 def checked(family: Family, likelihood: Likelihood, response: str) -> Likelihood:
     """Partitions are checked whenever they are read, which costs less than a reading of its own."""
@@ -31,7 +34,7 @@ def _passed(family: Family, response: str, part: Expansion) -> Expansion:
 def _check_rows(family: Family, likelihood: Likelihood, response: str) -> None:
     gaps = likelihood.each(partial(_check_part, family, response))
     for mass, gap in zip(point_masses(family), map(min, zip(*gaps, strict=True)), strict=True):
-        if gap > 0:
+        if 0 < gap < np.inf:
             warn(
                 GlmgenWarning(
                     f"the family {family.name!r} has a point mass, such as a censoring limit, at {mass}, but no row of "
@@ -42,14 +45,20 @@ def _check_rows(family: Family, likelihood: Likelihood, response: str) -> None:
 
 
 def _check_part(family: Family, response: str, part: Expansion) -> list[float]:
-    """Gives the distance from each point mass to the nearest response."""
+    """Gives the distance from each point mass to the nearest response, if rounding could explain it."""
     with renumbered(part.data.numbers.__getitem__):
         family.check_data(part.y, part.known, response)
         for offset in part.offsets:
             if offset is not None and not (is_finite := np.isfinite(offset)).all():
                 row = is_finite.argmin()
                 raise RowError(f"the offset is {offset[row]} in ", row, ". Correct that row, or leave it out.")
-    return [np.abs(part.y - (part.known[at] if isinstance(at, str) else at)).min() for at in point_masses(family)]
+    return [_near_miss(part.y, part.known[at] if isinstance(at, str) else at) for at in point_masses(family)]
+
+
+def _near_miss(y: Array, mass: Array | float) -> float:
+    gaps = np.abs(y - mass)
+    is_near = gaps <= np.maximum(_SHARE_OF_A_LIMIT * np.abs(mass), _SHARE_OF_THE_RANGE * gaps.max())
+    return float(gaps[is_near].min(initial=np.inf))
 
 
 def warn_of_empty_classes(family: Family, likelihood: Likelihood, recipe: Recipe) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, per_row
 from glmgen.data.column import Level
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
@@ -63,15 +63,16 @@ class Formulas:
         taken = [*taken, *(name for source in main.response for name in inputs(source.node))]
         text = f"~ {main.text.partition('~')[2].strip()}"
         default = replace(main, text=text, response_name="", response=(), offsets=()) if family.shared_terms else None
-        slots = [
-            with_absorbed(main, absorbed) if absorbed else main,
-            *(
+        slots = [main]
+        for name in later:
+            slots.append(
                 default
                 if default and name not in texts
                 else parse_slot(texts.get(name, "~ 1"), frame, names, False, taken)
-                for name in later
-            ),
-        ]
+            )
+        if absorbed:
+            count = len(slots) if family.shared_terms else 1
+            slots[:count] = [with_absorbed(slot, absorbed) for slot in slots[:count]]
         if len(main.response) == 2:
             given = _counting_trials(family, given, main.response_name)
         require_known(family, given.known)
@@ -89,7 +90,8 @@ class Formulas:
             y = as_column(frozen(response[0], whole, False)[1], whole.n_rows, response[0].name)
             if (is_void := has_no_value(self.family, y.doubles(response[0].name), as_stored(arguments).known)).any():
                 used = ~is_void if used is None else used & ~is_void
-        return complete(whole, self.inputs, arguments, used, first_row)
+        rows = complete(whole, self.inputs, arguments, used, first_row)
+        return rows._replace(frame=rows.frame.counted(_counts(rows)))
 
     def learn_slot(self, slot: int, frame: Frame, stand_ins: Mapping[int, Value] | None = None) -> Learnt:
         """`stand_ins`, by variable, have the levels of a larger frame."""
@@ -146,6 +148,18 @@ class Formulas:
         return self.expansion(recipe, rows, response, designs, [offset for *_, offset in evaluated])
 
 
+def _counts(rows: Complete) -> Array | None:
+    """How many observations each row is. One of weight 0 is none."""
+    if not rows.given.weights:
+        return None
+    counts = np.ones(rows.frame.n_rows)
+    for name, values in rows.given.weights.items():
+        weights = per_row(values, len(counts), name)
+        weights = np.where((weights >= 0) & (weights < np.inf), weights, 1.0)  # A bad one is named when it is read.
+        counts = counts * (weights if name == "freq_weights" else weights > 0)
+    return None if (counts == 1).all() else counts
+
+
 def _as_formula(absorb: object) -> str:
     if isinstance(absorb, list | tuple) and all(isinstance(name, str) for name in absorb):
         return " + ".join(f"`{name}`" for name in absorb)
@@ -178,6 +192,8 @@ def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
     if n == 0:
         empty = [f" ({name} is empty)" for name in formulas.inputs if np.all(whole[name].missing)]
         raise DataError("the data has no rows" + f" without a missing value{''.join(empty[:1])}" * bool(whole.n_rows))
+    if frame.counts is not None and not frame.counts.any():
+        raise DataError("every row has the weight 0, so there is nothing to fit")
     with renumbered(rows.numbers.__getitem__):
         responses, response = zip(
             *(frozen(s, frame, n < whole.n_rows) for s in formulas.slots[0].response), strict=True
@@ -186,15 +202,21 @@ def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
         learnt = [formulas.learn_slot(slot, frame) for slot in range(len(formulas.slots))]
         terms = [completed(slot.terms, occurring_cells(slot.terms, slot.values, n), n) for slot in learnt]
         designs = _designs(terms, [slot.values for slot in learnt], n)
+    variables = [*responses, *(v for slot in terms for v in (*slot.variables, *slot.offsets))]
     if n < whole.n_rows:
-        _warn_of_gaps([*responses, *(v for slot in terms for v in (*slot.variables, *slot.offsets))])
+        _warn_of_other_rows(
+            variables, "without those that have a missing value. To use them all, compute it in a column"
+        )
+    elif frame.counts is not None:
+        _warn_of_other_rows(
+            variables, "as if each counted once, whatever its weight. To say so, compute it in a column"
+        )
     recipe, names = formulas.recipe(terms, classes)
     likelihood = formulas.expansion(recipe, rows, response, designs, [slot.offset for slot in learnt])
     return Inputs(recipe, names, likelihood, whole.n_rows, whole)
 
 
-def _warn_of_gaps(variables: Sequence[Variable]) -> None:
-    """A lag or a running sum would step over the rows that were left out."""
+def _warn_of_other_rows(variables: Sequence[Variable], how: str) -> None:
+    """As a lag or a running sum does."""
     for name in dict.fromkeys(variable.name for variable in variables if not variable.is_rowwise):
-        problem = f"{name} depends on other rows, and is computed without those that have a missing value"
-        warn(GlmgenWarning(f"{problem}. To use them all, compute it in a column."))
+        warn(GlmgenWarning(f"{name} depends on other rows, and is computed {how}."))

@@ -10,7 +10,17 @@ from glmgen.data.order import check_order, row_labels
 from glmgen.errors import DataError
 from glmgen.expander import Expansion
 from glmgen.expander.matrices import read_designs
-from glmgen.inputs.arguments import Data, Given, RowValues, as_matrices, column_names, is_number, source_of
+from glmgen.inputs.arguments import (
+    Data,
+    Given,
+    RowValues,
+    as_matrices,
+    by_parameter,
+    column_names,
+    is_number,
+    is_partitioned,
+    source_of,
+)
 from glmgen.inputs.recipe import Inputs, Recipe, no_base
 from glmgen.inputs.response import Stored, coded_response, make_rows, response_classes
 from glmgen.model.family import Family
@@ -38,6 +48,24 @@ def from_matrices(family: Family, X: Data, y: RowValues, given: Given[RowValues]
     sources, widths = given.map(source_of), [design.shape[1] for design in designs]
     recipe = Recipe("y", widths, [matrix is None for matrix in matrices], None, sources.offsets, sources.known, classes)
     return Inputs(recipe, names, Expansion(no_base, designs, rows), n)
+
+
+def with_formulas(family: Family, X: Data, formulas: object) -> list[Data]:
+    """A matrix for each slot, where some have a formula. With no columns to name, that is "~ 0" or "~ 1"."""
+    matrices, (_, *later) = as_matrices(X), family.parameter_names
+    texts = dict.fromkeys(later, formulas) if isinstance(formulas, str) else by_parameter(family, formulas, "formulas")
+    first = matrices[0]
+    for slot, name in enumerate(family.parameter_names):
+        if slot == len(matrices):
+            matrices.append(first if family.shared_terms and name not in texts else None)
+        if name not in texts:
+            continue
+        text = str(texts[name]).replace(" ", "")
+        if matrices[slot] is not None or text not in ("~0", "~1"):
+            raise DataError("with matrices, formulas= is '~ 0' or '~ 1', for a later parameter that has no matrix")
+        if text == "~0":
+            matrices[slot] = first[:, :0] if is_partitioned(first) else np.empty((np.shape(first)[0], 0))
+    return matrices
 
 
 def check_one_order(arguments: list[tuple[str, Data]]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from glmgen.inputs.recipe import Recipe
 from glmgen.inputs.response import Stored, all_offsets
 from glmgen.model.family import Family
 
+if TYPE_CHECKING:
+    from glmgen.data.frame import Frame
+
 
 class NewRows(NamedTuple):
     """Complete rows, with no response.
@@ -24,12 +27,14 @@ class NewRows(NamedTuple):
     Attributes:
         n_given: The number of rows to give results for.
         unseen: Those in a cell of an interaction that has no column, if any are.
+        frame: Their columns, if they were read from a frame.
     """
 
     designs: Sequence[Design]
     data: Rows
     n_given: int
     unseen: Mask | None = None
+    frame: "Frame | None" = None
 
     def spread(self, values: Array) -> Array:
         """Put each result in its own row, with NaN where an input was missing."""
@@ -78,7 +83,8 @@ def read_new_rows(family: Family, recipe: Recipe, names: Sequence[str], data: Da
         built = [terms.design(variables, frame.n_rows) for terms, variables, _ in evaluated]
     unseen = [slot.unseen for slot in built if slot.unseen is not None]
     rows = _rows(family, values, [offset for *_, offset in evaluated], numbers)
-    return NewRows([slot.design for slot in built], rows, whole.n_rows, np.any(unseen, axis=0) if unseen else None)
+    designs = [slot.design for slot in built]
+    return NewRows(designs, rows, whole.n_rows, np.any(unseen, axis=0) if unseen else None, frame)
 
 
 def _rows(family: Family, given: Given[Stored], offsets: Sequence[Array | None], numbers: Numbers) -> Rows:

@@ -10,6 +10,7 @@ import numpy as np
 from glmgen.arrays import Mask
 from glmgen.errors import DataError, RowError
 from glmgen.expander import Expansion, Likelihood, Stacked
+from glmgen.formula.roles import Role
 from glmgen.inputs.arguments import Source
 
 if TYPE_CHECKING:
@@ -54,13 +55,13 @@ class Recipe:
 
     @property
     def shown(self) -> Mask:
-        """The columns whose coefficients are a Fit's: all but those of absorbed and random terms."""
-        return ~self.of_role("absorbed", "random")
+        """The columns whose coefficients are in a Fit's `coef`."""
+        return ~self.of_role(Role.ABSORBED, Role.RANDOM)
 
-    def has_role(self, *roles: str) -> bool:
+    def has_role(self, *roles: Role) -> bool:
         return any(term.role in roles for terms in self.terms or () for term in terms.terms)
 
-    def of_role(self, *roles: str) -> Mask:
+    def of_role(self, *roles: Role) -> Mask:
         chosen = np.zeros(sum(self.widths), bool)
         for _, term, span in self.placed_terms:
             chosen[span] = term.role in roles

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Indices, Mask
 from glmgen.errors import DataError
-from glmgen.expander import Penalised
-from glmgen.expander.bordered import Bordered, bordered_products, large_factors
+from glmgen.expander.bordered import Bordered, bordered_products, layout_of
 from glmgen.inference.estimate import Estimate
+from glmgen.inference.random_terms import RandomTerm, random_terms
 from glmgen.solve.curvature.blocks import Blocks
 
-# The prior of each entry of a covariance's Cholesky factor is Student's t, with this scale in units of one row's error.
+# Each standard deviation's prior is a half of Student's t. The correlations are uniform over the valid matrices.
 _PRIOR_SCALE, _PRIOR_DF = 2.5, 3
 
 
@@ -27,29 +27,52 @@ class MixedModel:
     def __init__(self, estimate: Estimate) -> None:
         from scipy.sparse import csr_array
 
-        rows, terms = estimate.local_rows("sampling with random effects"), estimate.recipe.terms or ()
-        if not np.isfinite(estimate.shown_coef).all() or not estimate.penalty:
+        rows = estimate.local_rows("sampling with random effects")
+        if not np.isfinite(estimate.shown_coef).all():
             raise DataError("the fit has aliased columns, so its posterior is improper. Fit it with prior=.")
         self.beta, self.model, self.shown = rows.beta, rows.model.in_memory, estimate.shown[rows.keep]
-        self.objective = Penalised(self.model, rows.objective.penalties[:-1])  # The last is the random effects'.
+        self.objective = rows.with_penalties(rows.smooth_precision).on(self.model)
         values, vectors = np.linalg.eigh(-self.model.rows(self.beta)[2])
         self.roots = vectors * np.sqrt(np.abs(values))[:, None]
         self.others = sum(
             (-term.sparse_hessian(self.beta) for term in self.objective.penalties), csr_array((len(self.beta),) * 2)
         )
-        self.other_roots, self.is_sparse = np.sqrt(np.abs(self.others.diagonal())), large_factors(self.model.designs)[1]
+        self.other_roots, self.layout = np.sqrt(np.abs(self.others.diagonal())), layout_of(self.model.designs)
         self.own = bordered_products(self.model, -self.roots @ self.roots.mT)
-        within, variances = rows.keep.cumsum() - 1, iter(estimate.penalty.variances)
-        self.places, self.starts, self.scales, self.names = [], [], [], list[str]()
-        for slot, term, span in (placed for placed in estimate.recipe.placed_terms if placed[1].role == "random"):
-            self.places.append(places := within[span.start + terms[slot].by_group(term)[1]])
-            own = [next(variances) for _ in places.T]
-            bends = (self.roots[:, slot] ** 2).sum(axis=1, keepdims=True) * np.ones(len(terms))
-            self.scales.append(np.sqrt(self.model.total_weight() / self.model.squares(bends)[places].sum(axis=0)))
-            self.starts.append(np.diag(np.maximum([x.sd for x in own], 0.05 * self.scales[-1])))
-            prefix = f"{own[0].parameter}." * (slot > 0)
-            self.names += [f"sd({prefix}{x.term} | {x.group})" for x in own]
-            self.names += [f"cor({prefix}{a.term}, {b.term} | {a.group})" for k, a in enumerate(own) for b in own[:k]]
+        # For each random term. A mask shows the entries of its Cholesky factor that are drawn.
+        self.places: list[Indices] = []
+        self.starts: list[Array] = []
+        self.scales: list[float] = []
+        self.masks: list[Mask] = []
+        self.names: list[str] = []
+        for term in random_terms(estimate):
+            self._add(term, (rows.keep.cumsum() - 1)[term.places], _has_units(estimate, term.slot))
+
+    def _add(self, term: RandomTerm, places: Indices, has_units: bool) -> None:
+        own, curvatures = term.variances, (self.roots[:, term.slot] ** 2).sum(axis=1)
+        squares = self.model.squares(np.repeat(curvatures[:, None], len(self.model.designs), axis=1))
+        resolved = np.sqrt(self.model.total_weight() / squares[places].sum(axis=0))
+        row_error = np.sqrt(self.model.total_weight() / self.model.weighted(curvatures).sum())
+        self.places.append(places)
+        self.scales.append(_PRIOR_SCALE * (max(row_error, 1.0) if has_units else 1.0))
+        self.starts.append(np.diag(np.maximum([x.sd for x in own], 0.05 * resolved)))
+        self.masks.append(np.eye(len(own), dtype=bool) if term.are_independent else np.tri(len(own), dtype=bool))
+        prefix = f"{own[0].parameter}." if term.slot else ""
+        self.names += [f"sd({prefix}{x.term} | {x.group})" for x in own]
+        for k, j in np.argwhere(np.tril(self.masks[-1], -1)):
+            self.names.append(f"cor({prefix}{own[k].term}, {own[j].term} | {own[k].group})")
+
+
+def _has_units(estimate: Estimate, slot: int) -> bool:
+    """Whether a slot's predictor may be in the response's units."""
+    return list(estimate.family.links.values())[slot].name == "identity" and not estimate.family.support.discrete
+
+
+def _log_prior(factor: Array, scale: float, mask: Mask) -> float:
+    """As a density of the covariance's Cholesky factor, each row of which is an sd times a unit vector."""
+    sd, earlier = np.linalg.norm(factor, axis=1), mask.sum(axis=1) - 1
+    of_sd = -(_PRIOR_DF + 1) / 2 * np.log1p((sd / scale) ** 2 / _PRIOR_DF) - earlier * np.log(sd)
+    return float(of_sd.sum() + mask.sum(axis=0) @ np.log(np.abs(factor.diagonal()) / sd))
 
 
 class MixedChain:
@@ -69,7 +92,7 @@ class MixedChain:
                 self._jumps[number][way] *= math.exp(0.2 * (self._metropolis(number, way) - 0.35) * is_tuning)
             covariance = self._factors[number] @ self._factors[number].T
             sd = np.sqrt(covariance.diagonal())
-            figures += [sd, (covariance / np.outer(sd, sd))[np.tril_indices(len(sd), -1)]]
+            figures += [sd, (covariance / np.outer(sd, sd))[np.tril(self._shared.masks[number], -1)]]
         return np.concatenate(figures), chance > 0.5
 
     def _hamiltonian(self) -> float:
@@ -88,8 +111,8 @@ class MixedChain:
         values, *where = map(np.concatenate, zip(*entries, strict=True))
         precision = csr_array((values, tuple(where)), shape=(size, size))
         mass = Blocks(
-            shared.own + Bordered.of(-precision - diags_array(shared.other_roots**2), shared.is_sparse),
-            shared.model.designs,
+            shared.own + Bordered.of(-precision - diags_array(shared.other_roots**2), shared.layout >= 0),
+            shared.layout,
         )
 
         def energy(beta: Array, value: float) -> float:
@@ -112,12 +135,12 @@ class MixedChain:
         """The proposal multiplies the factor by a triangle T, whose inverse is as likely. Gives its chance."""
         from scipy.linalg import expm
 
-        factor, places, scales = self._factors[number], self._shared.places[number], self._shared.scales[number]
-        change = np.tril(self._random.normal(size=factor.shape)) * self._jumps[number][moves_effects]
+        factor, places = self._factors[number], self._shared.places[number]
+        scale, mask = self._shared.scales[number], self._shared.masks[number]
+        change = mask * self._random.normal(size=factor.shape) * self._jumps[number][moves_effects]
         tried, beta, (value, gradient) = factor @ expm(change), self._beta, (self._value, self._gradient)
         standard = np.linalg.solve(factor, beta[places].T)
-        priors = [np.log1p((x / scales[:, None] / _PRIOR_SCALE) ** 2 / _PRIOR_DF).sum() for x in (factor, tried)]
-        gain = (priors[0] - priors[1]) * (_PRIOR_DF + 1) / 2 + change.diagonal() @ np.arange(len(factor), 0, -1)
+        gain = _log_prior(tried, scale, mask) - _log_prior(factor, scale, mask) + change.diagonal() @ mask.sum(axis=0)
         if moves_effects:
             beta = beta.copy()
             beta[places] = (tried @ standard).T

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from glmgen.arrays import Array, readable
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Objective, Penalised
+from glmgen.expander.memory import require_room
 from glmgen.expander.objectives import Evaluation
 from glmgen.fitting.fit import Fit, estimate_of
 from glmgen.fitting.objectives import as_penalised, find_maximum
+from glmgen.inference.methods import Question
 from glmgen.inference.profile import profiled_objective
 from glmgen.mcmc.chain import Chain, Proposal, read_blocks
 from glmgen.mcmc.draws import Draws
@@ -21,6 +23,8 @@ from glmgen.solve.maximum import read_start
 from glmgen.solve.settings import Settings
 
 _LOW_ACCEPTANCE = 0.1
+# So many take half an hour even for the smallest model.
+_MOST_STEPS = 10_000_000
 
 
 class Step(NamedTuple):
@@ -59,6 +63,11 @@ def sample(
     for name, count, least in (("draws", draws, 1), ("chains", chains, 1), ("warmup", warmup, 0)):
         if not isinstance(count, int | np.integer) or count < least:
             raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}")
+    if chains * (warmup + draws) > _MOST_STEPS:
+        raise DataError(f"the chains would take {chains * (warmup + draws):,} steps, and the limit is {_MOST_STEPS:,}")
+    if isinstance(objective, Fit):
+        estimate_of(objective).require(Question.POSTERIOR)
+        estimate_of(objective).require_distribution("posterior")
     names = None
     options = {"disable": None, "delay": 1, "leave": False} if progress is None else {"disable": not progress}
     if isinstance(objective, Fit) and estimate_of(objective).has_random_effects:
@@ -73,6 +82,7 @@ def sample(
         starts = _starts(objective, start, streams, climbs=warmup > 0 or start is None)
         size = len(starts[0])
         blocks = read_blocks(blocks, objective, size)
+        require_room(chains * draws * size, "the draws")
         kept, accepted, indefinite = np.empty((chains, draws, size)), np.empty((chains, len(blocks))), 0
         with tqdm(total=chains * (warmup + draws), desc="glmgen", unit="draw", **options) as bar:
             for number, (beta, random) in enumerate(zip(starts, streams, strict=True)):
@@ -133,8 +143,6 @@ def sample_step(
 
 def _posterior_of(fit: Fit, start: Any) -> tuple[Objective, list[str], Any]:
     estimate = estimate_of(fit)
-    if estimate.kind.estimates_dispersion:
-        raise DataError("a classical fit holds its dispersion fixed, so it has no posterior. Use glmgen.fit.")
     if np.isnan(fit.coef).any():
         raise DataError("the fit has aliased columns, so its posterior is improper. Fit it with prior=.")
     if not estimate.shown.all():

@@ -223,3 +223,9 @@ def _invert(
         if errors and not root.has(sp.LambertW) and all(error.is_real and error < 1e-9 for error in errors):
             return root
     return None
+
+
+def weights_repeat(family: Family) -> bool:
+    """In R's log-likelihood, weights divide the dispersion if the variance is constant, and otherwise repeat a row."""
+    form = exponential_form(family)
+    return form is not None and form.variance.has(family.parameters[0])

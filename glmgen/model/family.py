@@ -38,6 +38,7 @@ class Family:
         variance: The variance, likewise.
         cdf: The probability of a value no greater than the response, likewise.
         shared_terms: Whether a parameter with no formula of its own has the main one's terms, or just an intercept.
+        working: Whether the density is only a loss, as in quantile regression. Errors are then sandwiches.
         description: A sentence or two for listings and exported code.
     """
 
@@ -53,6 +54,7 @@ class Family:
     variance: sp.Expr | None
     cdf: sp.Expr | None
     shared_terms: bool
+    working: bool
     description: str
     _arguments: dict[str, Any]
 
@@ -71,6 +73,7 @@ class Family:
         variance: sp.Expr | None = None,
         cdf: sp.Expr | None = None,
         shared_terms: bool = False,
+        working: bool = False,
         description: str = "",
     ) -> None:
         if not isinstance(name, str) or not name.strip() or not isinstance(description, str):
@@ -93,6 +96,7 @@ class Family:
             "variance": read_expression(variance, "the variance", given),
             "cdf": read_expression(cdf, "the cdf", {response, *given}),
             "shared_terms": bool(shared_terms),
+            "working": bool(working),
             "description": description,
         }
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}

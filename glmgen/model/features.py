@@ -73,6 +73,11 @@ def has_kinks(family: Family) -> bool:
     return bool(kinks(problem_of(family)))
 
 
+def is_loss(family: Family) -> bool:
+    """Whether its errors are sandwiches. A density with a kink is seldom meant as the truth."""
+    return family.working or has_kinks(family)
+
+
 def has_a_slot_for_each_class(family: Family) -> bool:
     """But the first. Such a family has no maximum unless every class occurs."""
     return 1 < len(family.support.classes()) <= len(family.links) + 1

@@ -47,12 +47,16 @@ class ElasticNet:
 
 
 class Costs(NamedTuple):
-    """For each column, at alpha = 1: the multipliers of |β| and β²/2 in log-likelihood units, and its bounds."""
+    """For each column, at alpha = 1: the multipliers of |β| and β²/2 in log-likelihood units, and its bounds.
+
+    `as_lasso` is what `absolute` would be if the whole penalty were on |β|.
+    """
 
     absolute: Array
     squared: Array
     lower: Array
     upper: Array
+    as_lasso: Array
 
     @property
     def is_free(self) -> Mask:
@@ -60,6 +64,18 @@ class Costs(NamedTuple):
 
     def of(self, columns: Any) -> "Costs":
         return Costs(*(values[columns] for values in self))
+
+    def times(self, factor: float) -> "Costs":
+        absolute, squared, lower, upper, as_lasso = self
+        return Costs(factor * absolute, factor * squared, lower, upper, factor * as_lasso)
+
+    def at(self, beta: Array) -> float:
+        return float(self.absolute @ np.abs(beta) + self.squared @ beta**2 / 2)
+
+    def allows(self, beta: Array) -> bool:
+        """Whether it is within the bounds, but for rounding."""
+        excess = np.abs(np.clip(beta, self.lower, self.upper) - beta)
+        return not (excess > 1e-14 * np.abs(beta) + 1e-15 * np.abs(beta).max()).any()
 
 
 def column_costs(net: ElasticNet, model: Likelihood, shown: Mask, places: Mapping[str, Sequence[int]]) -> Costs:
@@ -81,7 +97,8 @@ def column_costs(net: ElasticNet, model: Likelihood, shown: Mask, places: Mappin
         raise DataError("the weights of an elastic net must be 0 or more, and no lower bound may exceed its upper one")
     lower, upper = (np.where(weights == np.inf, 0.0, bound) for bound in (lower, upper))
     weights = total * np.where(is_slope & (weights < np.inf), weights, 0.0)
-    return Costs(net.l1_ratio * weights * scales, (1 - net.l1_ratio) * weights * scales**2, lower, upper)
+    absolute = weights * scales
+    return Costs(net.l1_ratio * absolute, (1 - net.l1_ratio) * absolute * scales, lower, upper, absolute)
 
 
 def _centred_squares(column: int, mean: float, part: Expansion) -> float:

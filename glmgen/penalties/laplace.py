@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Penalised, Penalty
-from glmgen.expander.bordered import Bordered, bordered_products, large_factors
+from glmgen.expander.bordered import Bordered, bordered_products, layout_of
 from glmgen.expander.objectives import Evaluation
 from glmgen.penalties.quadratic import Quadratic
 from glmgen.penalties.weights import Weights
@@ -49,8 +49,8 @@ class Laplace(Penalty):
     def __init__(self, objective: Penalised, weights: Weights, inner: Mask, constants: Mask, beta: Array) -> None:
         self._objective, self._weights, self._inner, self._beta = objective, weights, inner, beta
         self._count, self._within = int((~inner).sum()), inner.cumsum() - 1
-        self._designs = objective.model.in_memory.with_columns(inner).in_memory.designs
-        self._is_sparse = large_factors(self._designs)[1]
+        self._layout = layout_of(objective.model.in_memory.with_columns(inner).in_memory.designs)
+        self._is_sparse = self._layout >= 0
         self._is_slow = np.r_[constants[~inner], np.ones(len(weights.start), bool)]
         self.size: int = len(self._is_slow)
         self._hessians = 0
@@ -114,6 +114,13 @@ class Laplace(Penalty):
             hessian[:, k] = column
         return (hessian + hessian.T) / 2
 
+    def slope_change(self, state: State, direction: Array) -> Array:
+        """The Hessian times a direction, by a central difference. NaN where there is no mode."""
+        ahead, behind = (self.solved(state.x + side * _STEP * direction) for side in (1, -1))
+        if ahead is None or behind is None:
+            return np.full(self.size, np.nan)
+        return (ahead.gradient - behind.gradient) / (2 * _STEP)
+
     def start_from(self, state: State) -> None:
         self._beta = state.beta
 
@@ -124,7 +131,7 @@ class Laplace(Penalty):
         """The inner block of P, its log-determinant, and A."""
         precision, logarithm = self._weights.precision(theta, len(self._inner))
         precision = precision[self._inner][:, self._inner] if self._count else precision
-        return precision, logarithm, Blocks(own + Bordered.of(-precision, self._is_sparse), self._designs)
+        return precision, logarithm, Blocks(own + Bordered.of(-precision, self._is_sparse), self._layout)
 
     def slopes(self, theta: Array, curvature: Blocks, mode: Array, shift: Array) -> Array:
         """In θ, where `shift` is a."""
@@ -185,6 +192,11 @@ class Held(Penalty):
             return -np.inf, theta, np.diag(theta)
         value, gradient, _ = found = self._at(theta)
         return value, gradient, _damped(self.hessian(theta, found)[0], gradient, 0) if order == 2 else None
+
+    def mode(self, theta: Array) -> tuple[Array, Blocks]:
+        """The inner coefficients, and A."""
+        precision, _, curvature = self._whole.factorised(self._own, theta)
+        return self._mode + curvature.solve(self._slope - precision @ self._mode), curvature
 
     def hessian(self, theta: Array, here: tuple[float, Array, Array] | None = None) -> tuple[Array, Array]:
         """With the slopes of the mode."""

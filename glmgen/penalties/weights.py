@@ -6,6 +6,7 @@ deviation is large, and a deviation of 0 is an ordinary maximum at θ = 0, which
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ from glmgen.arrays import Array
 Places = NDArray[np.intp]
 # It is added to each variance, so that the precision stays finite.
 _FLOOR = 1e-9
+
+
+def weight_at(theta: Array) -> Array:
+    return 1 / (np.sinh(theta) ** 2 + _FLOOR)
 
 
 class Weighted(ABC):
@@ -47,19 +52,56 @@ class Wiggliness(Weighted):
         ratios = [
             np.maximum(information, 1e-10 * information.max() + 1e-300)[own > 0] / own[own > 0] for own in diagonals
         ]
-        self._diagonals = diagonals[:, is_penalised] * np.array([[own.max()] for own in ratios])
+        self.diagonals = diagonals[:, is_penalised] * np.array([[own.max()] for own in ratios])
         self.start = np.arcsinh([np.sqrt(own.max() / np.median(own)) for own in ratios])
 
     def precision(self, theta: Array) -> tuple[Array, float]:
-        entries = (1 / (np.sinh(theta) ** 2 + _FLOOR)) @ self._diagonals
+        entries = weight_at(theta) @ self.diagonals
         return entries, float(np.log(entries).sum())
 
     def slopes(self, theta: Array, moments: Array) -> Array:
         changes = -np.sinh(2 * theta) / (np.sinh(theta) ** 2 + _FLOOR) ** 2
-        return changes * (self._diagonals @ (1 / self.precision(theta)[0] - moments)) / 2
+        return changes * (self.diagonals @ (1 / self.precision(theta)[0] - moments)) / 2
 
 
-class Grouped(Weighted):
+class Effects(Weighted):
+    """A random term's. Each row of `places` is a group's effects, and `resolution` is what its rows can tell."""
+
+    places: Places
+    resolution: Array
+
+    @abstractmethod
+    def covariance(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def root(self, theta: Array) -> Array:
+        """Of the covariance, in units of what the data can resolve."""
+
+
+class Independent(Effects):
+    """Effects with no correlations. `information` is the mean of one group's, which has about `size` rows."""
+
+    def __init__(self, places: Places, information: Array, size: float) -> None:
+        self.places, self.resolution = places, information.diagonal() ** -0.5
+        self.rows = self.columns = places.ravel()
+        self.start = np.full(places.shape[1], np.arcsinh(np.sqrt(size) / 2))
+
+    def covariance(self, theta: Array) -> Array:
+        return np.diag((self.resolution * np.sinh(theta)) ** 2)
+
+    def root(self, theta: Array) -> Array:
+        return np.diag(np.sinh(theta))
+
+    def precision(self, theta: Array) -> tuple[Array, float]:
+        entries = np.tile(weight_at(theta) / self.resolution**2, len(self.places))
+        return entries, float(np.log(entries).sum())
+
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        weights, total = weight_at(theta), moments.reshape(self.places.shape).sum(axis=0) / self.resolution**2
+        return np.sinh(2 * theta) * weights * (weights * total - len(self.places)) / 2
+
+
+class Grouped(Effects):
     """Each row of `places` is normal with the covariance T M M' T', where T'(information)T = I and M is triangular.
 
     `information` is the mean of one group's, which has about `size` rows.
@@ -71,6 +113,7 @@ class Grouped(Weighted):
         self._whitening = np.linalg.cholesky(information + 1e-12 * np.diag(information.diagonal())).T
         self._lower = np.tril_indices(width)
         self.start = np.eye(width)[self._lower] * np.arcsinh(np.sqrt(size) / 2)
+        self.resolution = np.linalg.norm(np.linalg.inv(self._whitening), axis=1)
 
     def covariance(self, theta: Array) -> Array:
         root = np.linalg.solve(self._whitening, self.root(theta))
@@ -110,8 +153,14 @@ class Weights:
         )
         self.start = np.concatenate([[], *(part.start for part in parts)])
 
+    @property
+    def spans(self) -> list[slice]:
+        """Where each part's θ lies."""
+        ends = accumulate((len(part.start) for part in self.parts), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
     def split(self, theta: Array) -> list[tuple[Weighted, Array]]:
-        return list(zip(self.parts, np.split(theta, np.cumsum([len(part.start) for part in self.parts])), strict=False))
+        return [(part, theta[span]) for part, span in zip(self.parts, self.spans, strict=True)]
 
     def precision(self, theta: Array, size: int) -> tuple[Any, float]:
         """As a sparse matrix, with its log-determinant."""

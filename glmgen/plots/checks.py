@@ -8,7 +8,7 @@ from scipy.special import betaincinv, ndtri
 from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import estimate_of
-from glmgen.inference.estimate import Kind
+from glmgen.inference.methods import Question
 from glmgen.model.features import seen_flag
 from glmgen.plots.figures import GUIDE, MOST_POINTS, new_figure, plain_legend
 
@@ -18,7 +18,7 @@ def residuals(fit: Fit, *, seed: int | None = 0) -> Any:
 
     A quasi family has no distribution, so it gets Pearson's, over the root of the dispersion.
     """
-    kind = "Pearson" if estimate_of(fit).kind is Kind.QUASI else "quantile"
+    kind = "Pearson" if not estimate_of(fit).answers(Question.DISTRIBUTION) else "quantile"
     values, predictors = fit.residuals(kind.lower(), seed=seed), fit.predict(kind="link")
     values = values / np.sqrt(fit.dispersion or 1.0) if kind == "Pearson" else values
     predictors = predictors.reshape(len(values), -1)[:, 0]
@@ -73,7 +73,7 @@ def rootogram(fit: Fit, most: int | None = None) -> Any:
 
 def leverage(fit: Fit, labelled: int = 5) -> Any:
     """Each row's residual against its leverage, sized by Cook's distance. The most influential rows are labelled."""
-    table, is_quasi = fit.influence(), estimate_of(fit).kind is Kind.QUASI
+    table, is_quasi = fit.influence(), not estimate_of(fit).answers(Question.DISTRIBUTION)
     values = fit.residuals("pearson") / np.sqrt(fit.dispersion or 1.0) if is_quasi else fit.residuals("quantile")
     values, distances = values.clip(-10, 10) if not is_quasi else values, table.cooks_distance.fillna(np.inf).to_numpy()
     order = np.argsort(-distances, kind="stable")

@@ -10,6 +10,7 @@ from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import errors_of, estimate_of
+from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate, Spread
 from glmgen.inference.typical import (
     Typical,
@@ -40,7 +41,7 @@ def terms(
         f"{estimate.family.parameter_names[slot]}." * (slot > 0) + name: (slot, number)
         for slot, own in enumerate(estimate.recipe.terms or ())
         for number, (name, term) in enumerate(zip(own.spans, own.terms, strict=False))
-        if term.variables and term.is_shown
+        if term.variables and term.role.is_in_coef
     }
     wanted = [names] if isinstance(names, str) else list(names or every)
     if unknown := [name for name in wanted if name not in every]:
@@ -70,13 +71,13 @@ def _draw_term(axes: Any, errors: Uncertainty, slot: int, number: int, level: fl
         frame = typical.grid(names)[0]
         return part.terms.design(part.terms.values(frame)[0], frame.n_rows).design.dense_rows(0, frame.n_rows)
 
-    centre, is_surface = design(), len(numbers) > 1 and own.terms[number].role == "smooth" and len(names) == 2
+    centre, is_surface = design(), len(numbers) > 1 and own.terms[number].role is Role.SMOOTH and len(names) == 2
     is_surface |= len(numbers) == len(names) == 2
     for name in numbers[: 1 + is_surface]:
         low, _, high = typical.spreads[name]
         typical.values[name] = np.linspace(low, high, _SURFACE_POINTS if is_surface else _POINTS).tolist()
     matrix, x = design(), typical.values[names[0]]
-    if numbers and own.terms[number].role != "smooth":
+    if numbers and own.terms[number].role is not Role.SMOOTH:
         matrix -= np.tile(centre, (len(matrix) // len(centre), 1))
     places = part.places[is_kept := ~np.isnan(estimate.coef[part.places])]
     values = (matrix[:, is_kept] @ estimate.coef[places]).reshape(len(x), -1)
@@ -89,7 +90,7 @@ def _draw_term(axes: Any, errors: Uncertainty, slot: int, number: int, level: fl
     variances = np.einsum(
         "nk,nk->n", matrix[:, is_kept] @ errors.covariance.matrix[np.ix_(within, within)], matrix[:, is_kept]
     )
-    margins = errors.margin(level) * np.sqrt(np.abs(variances)).reshape(values.shape)
+    margins = errors.margin(level) * errors.roots(variances).reshape(values.shape)
     others = pd.MultiIndex.from_product([typical.values[name] for name in names[1:]] or [[""]])
     axes.axhline(0, **GUIDE)
     for k, (curve, margin, label) in enumerate(zip(values.T[:_MOST_CURVES], margins.T, others, strict=False)):

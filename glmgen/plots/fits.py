@@ -9,6 +9,7 @@ from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import estimate_of
 from glmgen.fitting.paths import Path
+from glmgen.formula.roles import Role
 from glmgen.plots.figures import GUIDE, new_figure, plain_legend
 
 _MOST_TERMS = 80
@@ -45,7 +46,7 @@ def coefficients(
     """
     table = fit.table(cov, cluster=cluster, level=level)
     estimate = estimate_of(fit)
-    table = table[~estimate.recipe.of_role("smooth")[estimate.shown]]
+    table = table[~estimate.recipe.of_role(Role.SMOOTH)[estimate.shown]]
     if exponentiate:
         table = _with_references(fit, table)
         table[["coef", "lower", "upper"]] = np.exp(table[["coef", "lower", "upper"]].clip(-700, 700))
@@ -87,7 +88,7 @@ def _with_references(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
         )
         if (
             variable
-            and term.role == "fixed"
+            and term.role is Role.FIXED
             and variable.codings
             and variable.codings.levels
             and term.blocks[0].factors[0][1]

@@ -12,6 +12,9 @@ from glmgen.pickling import Reduction
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 from glmgen.runtime.reserve import EVERY_ROW, Need
 
+# A row within this share of a bandwidth is on the kink.
+ON_THE_KINK = 1e-5
+
 
 class StandIn(Kernel):
     """It smooths its kernel over some widths, one for each kink or cusp."""
@@ -70,6 +73,19 @@ class Rounded(StandIn):
                     column += bend * along[j] * along[k] + slope * (half_along[j] * along[k] + half_along[k] * along[j])
         return results
 
+    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array]) -> Array:
+        """By differences of h, which the rounding makes smooth over a width."""
+        steps = np.ones(u.shape)
+        with np.errstate(divide="ignore"):
+            for (_, *along), width in zip(self._kinks([*u.T, y, *known.values()]), self._widths, strict=True):
+                own = width / np.abs(np.column_stack(along[: self.slots]))
+                steps = np.where(np.isfinite(own), np.where(steps == 1, own, np.minimum(steps, own)), steps)
+        thirds = []
+        for step, unit in zip(1e-4 * steps.T, np.eye(self.slots), strict=True):
+            above, below = (self(u + side * step[:, None] * unit, y, known)[2] for side in (1, -1))
+            thirds.append((above - below) / (2 * step[:, None, None]))
+        return np.stack(thirds, axis=-1)
+
     def _off_the_kinks(self, inputs: Sequence[Array]) -> tuple[list[Array], list[list[Array]]]:
         """Within rounding of a kink the kernel may take either side, so such a row is moved a little."""
         inputs, kinks = list(inputs), self._kinks(inputs)
@@ -84,12 +100,24 @@ class Rounded(StandIn):
 
 
 class Spread(StandIn):
-    """Its h has each jump in the slope, spread over a normal curve. Summed over rows, that estimates E[h]."""
+    """Its h has each jump in the slope, spread over a normal curve. Summed over rows, that estimates E[h].
+
+    A maximum puts a row on the kink for each coefficient. Those say nothing of how many would lie near it by chance, so
+    rows on the kink count only for a `share`, which is above 0 where responses are tied.
+    """
+
+    def __init__(self, kernel: Kernel, widths: Sequence[float], share: float = 1.0) -> None:
+        super().__init__(kernel, widths)
+        self._share = share
+
+    def __reduce__(self) -> Reduction:
+        return type(self), (self._kernel, self._widths, self._share)
 
     def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         results, count = self._kernel.columns(mode, inputs, need), self.slots
         for (gap, *rest), width in zip(self._kinks(inputs), self._widths, strict=True) if mode == 2 else ():
             bend = rest[count] * np.exp(-0.5 * (gap / width) ** 2) / (width * np.sqrt(2 * np.pi))
+            bend = bend * np.where(np.abs(gap) < ON_THE_KINK * width, self._share, 1.0)
             for column, (j, k) in zip(results[1 + count :], triangle(count), strict=True):
                 column += bend * rest[j] * rest[k]
         return results

@@ -9,12 +9,13 @@ from scipy.linalg import solve_triangular
 from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.bordered import bordered_products, large_factors
-from glmgen.expander.subsets import has_blocks, is_too_wide, pilot_size, sample_size, thinned
+from glmgen.expander.bordered import bordered_products, large_factors, layout_of
+from glmgen.expander.subsets import pilot_size, sample_size, thinned
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.qr import ROUNDING_TOLERANCE, qr_is_affordable, triangle
+from glmgen.solve.plan import Plan
 from glmgen.solve.sparse_aliasing import GRAM_TOLERANCE, Relation, sparse_relations
 
 if TYPE_CHECKING:
@@ -80,12 +81,12 @@ def _block_moments(model: Likelihood) -> Moments:
     sums, gram = (sum(items[1:], items[0]) for items in zip(*parts, strict=True))
     if not (np.isfinite(sums).all() and np.isfinite(gram.corner).all() and np.isfinite(gram.sparse.data).all()):
         raise NonFiniteDesignError
-    return Moments(sums, None, Blocks(gram, model.in_memory.designs))
+    return Moments(sums, None, Blocks(gram, layout_of(model.in_memory.designs)))
 
 
 def sampled_moments(model: Likelihood) -> Moments:
     """Full rank in a sample proves it for all the rows, so only a doubtful design costs a pass."""
-    if has_blocks(model):
+    if Plan(model).uses_blocks:
         return _block_moments(model)
     for n_rows in (max(_FIRST_ROWS, model.size + model.size // 8), pilot_size(model)):
         found = _moments(sample := thinned(model, n_rows))
@@ -115,14 +116,14 @@ def find_aliases(objective: Penalised, beta: Array) -> tuple[Aliases | None, Mom
     if not free.any():
         return None, None
     model, are_all, found = objective.model.with_columns(free), True, None
-    is_wide, is_in_blocks = is_too_wide(model, model.size), has_blocks(model)
-    if is_in_blocks and _has_full_rank_in_some_groups(model):
+    plan = Plan(model)
+    if plan.uses_blocks and _has_full_rank_in_some_groups(model):
         return None, None
-    if is_in_blocks or not is_wide:
+    if plan.uses_blocks or not plan.is_too_wide:
         found = sampled_moments(model)
     if found is not None and found.proves_full_rank:
         relations: list[Any] = []
-    elif found is None or is_wide:
+    elif found is None or plan.is_too_wide:
         (relations, are_all), found = sparse_relations(model), None
     else:
         relations = _dense_relations(model, _moments(model) if found.gram is None else found)

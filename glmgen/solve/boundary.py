@@ -11,8 +11,11 @@ from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.chunked import call_base
 from glmgen.expander.penalised import as_penalties
+from glmgen.solve.continuation import Smoothing, Solver, Stage, continued
 from glmgen.solve.curvature.sparse import least_squares
+from glmgen.solve.ending import Maximum, ended
 from glmgen.solve.loop import Ascent, NotFiniteError
+from glmgen.solve.settings import TOLERANCE
 
 _BARRIER_WEIGHTS = 10.0 ** np.arange(-1, -12, -2)
 _MOST_WALLS, _MOST_CORRECTIONS = 4, 10
@@ -36,6 +39,34 @@ class Barrier:
         return self.weight * np.log(self.side * gap), g, h
 
 
+class _Fading(Smoothing):
+    """Barriers of ever less weight."""
+
+    shrinking = 100.0
+
+    def __init__(self, objective: Penalised, walls: list[Barrier]) -> None:
+        self._objective, self._walls, self._weights = objective, walls, iter(_BARRIER_WEIGHTS)
+
+    def narrower(self, beta: Array) -> Stage | None:
+        if (weight := next(self._weights, None)) is None:
+            return None
+        model = self._objective.model
+        barriers = as_penalties([model.replace(base=replace(wall, weight=weight)) for wall in self._walls])
+        return Stage(Penalised(model, [*self._objective.penalties, *barriers]), TOLERANCE)
+
+
+class _Sliding(Solver):
+    """Each stage gets a verdict, since it may be jammed against a further wall."""
+
+    def __init__(self, run: Callable[[Penalised, Array], Ascent], jammed: Ascent) -> None:
+        self._run, self.latest = run, jammed
+
+    def maximum(self, stage: Stage, start: Array) -> Maximum:
+        self.latest = self._run(stage.objective, start)
+        trace = [row._replace(method="barrier") for row in self.latest.trace]
+        return ended(stage.objective, self.latest)._replace(trace=trace)
+
+
 def along_walls(
     objective: Penalised, start: Array, jammed: Ascent, run: Callable[[Penalised, Array], Ascent]
 ) -> tuple[Ascent, list[int]]:
@@ -44,27 +75,21 @@ def along_walls(
     Newton's steps cannot slide along a wall, so they may stop far from the best point, even if that is inside.
     A fading barrier leads there.
     """
-    model, best = objective.likelihood, jammed
+    model, best, solver = objective.likelihood, jammed, _Sliding(run, jammed)
     walls: list[Barrier] = []
-    while model is not None and len(walls) < _MOST_WALLS and (wall := _find_wall(model, jammed)):
+    while model is not None and len(walls) < _MOST_WALLS and (wall := _find_wall(model, solver.latest)):
         walls.append(wall)
         if abs(wall.bound) > _OVERFLOWING and wall.slot in getattr(model.in_memory.base, "linked", list)():
             break
-        beta, trace = 0.9 * jammed.last.point.beta + 0.1 * start, list(best.trace)
+        inside = 0.9 * solver.latest.last.point.beta + 0.1 * start
         try:
-            for weight in _BARRIER_WEIGHTS:
-                barriers = as_penalties([model.replace(base=replace(each, weight=weight)) for each in walls])
-                jammed = run(Penalised(model, [*objective.penalties, *barriers]), beta)
-                beta = jammed.last.point.beta
-                trace += [row._replace(method="barrier") for row in jammed.trace]
-                if jammed.status == "boundary":
-                    break
-            last = run(objective, beta)
+            slid = continued(objective, _Fading(objective, walls), solver, ended(objective, best)._replace(coef=inside))
+            last = run(objective, slid.coef)
         except NotFiniteError:  # The wall is not at the same place in every row.
             break
         if last.value >= best.value:
-            best = last.after(trace)
-        if jammed.status != "boundary":
+            best = last.after(slid.trace)
+        if solver.latest.status != "boundary":
             break
     return best, [wall.slot for wall in walls]
 

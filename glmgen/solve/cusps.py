@@ -1,6 +1,5 @@
-"""A maximum at which some rows sit on a cusp, as the limit of the maxima with the cusps ever less blunted."""
+"""Cusps, where a log-density's slope or curvature has no bound: blunted for the solvers and for standard errors."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +9,14 @@ from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.cusps import Blunted, nearest
 from glmgen.runtime.kernel import Kernel
-from glmgen.solve.directions import Newton
-from glmgen.solve.line_search import evaluate
-from glmgen.solve.loop import Ascent, climb
-from glmgen.solve.settings import Settings
+from glmgen.solve.continuation import Smoothing, Solver, Stage, continued
+from glmgen.solve.ending import Maximum
 
-_SHRINKING = 4.0
+_ON_A_CUSP = (
+    "Some rows sit on a cusp of the density, so other maxima may lie close by. The standard errors take the curvature "
+    "over a bandwidth, and are rough."
+)
+_TOLERANCE = 1e-9
 # As shares of the rows' usual distance from a cusp: the first width, and the last, within which a row is on the cusp.
 _WIDEST, _FINEST = 0.5, 1e-7
 # A width must also be this share of the predictor, or its ends are lost in rounding.
@@ -41,22 +42,30 @@ def is_on_a_cusp(model: Likelihood, beta: Array) -> bool:
     return bool(model.total(partial(_count_within, beta, 2 * _widths(model, beta, _FINEST))))
 
 
-def through_cusps(objective: Penalised, ascent: Ascent, settings: Settings) -> Ascent:
+class Blunting(Smoothing):
+    """From the widest blunting down, for as long as some row is near a cusp."""
+
+    shrinking = 4.0
+
+    def __init__(self, objective: Penalised, beta: Array) -> None:
+        self._objective = objective
+        self._widths = _widths(objective.model, beta, _WIDEST)
+        self._finest = _widths(objective.model, beta, _FINEST)
+
+    def narrower(self, beta: Array) -> Stage | None:
+        if (self._widths <= self._finest).all():
+            return None
+        if not self._objective.model.total(partial(_count_within, beta, self._widths)):
+            return None
+        self._widths = np.maximum(self._widths / self.shrinking, self._finest)
+        return Stage(_by_widths(self._objective, self._widths), _TOLERANCE)
+
+
+def through_cusps(objective: Penalised, solver: Solver, first: Maximum) -> Maximum:
     """From the maximum of the most blunted objective. Each row on a cusp makes a local maximum, and this is one."""
-    beta, trace, status = ascent.coef, ascent.trace, ascent.status
-    widths, finest = (_widths(objective.model, beta, share) for share in (_WIDEST, _FINEST))
-    before, settings = beta, replace(settings, method="auto", tolerance=1e-9)
-    while (widths > finest).any() and objective.model.total(partial(_count_within, beta, widths)):
-        stage = _by_widths(objective, widths := np.maximum(widths / _SHRINKING, finest))
-        ahead = beta + (beta - before) / _SHRINKING
-        ascent = climb(stage, ahead if stage(ahead, 0)[0] > stage(beta, 0)[0] else beta, settings, roughly=True)
-        before, beta, trace = beta, ascent.coef, [*trace, *ascent.trace]
-    if not ascent.last.decrement < 1e-6:
-        status = "max_iter" if ascent.status == "max_iter" else "stalled"
-    for_errors = for_errors_at_cusps(objective, beta)
-    last = Newton(for_errors, "cholesky").propose(evaluate(for_errors, beta, 2))
-    point = last.point._replace(value=objective(beta, 0)[0])
-    return Ascent(status, last._replace(point=point, step=np.zeros_like(beta), decrement=0.0), trace)
+    found = continued(objective, Blunting(objective, first.coef), solver, first)
+    remarks = (_ON_A_CUSP,) if is_on_a_cusp(objective.model, found.coef) else ()
+    return found._replace(is_global=False, remarks=remarks)
 
 
 def _by_widths(objective: Penalised, widths: Array) -> Penalised:

@@ -9,13 +9,13 @@ from glmgen.arrays import Array
 from glmgen.errors import RowError
 from glmgen.expander import Penalised
 from glmgen.expander.chunked import Base, call_base
-from glmgen.expander.subsets import is_narrow
 from glmgen.solve.curvature.base import Curvature, unit_scale
 from glmgen.solve.curvature.blocks import exact_curvature
 from glmgen.solve.curvature.dense import LU, Cholesky
 from glmgen.solve.curvature.qr import QR, factorise
 from glmgen.solve.curvature.sparse import ConjugateGradients, Diagonal, SparseLU, find_weakness, sparse_hessian
 from glmgen.solve.line_search import Point, evaluate, magnitude
+from glmgen.solve.plan import Plan
 
 
 class Proposal(NamedTuple):
@@ -77,7 +77,7 @@ class Newton(Direction):
         curvature, beta = proposal.curvature, proposal.point.beta
         if curvature is None or curvature.is_dense:
             return proposal
-        if is_narrow(len(beta)) and (point := evaluate(self._objective, beta, 2)).is_finite:
+        if Plan(None, len(beta)).is_narrow and (point := evaluate(self._objective, beta, 2)).is_finite:
             return Newton(self._objective, "auto").propose(point)
         if not self._is_strictly_concave:
             hessian = self._objective.hessian_operator(beta)

@@ -10,13 +10,14 @@ from glmgen.arrays import Array
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments
+from glmgen.solve.ending import Maximum
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors, rows_to_search, scores
 from glmgen.solve.kinks import for_a_search
 from glmgen.solve.loop import Ascent, NotFiniteError, climb
 from glmgen.solve.settings import Settings
 from glmgen.solve.start import coefficients_for
 
-MOST_COEFFICIENTS = 150
+_MOST_COEFFICIENTS = 150
 # The starts for each slot but the first, at most so many, and the multiple of that once they have disagreed.
 _STARTS_PER_SLOT, _MOST_STARTS, _MORE = 2, 6, 3
 _MOST_SLOTS, _MOST_SLOTS_ONE_BY_ONE, _MOST_RIVALS = 12, 4, 2
@@ -27,7 +28,14 @@ _FAR_FOR_COUNTS = 3.0
 _ROUGH = Settings(linear_solver="cholesky", max_iter=40, tolerance=1e-3)
 
 
-def rival_starts(objective: Penalised, found: Moments | None, best: Ascent) -> list[Array]:
+def has_rivals(best: Maximum, settings: Settings) -> bool:
+    """Whether other maxima may exist, and are to be looked for."""
+    if settings.is_concave or settings.is_concave_in_each_slot or best.status == "separated":
+        return False
+    return settings.max_iter is None and 0 < len(best.coef) <= _MOST_COEFFICIENTS
+
+
+def rival_starts(objective: Penalised, found: Moments | None, best: Maximum) -> list[Array]:
     """Points near maxima that are not that of `best`, and may be as high. The likeliest comes first."""
     model = objective.model
     sample, found = rows_to_search(model, sample_size(model.size)), found or sampled_moments(model)

@@ -1,22 +1,26 @@
-"""The maximum of a likelihood with kinks, as the limit of the maxima with the kinks ever less rounded."""
+"""Kinks, where a log-density's slope jumps: rounded for the solvers, and spread out for standard errors."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Mask
 from glmgen.expander import Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.kernel import Kernel
-from glmgen.runtime.kinks import Rounded, Spread
+from glmgen.runtime.kinks import ON_THE_KINK, Rounded, Spread
+from glmgen.solve.continuation import Smoothing, Solver, Stage, continued
 from glmgen.solve.cusps import blunted, for_errors_at_cusps, has_cusps
-from glmgen.solve.directions import Newton
-from glmgen.solve.line_search import evaluate
-from glmgen.solve.loop import Ascent, climb
+from glmgen.solve.ending import Maximum
+from glmgen.solve.loop import climb
 from glmgen.solve.settings import Settings
 
-_SHRINKING, _ROUNDS = 8.0, 10
+# So many stages leave about ten digits. A width must also be this share of the predictor, or it is lost in rounding.
+_MOST_STAGES, _ROUNDING = 10, 1e-13
+# The rule for the bandwidth suits a model of so many coefficients. With more, each has fewer rows to go by.
+_COEFFICIENTS_FOR_ALL = 3
+# A level whose other rows are all far from the kink still needs some curvature.
+_LEAST_SHARE = 0.1
 
 
 def has_kinks(model: Likelihood | None) -> bool:
@@ -41,44 +45,65 @@ def for_a_search(objective: Penalised, beta: Array) -> Penalised:
 
 
 def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
-    """For standard errors. The bandwidth is Silverman's, with the exponent that Hall and Sheather found for tests."""
+    """For standard errors."""
     objective = for_errors_at_cusps(objective, beta)
     if not has_kinks(objective.likelihood):
         return objective
     model = objective.model
-    widths = [
-        1.5 * _spread(abs(gaps - np.median(gaps))) * model.total_weight() ** (-1 / 3)
-        for gaps, _, _ in _gaps(model, beta)
-    ]
-    return objective.on(model.replace(base=Spread(model.in_memory.kernel, widths)))
+    widths, gaps = bandwidths(model, beta, len(beta)), _gaps(model, beta)
+    shares = [np.mean(np.abs(own) < ON_THE_KINK * width) for (own, _, _), width in zip(gaps, widths, strict=True)]
+    on_the_kink = max(shares) * model.total_weight()
+    by_chance = max(1 - len(beta) / max(on_the_kink, 1), _LEAST_SHARE) if model is pilot_rows(model) else 1.0
+    return objective.on(model.replace(base=Spread(model.in_memory.kernel, widths.tolist(), by_chance)))
 
 
-def through_kinks(objective: Penalised, beta: Array, settings: Settings, ascend: Callable[..., Ascent]) -> Ascent:
-    """Each maximum is off by a multiple of its width, so two of them foretell the next, and at last the limit."""
+def bandwidths(model: Likelihood, beta: Array, edf: float) -> Array:
+    """Silverman's, with the exponent that Hall and Sheather found for tests, on the rows that a coefficient has."""
+    rows_each = max(model.total_weight() / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
+    spreads = [_spread(abs(gaps - np.median(gaps))) for gaps, _, _ in _gaps(model, beta)]
+    return 1.5 * np.array(spreads) * rows_each ** (-1 / 3)
+
+
+class Rounding(Smoothing):
+    """From some widths down. `beta` is the maximum at those."""
+
+    shrinking = 8.0
+
+    def __init__(self, objective: Penalised, widths: Array, beta: Array) -> None:
+        self._objective, self._widths, self._stages = objective, widths, 0
+        _, jumps, sizes = zip(*_gaps(objective.model, beta), strict=True)
+        self._jumps, self._finest = np.array(jumps), _ROUNDING * np.array(sizes)
+
+    def narrower(self, beta: Array) -> Stage | None:
+        self._widths = self._widths / self.shrinking
+        self._stages += 1
+        if self._stages > _MOST_STAGES or (self._widths < self._finest).any():
+            return None
+        # A row within a width of its kink can gain about the jump times the width.
+        tolerance = 1e-4 * min((self._jumps * self._widths).min(), 1e-4)
+        return Stage(rounded(self._objective, self._widths), tolerance)
+
+
+def through_kinks(
+    objective: Penalised, beta: Array, solver: Solver, solve_widest: Callable[[Penalised, Array], Maximum]
+) -> Maximum:
+    """The verdict is that of the most rounded likelihood."""
     for _ in range(2):  # The first widths are those of the start, which may be far off.
-        ascent = ascend(settings, rounded(objective, widths := widest(objective.model, beta)), beta)
-        beta, trace, before = ascent.coef, ascent.trace, ascent.coef
-    status, gaps = ascent.status, _gaps(objective.model, beta)
-    if status != "converged":
-        return ascent._replace(last=ascent.last._replace(point=ascent.last.point._replace(value=objective(beta, 0)[0])))
-    finest = np.array([1e-13 * size for _, _, size in gaps])
-    for _ in range(_ROUNDS):
-        if ((widths := widths / _SHRINKING) < finest).any():
-            break
-        stage = rounded(objective, widths)
-        tolerance = 1e-4 * min(min(jump * width for (_, jump, _), width in zip(gaps, widths, strict=True)), 1e-4)
-        start = max((beta + (beta - before) / _SHRINKING, beta), key=lambda point: _height(stage, point))
-        ascent = climb(stage, start, replace(settings, method="auto", tolerance=tolerance), roughly=True)
-        before, beta, trace = beta, ascent.coef, [*trace, *ascent.trace]
-        status = status if ascent.last.decrement < 1e-6 else "max_iter" if ascent.status == "max_iter" else "stalled"
-    beta = max((beta + (beta - before) / (_SHRINKING - 1), beta), key=lambda point: _height(objective, point))
-    spread = with_spread_kinks(objective, beta)
-    last = Newton(spread, "cholesky").propose(evaluate(spread, beta, 2))
-    return Ascent(status, last._replace(step=np.zeros_like(beta), decrement=0.0), trace)
+        widths = widest(objective.model, beta)
+        first = solve_widest(rounded(objective, widths), beta)
+        beta = first.coef
+    if first.status != "converged":
+        return first._replace(objective=objective, value=solver.height(objective, beta), newton=None)
+    return continued(objective, Rounding(objective, widths, beta), solver, first)
 
 
-def _height(objective: Penalised, beta: Array) -> float:
-    return np.nan_to_num(objective(beta, 0)[0], nan=-np.inf)
+def nearly_sharp(objective: Penalised, beta: Array, is_free: Mask) -> tuple[Penalised, Array]:
+    """The objective with its kinks only just rounded, and its maximum over some coefficients near a true one."""
+    stand_in, beta = rounded(objective, 1e-6 * widest(objective.model, beta)), beta.copy()
+    if is_free.any():
+        held = stand_in.conditional(is_free)(beta)
+        beta[is_free] = climb(held, beta[is_free], Settings(), roughly=True).last.point.beta
+    return stand_in, beta
 
 
 def _spread(distances: Array) -> float:

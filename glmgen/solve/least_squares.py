@@ -4,11 +4,11 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.expander import Likelihood, Penalised
-from glmgen.expander.subsets import has_blocks, is_too_wide, sample_size, thinned
+from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.line_search import EPSILON, Point, evaluate, magnitude
 from glmgen.solve.loop import climb
-from glmgen.solve.quasi_newton import starts_without_hessian
+from glmgen.solve.plan import Plan
 from glmgen.solve.settings import TOLERANCE, Settings
 
 # The covariance then keeps nine digits.
@@ -20,12 +20,13 @@ def takes_one_pass(objective: Penalised, settings: Settings) -> bool:
     if not settings.is_least_squares or objective.penalties:
         return False
     model, rows = objective.model, objective.model.in_memory
-    if has_blocks(model) or is_too_wide(model, model.size) or any(X.is_sparse for X in rows.designs[1:]):
+    plan = Plan(model)
+    if not plan.has_dense_hessian or any(X.is_sparse for X in rows.designs[1:]):
         return False
     columns = [piece.values for X in rows.designs[1:] for piece in X.pieces() if piece.width]
     columns += [offset for offset in rows.offsets[1:] if offset is not None]
     is_constant = all(column.strides[0] == 0 for column in columns)
-    return is_constant and (settings.needs_errors or not starts_without_hessian(model))
+    return is_constant and (settings.needs_errors or not plan.starts_on_the_diagonal)
 
 
 def by_one_pass(objective: Penalised, beta: Array) -> Point | Array:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from glmgen.expander import Penalised
-from glmgen.expander.subsets import has_blocks, is_too_wide, pilot_size
+from glmgen.expander.subsets import pilot_size
 from glmgen.solve.aliasing import CERTAIN_RCOND
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.line_search import Point, evaluate, magnitude
 from glmgen.solve.loop import Iteration
-from glmgen.solve.quasi_newton import starts_without_hessian
+from glmgen.solve.plan import Plan
 from glmgen.solve.settings import Settings
 
 
@@ -23,7 +23,7 @@ def from_the_origin(objective: Penalised, settings: Settings) -> tuple[Point, li
         trace = [Iteration(value, decrement, 1.0, "newton") for _, decrement, (value, _, _) in steps[:-1]]
         if Cholesky(hessian).rcond > CERTAIN_RCOND:
             return Point(beta, value, gradient, hessian, True, magnitude(hessian.diagonal(), beta)), trace
-    if is_too_wide(model, model.size) or has_blocks(model) or starts_without_hessian(model):
+    if not Plan(model).has_cheap_steps:
         return None
     with np.errstate(all="ignore"):
         point = evaluate(objective, np.zeros(model.size), 2)

@@ -5,15 +5,10 @@ from collections import deque
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.expander import Expansion, Likelihood, Penalised
+from glmgen.expander import Expansion, Penalised
 from glmgen.expander.subsets import (
-    factorisation_cost,
-    has_blocks,
     hessian_cost,
-    is_too_wide,
     pilot_rows,
-    pilot_size,
-    row_width,
     sample_size,
     thinned,
 )
@@ -23,10 +18,9 @@ from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import Centred, Diagonal, TwoLevel
 from glmgen.solve.directions import Direction, Proposal
 from glmgen.solve.line_search import Point
+from glmgen.solve.plan import TRIAL_STEPS, Plan
 
-_MEMORY, _TRIAL_STEPS = 20, 4
-# With fewer, a whole fit by Newton's method takes a few milliseconds.
-_FEWEST_ENTRIES = 200_000
+_MEMORY = 20
 
 
 class QuasiNewton(Direction):
@@ -41,7 +35,8 @@ class QuasiNewton(Direction):
         self._random = np.random.default_rng(seed)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=None if name == "bfgs" else _MEMORY)
         self._previous: Point | None = None
-        self._is_far, self._is_exact = True, has_blocks(objective.likelihood)
+        self._plan = Plan(objective.likelihood)
+        self._is_far, self._is_exact = True, self._plan.uses_blocks
 
     def propose(self, point: Point) -> Proposal:
         if self._is_far:
@@ -73,7 +68,7 @@ class QuasiNewton(Direction):
 
     def _sampled_curvature(self, beta: Array) -> Curvature:
         model, penalties = self._objective.likelihood, self._objective.penalties
-        if is_too_wide(model, len(beta)) and not self._is_exact:
+        if Plan(model, len(beta)).is_too_wide and not self._is_exact:
             return Diagonal(self._objective.hessian_operator(beta).diagonal())
         if model is None or self._is_exact or model.n_rows <= sample_size(len(beta)):
             return exact_curvature(self._objective, beta)
@@ -90,32 +85,7 @@ class QuasiNewton(Direction):
         return pool.take(np.sort(self._random.choice(pool.n_rows, count, replace=False)))
 
 
-def pilot_cost(model: Likelihood) -> float:
-    """Of the pilot's Hessian and its factorisation, in passes over all the rows."""
-    if has_blocks(model) or not model.is_local:
-        return hessian_cost(model) * has_blocks(model)
-    return hessian_cost(model) * min(pilot_size(model) / model.n_rows, 1.0) + factorisation_cost(model)
-
-
-def starts_without_hessian(model: Likelihood) -> bool:
-    """The centred diagonal takes some four steps to show its rate, so those must cost less than two pilots."""
-    if model.size < 50 or model.n_rows < 2 * model.size:
-        return False
-    entries, is_sparse = row_width(model)
-    if model.n_rows * entries < _FEWEST_ENTRIES:
-        return False
-    # With factors, the diagonal is itself several passes' work.
-    return pilot_cost(model) > (3 * _TRIAL_STEPS if is_sparse else _TRIAL_STEPS / 2)
-
-
-def opening_pays(model: Likelihood) -> bool:
-    if starts_without_hessian(model):
-        return True
-    cost, rows = hessian_cost(model), pilot_size(model)
-    return model.n_rows >= 3 * rows and (cost - 1) * model.n_rows > 1.5 * cost * rows
-
-
-class Opening(QuasiNewton):
+class WarmStart(QuasiNewton):
     """L-BFGS on the cheapest curvature that serves: the centred diagonal, and then the pilot's Hessian.
 
     Each is kept for as long as its cheaper passes are expected to save more than they cost.
@@ -125,10 +95,10 @@ class Opening(QuasiNewton):
 
     def __init__(self, objective: Penalised, is_final: bool) -> None:
         super().__init__("lbfgs", objective, seed=0)
-        self._model, self._is_diagonal = objective.model, starts_without_hessian(objective.model)
+        self._model, self._is_diagonal = objective.model, self._plan.starts_on_the_diagonal
         self._pilot, self._cost = pilot_rows(self._model), hessian_cost(self._model)
         self._decrements: list[float] = []
-        self._price = pilot_cost(self._model)
+        self._price = self._plan.pilot_cost
         self._is_sparse = any(X.is_sparse for X in self._pilot.designs)
         if self._is_diagonal:
             self.patience, self.doubt, self.is_final = 150, 30.0, is_final
@@ -137,7 +107,7 @@ class Opening(QuasiNewton):
         proposal = super().propose(point)
         if self._is_diagonal and not self._is_sparse:  # It changes only in scale, so the corrections are worth more.
             self._is_far = False
-            if not self._decrements and self._price < 2 * _TRIAL_STEPS and self._is_too_long(proposal):
+            if not self._decrements and self._price < 2 * TRIAL_STEPS and self._is_too_long(proposal):
                 self._leave_the_diagonal()
                 proposal = super().propose(point)
         self._is_far |= self._is_rough
@@ -190,9 +160,9 @@ class Opening(QuasiNewton):
     def _weigh_the_diagonal(self, share: float, tolerance: float) -> None:
         """Its rate is uneven, so it is given until it has cost half of what the pilot would."""
         steps, decrement, price = len(self._decrements), self._decrements[-1], self._price
-        if steps <= max(_TRIAL_STEPS, price / 2):
+        if steps <= max(TRIAL_STEPS, price / 2):
             return
-        span = max(_TRIAL_STEPS, steps // 2)
+        span = max(TRIAL_STEPS, steps // 2)
         rate = min(abs(decrement / self._decrements[-1 - span]) ** (1 / span), 0.99)
         left = np.log(tolerance / self.doubt / max(decrement, 1e-300)) / np.log(max(rate, 1e-300))
         if steps > 100 or left + self._cost > price + min(self._costs(decrement, share, tolerance)):
@@ -209,7 +179,7 @@ class Opening(QuasiNewton):
         return passes
 
 
-class WideOpening(QuasiNewton):
+class WideWarmStart(QuasiNewton):
     """L-BFGS on the Hessian's diagonal. While each pass halves the decrement, conjugate gradients do no better."""
 
     patience = 50

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.subsets import has_blocks, hessian_cost, is_too_wide, pilot_rows, sample_size, thinned
+from glmgen.expander.subsets import hessian_cost, pilot_rows, sample_size, thinned
 from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
@@ -15,7 +15,7 @@ from glmgen.solve.kinks import for_a_search
 from glmgen.solve.least_squares import by_one_pass, takes_one_pass
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import NotFiniteError, climb
-from glmgen.solve.quasi_newton import starts_without_hessian
+from glmgen.solve.plan import Plan
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
 
@@ -25,10 +25,11 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
     model, is_direct = objective.model, takes_one_pass(objective, settings)
     pilot = thinned(model, sample_size(model.size)) if is_direct else pilot_rows(model, is_reused=True)
     zeros = np.zeros(model.size)
-    is_wide = is_too_wide(model, model.size) and not has_blocks(model)
+    plan = Plan(model)
+    is_wide = plan.is_too_wide and not plan.uses_blocks
     slots = [slot for slot, span in enumerate(model.slices) if span.stop > span.start]
     begins_at_zero = settings.is_concave and pilot is model and settings.method != "irls"
-    has_dear_steps = is_wide or has_blocks(model) or starts_without_hessian(model)
+    has_dear_steps = not plan.has_cheap_steps
     if begins_at_zero and not has_dear_steps:
         yield zeros
     sample = rows_to_search(model)
@@ -82,7 +83,7 @@ def in_stages(model: Likelihood, found: Moments | None, beta: Array, slots: Sequ
     Until the covariates explain what they can, a scale or a shape mistakes their effect for its own, and may follow
     that onto a plateau.
     """
-    sample = model.in_memory if has_blocks(model) else thinned(model, sample_size(model.size))
+    sample = model.in_memory if Plan(model).uses_blocks else thinned(model, sample_size(model.size))
     first, span = slots[0], model.slices[slots[0]]
     u = list(sample.predictors(beta).T)
     alone = sample.replace(

@@ -7,9 +7,9 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.expander import Penalised
-from glmgen.expander.subsets import is_narrow
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.loop import Ascent, NotFiniteError
+from glmgen.solve.plan import Plan
 
 # An information this ill conditioned, after Newton's method has been slow, is taken for a singular one.
 _NEARLY_SINGULAR = 1e-4
@@ -31,7 +31,7 @@ def look_further(objective: Penalised, ascent: Ascent, run: Callable[[Penalised,
         ascent.status not in ("converged", "stalled")
         or curvature is None
         or not curvature.is_dense
-        or not is_narrow(len(ascent.coef))
+        or not Plan(None, len(ascent.coef)).is_narrow
     ):
         return ascent
     is_suspect = curvature.rcond < (_NEARLY_SINGULAR if was_slow else _NEARLY_SINGULAR**2)

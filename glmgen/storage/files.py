@@ -12,6 +12,7 @@ from glmgen.atomic import write_atomically
 from glmgen.errors import DataError, GlmgenError
 from glmgen.inference.estimate import Estimate
 from glmgen.pickling import VERSION
+from glmgen.storage import version_2
 from glmgen.storage.records import estimate_record, read_estimate
 from glmgen.storage.values import FILE
 from glmgen.version import __version__
@@ -44,7 +45,7 @@ def read_file(path: str | os.PathLike[str]) -> Estimate:
             f"{path} has the format version {version}, newer than this glmgen reads ({VERSION}). Upgrade glmgen."
         )
     try:
-        if version not in (1, VERSION):
+        if version not in range(1, VERSION + 1):
             raise ValueError(f"its format version is {version!r}")
         if sealed(record)["sha256"] != record["sha256"]:
             raise ValueError("its content does not match its checksum")
@@ -52,6 +53,8 @@ def read_file(path: str | os.PathLike[str]) -> Estimate:
             from glmgen.storage.version_1 import upgraded
 
             record = upgraded(record, FILE)
+        elif version == 2:
+            record = version_2.upgraded(record)
         return read_estimate(record, FILE)
     except _MALFORMED as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -8,6 +8,7 @@ import numpy as np
 from glmgen.errors import GlmgenWarning, warn
 from glmgen.inference.estimate import Estimate, Training
 from glmgen.optional import require
+from glmgen.storage import version_2
 from glmgen.storage.records import Record, estimate_record, read_estimate
 from glmgen.storage.values import PICKLE
 
@@ -20,11 +21,15 @@ def pickle_record(estimate: Estimate) -> Record:
     rows = estimate.rows("a whole pickle")
     # Partitions are Dask's tasks, which not every release of it or of glmgen can run. So they are packed apart.
     likelihood = rows.whole if rows.whole.is_local else require("cloudpickle", "dask").dumps(rows.whole)
-    fields = {name: getattr(rows, name) for name in ("beta", "prior", "n_given", "unit")}
+    fields = {
+        name: getattr(rows, name)
+        for name in ("beta", "prior", "n_given", "unit", "smooth_precision", "random_precision")
+    }
     return record | {"training": fields | {"whole": likelihood}}
 
 
 def read_pickle_record(record: Record) -> Estimate:
+    record = record if "method" in record else version_2.upgraded(record)
     estimate = read_estimate(record, PICKLE)
     if (rows := record.get("training")) is None:
         return estimate

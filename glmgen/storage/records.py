@@ -5,25 +5,28 @@ from typing import Any
 import numpy as np
 
 from glmgen.arrays import Array
+from glmgen.formula.roles import Role
 from glmgen.inference.covariance import KINDS
-from glmgen.inference.estimate import STATISTICS, Covariance, Estimate, Fingerprint, Kind, Spread
-from glmgen.inference.penalisation import read_penalisation
+from glmgen.inference.estimate import STATISTICS, Covariance, Estimate, Fingerprint, Information, Spread
+from glmgen.inference.information import MOST_KEPT_ENTRIES
+from glmgen.inference.methods import Marginal, Method
 from glmgen.inputs.recipe import Recipe
 from glmgen.model.family import Family
 from glmgen.model.records import family_record, read_family
 from glmgen.solve.aliasing import Aliases
 from glmgen.solve.loop import Iteration
 from glmgen.solve.status import STATUSES
+from glmgen.storage.methods import method_record, read_method
 from glmgen.storage.values import Medium, decode, encode, expect
 
 Record = dict[str, Any]
 
 
 def estimate_record(estimate: Estimate, medium: Medium) -> Record:
-    covariance, root, kind, clusters = estimate.covariance or (None, None, None, ())
+    covariance, root, kind, clusters, whole = estimate.covariance or (None, None, None, (), None)
     return {
         "family": estimate.family if medium.is_pickle else family_record(estimate.family),
-        "kind": estimate.kind.value,
+        "method": method_record(estimate.method),
         "recipe": _recipe_record(estimate.recipe, medium),
         "names": estimate.names,
         "coef": estimate.coef,
@@ -36,7 +39,9 @@ def estimate_record(estimate: Estimate, medium: Medium) -> Record:
         "spreads": {name: _spread_record(x, medium) for name, x in estimate.spreads.items()}
         if estimate.spreads
         else estimate.spreads,
-        "penalty": encode(estimate.penalty),
+        "whole_covariance": whole,
+        "information": estimate.information and _information_record(estimate.information),
+        "plan": estimate.plan and list(estimate.plan),
         **{name: encode(estimate.statistics[name]) for name in STATISTICS if name in estimate.statistics},
         **{name: encode(getattr(estimate, name)) for name in ("loglik", "nobs", "n_dropped", "status", "is_global")},
         "at_edge": estimate.at_edge,
@@ -74,10 +79,17 @@ def read_estimate(record: Record, medium: Medium) -> Estimate:
         None if record[k] is None else _array(record[k], square, k) for k in ("covariance", "covariance_root")
     )
     present = [name for name in STATISTICS if name in record or (name in STATISTICS[:3] and not medium.is_pickle)]
-    spreads = record.get("spreads")
+    spreads, finite = record.get("spreads"), int(np.isfinite(coef).sum())
+    whole = (
+        None
+        if record.get("whole_covariance") is None
+        else _array(record["whole_covariance"], (finite,) * 2, "sandwich")
+    )
+    method = read_method(record["method"], size)
+    _check_random_terms(method, recipe)
     return Estimate(
         family=family,
-        kind=Kind(record["kind"]),
+        method=method,
         recipe=recipe,
         names=names,
         coef=coef,
@@ -90,9 +102,10 @@ def read_estimate(record: Record, medium: Medium) -> Estimate:
         at_edge=list(record["at_edge"]),
         lower_maxima=tuple(float(expect(gap, int | float)) for gap in record.get("lower_maxima", ())),
         aliases=None if record["aliases"] is None else _read_aliases(record["aliases"], coef),
-        covariance=None if matrix is None else Covariance(matrix, root, kind, clusters),
+        covariance=None if matrix is None else Covariance(matrix, root, kind, clusters, whole),
         spreads=None if spreads is None else {name: _read_spread(x, medium) for name, x in spreads.items()},
-        penalty=None if record.get("penalty") is None else read_penalisation(decode(record["penalty"]), size),
+        information=None if record.get("information") is None else _read_information(record["information"], finite),
+        plan=None if record.get("plan") is None else tuple(expect(line, str) for line in record["plan"]),
         remarks=tuple(expect(text, str) for text in record.get("remarks", ())),
         statistics={name: expect(decode(record[name]), int | float | None) for name in present},
         fingerprint=None if record["fingerprint"] is None else _read_fingerprint(record["fingerprint"]),
@@ -157,9 +170,41 @@ def _read_aliases(record: Record, coef: Array) -> Aliases:
     return Aliases(~np.isnan(coef), relations, _array(record["slack"], (count,), "slack"))
 
 
+def _information_record(information: Information) -> Record:
+    upper = information.upper
+    return {"starts": upper.indptr, "columns": upper.indices, "values": upper.data, "layout": information.layout}
+
+
+def _read_information(record: Record, size: int) -> Information:
+    from scipy.sparse import csr_array
+
+    parts = np.array(record["values"], float), np.array(record["columns"], int), np.array(record["starts"], int)
+    upper, layout = csr_array(parts, shape=(size, size)), _array(record["layout"], (size,), "layout").astype(np.intp)
+    upper.check_format(full_check=True)
+    if not np.isfinite(upper.data).all() or np.count_nonzero(layout < 0) * size > MOST_KEPT_ENTRIES:
+        raise ValueError("its information is malformed")
+    return Information(upper, layout)
+
+
+def _check_random_terms(method: Method, recipe: Recipe) -> None:
+    terms = recipe.terms or ()
+    widths = [len(terms[slot].by_group(term)[0]) for slot, term, _ in recipe.placed_terms if term.role is Role.RANDOM]
+    variances, errors = (method.variances, method.variance_errors) if isinstance(method, Marginal) else ((), None)
+    earlier = [k for width in widths for k in range(width)]
+    if len(variances) != len(earlier) or any(len(x.correlations) > k for x, k in zip(variances, earlier, strict=True)):
+        raise ValueError("its variances do not match its random terms")
+    if errors is not None:
+        shown, count = errors.coupling.shape
+        if shown != recipe.shown.sum() or [each.shape for each in errors.changes] != [(count, k, k) for k in widths]:
+            raise ValueError("the errors of its variances are malformed")
+
+
 def _read_fingerprint(record: Record) -> Fingerprint:
-    optional = (expect(record[key], str | None) for key in ("order", "dropped"))
-    return Fingerprint(expect(record["responses"], str), expect(record["known"], dict), *optional)
+    order, dropped = (expect(record[key], str | None) for key in ("order", "dropped"))
+    masses, is_weighted = expect(record.get("masses"), str | None), expect(record.get("is_weighted", False), bool)
+    return Fingerprint(
+        expect(record["responses"], str), expect(record["known"], dict), order, dropped, masses, is_weighted
+    )
 
 
 def _array(data: Any, shape: tuple[int, ...], what: str) -> Array:

@@ -11,8 +11,9 @@ from glmgen.formula.contrasts import MARKINGS, Coding, Codings
 from glmgen.formula.functions import FUNCTIONS
 from glmgen.formula.limits import MOST_COLUMNS
 from glmgen.formula.parsing import require_typed
+from glmgen.formula.roles import Role
 from glmgen.formula.schema import Schema
-from glmgen.formula.terms import ROLES, Block, Term, Terms, Variable
+from glmgen.formula.terms import Block, Term, Terms, Variable
 from glmgen.formula.transforms import TRANSFORMS
 from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform
 from glmgen.storage.values import Medium, expect
@@ -33,12 +34,16 @@ def terms_record(terms: Terms, medium: Medium) -> Record:
         "text": terms.text,
         "variables": [_variable_record(variable, medium) for variable in terms.variables],
         "offsets": [_variable_record(variable, medium) for variable in terms.offsets],
-        "terms": [vars(term) | {"blocks": [dict(vars(block)) for block in term.blocks]} for term in terms.terms],
+        "terms": [_term_record(term) for term in terms.terms],
         "schemas": {
             name: vars(schema) | {"kind": schema.kind.value, "levels": medium.encode(schema.levels)}
             for name, schema in terms.schemas.items()
         },
     }
+
+
+def _term_record(term: Term) -> Record:
+    return vars(term) | {"role": term.role.value, "blocks": [dict(vars(block)) for block in term.blocks]}
 
 
 def _variable_record(variable: Variable, medium: Medium) -> Record:
@@ -104,8 +109,10 @@ def _read_term(record: Record, variables: tuple[Variable, ...]) -> Term:
         )
         for block in record["blocks"]
     ]
-    role, label = ROLES[ROLES.index(record.get("role", "fixed"))], expect(record.get("label", ""), str)
-    return Term(tuple(map(number, record["variables"])), tuple(blocks), float(record["scale"]), role, label)
+    role, label = Role(record.get("role", "fixed")), expect(record.get("label", ""), str)
+    are_independent = expect(record.get("are_independent", False), bool)
+    numbers = tuple(map(number, record["variables"]))
+    return Term(numbers, tuple(blocks), float(record["scale"]), role, label, are_independent)
 
 
 def _read_variable(record: Record, medium: Medium, codings: Codings | None) -> Variable:

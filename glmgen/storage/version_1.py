@@ -15,24 +15,25 @@ from glmgen.formula.functions import FUNCTIONS
 from glmgen.formula.parsing import Source, require_typed
 from glmgen.formula.syntax import read_expression
 from glmgen.formula.tree import Call, Marking, Name, Node, Opaque, Transform, first_opaque
-from glmgen.inference.estimate import Kind
+from glmgen.storage import version_2
 from glmgen.storage.terms import Record, tree_record
 from glmgen.storage.values import Medium, expect
 
 _KINDS = {
-    "is_quasi": Kind.QUASI,
-    "estimates_dispersion": Kind.CLASSICAL_WITH_DISPERSION,
-    "is_classical": Kind.CLASSICAL,
-    "has_prior": Kind.POSTERIOR_MODE,
+    "is_quasi": "quasi",
+    "estimates_dispersion": "classical with a dispersion",
+    "is_classical": "classical",
+    "has_prior": "posterior mode",
 }
 _MOST_CHARACTERS = 10_000
 
 
 def upgraded(record: Record, medium: Medium) -> Record:
-    kind = next((kind for flag, kind in _KINDS.items() if expect(record[flag], bool)), Kind.MAXIMUM_LIKELIHOOD)
+    kind = next((kind for flag, kind in _KINDS.items() if expect(record[flag], bool)), "maximum likelihood")
     recipe = record["recipe"]
     terms = None if recipe["terms"] is None else [_terms(slot, medium) for slot in recipe["terms"]]
-    return record | {"kind": kind, "recipe": recipe | {"terms": terms}, "aliases": None, "fingerprint": None}
+    changes = {"kind": kind, "recipe": recipe | {"terms": terms}, "aliases": None, "fingerprint": None}
+    return version_2.upgraded(record | changes)
 
 
 def _terms(record: Record, medium: Medium) -> Record:

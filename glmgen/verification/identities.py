@@ -66,6 +66,8 @@ class _Points:
 
 
 def check_identities(family: Family, kernel: Kernel) -> list[Check]:
+    if family.working:
+        return [Check(_TOTAL, "skipped", "A working density is only a loss, which needs no total.")]
     if any(_is_difference(family, end) for end in family.known):
         return [Check(_TOTAL, "skipped", "This is the probability of an interval, which has no total over y.")]
     with np.errstate(all="ignore"):

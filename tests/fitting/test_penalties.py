@@ -126,14 +126,14 @@ def test_the_marginal_likelihoods_gradient_in_both_slots():
 def test_a_gaussians_laplace_likelihood_is_exact(terms):
     fit = gg.fit("gaussian", f"real ~ x + {terms}", DATA)
     table, covariance = fit.variance_components, np.exp(fit.coef[2]) * np.eye(len(DATA))
-    columns = {"Intercept": np.ones(len(DATA)), "z": DATA.z, "h[a]": DATA.h == "a", "h[b]": DATA.h == "b"}
+    columns = {"Intercept": np.ones(len(DATA)), "z": DATA.z, "h[T.b]": DATA.h == "b"}
     for group in table.index.unique("group"):
         own, codes = table.xs(group, level="group"), DATA.groupby(group.split(":")).ngroup().to_numpy()
         Z, correlations = (
             np.column_stack([columns[term] for _, term in own.index]) * own.sd.to_numpy(),
             np.eye(len(own)),
         )
-        if len(own) > 1:
+        if len(own) > 1 and "||" not in terms:
             correlations[-1, -2] = correlations[-2, -1] = own.correlation.iloc[-1]
         covariance += (codes[:, None] == codes) * (Z @ np.nan_to_num(correlations) @ Z.T)
     assert fit.converged

@@ -107,7 +107,7 @@ def test_a_wide_sparse_design_uses_conjugate_gradients(monkeypatch):
     X = scipy.sparse.hstack([np.ones((3000, 1)), scipy.sparse.random(3000, 60, 0.1, rng=random)], "csr")
     y = random.poisson(np.exp(X @ random.normal(0, 0.3, 61)))
     reference = gg.fit_matrix("poisson", X.toarray(), y)
-    monkeypatch.setattr(subsets, "_MOST_DENSE", 10)
+    monkeypatch.setattr(subsets, "MOST_DENSE", 10)
     fit = gg.fit_matrix("poisson", X, y)
     assert estimate_of(fit).covariance is None
     assert_same_fit(fit, reference)

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::glmgen.errors.ConvergenceWarnin
 def width(request, monkeypatch):
     """Any sparse design takes the path of a very wide one."""
     if request.param == "wide":
-        monkeypatch.setattr(subsets, "_MOST_DENSE", 0)
+        monkeypatch.setattr(subsets, "MOST_DENSE", 0)
 
 
 def name(options):
@@ -50,7 +50,7 @@ def test_a_maximum_on_a_wall_or_at_infinity_is_never_converged(options, toleranc
 @pytest.mark.parametrize(("family", "response"), [("poisson", "count"), ("bernoulli", "event")])
 @pytest.mark.parametrize("firm", [0, 7])
 def test_a_wide_fit_finds_a_separated_level_even_if_it_is_the_reference(firm, family, response, options, monkeypatch):
-    monkeypatch.setattr(subsets, "_MOST_DENSE", 0)
+    monkeypatch.setattr(subsets, "MOST_DENSE", 0)
     data = mixed(20_000).assign(firm=np.arange(20_000) % 200)
     data.loc[data.firm == firm, response] = 0
     fit, rest = (
@@ -100,7 +100,7 @@ def test_a_wide_fit_finds_the_same_aliased_columns(terms, most_coupled, monkeypa
     data = mixed(1000).assign(size=lambda d: np.sin(d.firm))
     with pytest.warns(gg.RankWarning):
         narrow = gg.fit("poisson", f"count ~ {terms} + I(2 * x)", data)
-        monkeypatch.setattr(subsets, "_MOST_DENSE", 0)
+        monkeypatch.setattr(subsets, "MOST_DENSE", 0)
         monkeypatch.setattr(sparse_aliasing, "_MOST_COUPLED", most_coupled)
         wide = gg.fit("poisson", f"count ~ {terms} + I(2 * x)", data)
     assert (wide.status, wide.df_resid) == ("converged", narrow.df_resid)

@@ -10,6 +10,7 @@ from glmgen.bundle.terms.fields import Field, Fields
 from glmgen.bundle.terms.trees import Translator
 from glmgen.formula.evaluation import evaluating
 from glmgen.formula.reliance import always_needed
+from glmgen.formula.roles import Role
 from glmgen.formula.terms import Block, Term, Terms, Variable
 from glmgen.inference.estimate import Estimate
 
@@ -71,7 +72,7 @@ class _Writer:
             variable = terms.variables[number]
             coding = variable.coding(is_reduced)
             if variable.has_indicators(is_reduced):
-                level = self._level(variable, term.role == "random" and number == term.variables[-1])
+                level = self._level(variable, term.role is Role.RANDOM and number == term.variables[-1])
                 table = code.table([-1, *(coding.columns or ())], "int")
                 cells.append((code.let(f"{table}[{level} + 1]", "int"), stride))
             else:

@@ -1,21 +1,16 @@
-"""Transforms in C. Every spline becomes a table of polynomials, which is read off the spline itself."""
+"""Transforms in C. Every spline becomes a table of polynomials."""
 
-import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from glmgen.arrays import Array
 from glmgen.bundle.terms.code import Code, NoCError, Number, Several
 from glmgen.formula.smooths import SMOOTHS, margin_values
-from glmgen.formula.transforms import SPLINES, TRANSFORMS, options_of, transform
-
-_ROUNDING = 1e-12
+from glmgen.formula.spline_pieces import Pieces, pieces_of, pieces_of_transform
+from glmgen.formula.transforms import SPLINES, TRANSFORMS, options_of
 
 
 def transformed(code: Code, name: str, state: Mapping[str, Any], values: Sequence[Any], keywords: Any) -> Any:
@@ -29,20 +24,14 @@ def transformed(code: Code, name: str, state: Mapping[str, Any], values: Sequenc
     if name not in SPLINES:
         return _scaled(code, state, x)
     is_bounded = options.get("extrapolation") in ("raise", "na", "zero", "clip")
-    is_cyclic = state.get("cyclic", False)
-
-    def basis(points: Array) -> Array:
-        lenient = options | {"extrapolation": "extend"} if "extrapolation" in options else options
-        return np.array(list(transform(name, points, dict(lenient), copy.deepcopy(dict(state))).values()))
-
-    c, knots = code.double(x), np.unique(state["knots"])
+    c = code.double(x)
     low, high = (code.double(float(state.get(f"{side}_bound", 0.0))) for side in ("lower", "upper"))
     inside = f"{c} >= {low} && {c} <= {high}"
     if options.get("extrapolation") == "clip":
         c = code.let(f"{c} < {low} ? {low} : {c} > {high} ? {high} : {c}")
     elif is_bounded and options["extrapolation"] != "zero":
         c = code.let(f"{inside} ? {c} : NAN")
-    columns = _spline(code, c, basis, knots, int(options.get("degree", 3)), is_cyclic)
+    columns = _spline(code, c, pieces_of_transform(name, options, state))
     if options.get("extrapolation") == "zero":
         code.lines.append(f"for (int k = 0; k < {columns[1]} && !({inside}); k++) {columns[0]}[k] *= 0;")
     return _columns(*columns)
@@ -78,7 +67,7 @@ def _smooth(code: Code, state: Mapping[str, Any], variables: Sequence[Any]) -> S
     product, width = "", 1
     for margin, x in zip(state["margins"], variables, strict=False):
         knots, is_cyclic = np.array(margin["knots"]), margin["is_cyclic"]
-        own, count = _spline(code, code.double(x), partial(margin_values, margin), knots, 3, is_cyclic)
+        own, count = _spline(code, code.double(x), pieces_of(partial(margin_values, margin), knots, 3, is_cyclic))
         if product:
             factor, own = own, code.array(width * count)
             cell = f"{product}[k / {count}] * {factor}[k % {count}]"
@@ -88,22 +77,12 @@ def _smooth(code: Code, state: Mapping[str, Any], variables: Sequence[Any]) -> S
     return _columns(product, width)
 
 
-def _spline(
-    code: Code, x: str, basis: Callable[[Array], Array], knots: Array, degree: int, is_cyclic: bool
-) -> tuple[str, int]:
-    """An array of the basis's values, and its length. A piece on each side of the knots reaches to infinity."""
-    span = knots[-1] - knots[0]
-    edges, pieces = np.r_[knots[0] - span, knots, knots[-1] + span], []
-    for low, high in pairwise(edges):
-        points = low + (high - low) * (1 + chebyshev.chebpts1(degree + 1)) / 2
-        series = chebyshev.chebfit(2 * (points - low) / (high - low) - 1, basis(points).T, degree).T
-        # Far out, the rounding error of a term that should be 0 would grow.
-        is_outer = low < knots[0] or high > knots[-1]
-        pieces.append(np.where(is_outer & (abs(series) < _ROUNDING * abs(series).max()), 0.0, series))
-    if is_cyclic:
+def _spline(code: Code, x: str, pieces: Pieces) -> tuple[str, int]:
+    """An array of the basis's values, and its length."""
+    knots, (_, count, terms) = pieces.edges[1:-1], pieces.series.shape
+    if pieces.is_cyclic:
         first = code.double(knots[0])
-        x = code.let(f"{first} + @mod({x} - {first}, {code.double(span)})")
-    count = len(pieces[0])
-    tables, values = f"{code.table(edges)}, {len(knots)}, {code.table(pieces)}", code.array(count)
-    code.lines.append(f"@spline({x}, {tables}, {degree}, {count}, {values});")
+        x = code.let(f"{first} + @mod({x} - {first}, {code.double(knots[-1] - knots[0])})")
+    tables, values = f"{code.table(pieces.edges)}, {len(knots)}, {code.table(list(pieces.series))}", code.array(count)
+    code.lines.append(f"@spline({x}, {tables}, {terms - 1}, {count}, {values});")
     return values, count

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmgen.arrays import Array
 from glmgen.data.column import Column, Kind, Level
 from glmgen.data.frame import Frame
 from glmgen.data.rows import as_index
@@ -16,6 +17,7 @@ from glmgen.expander import Expansion
 from glmgen.expander.partitioned import Partition, over_partitions
 from glmgen.expander.subsets import gathering_stride
 from glmgen.formula.learning import Place, completed, distinct_cells, large_blocks, occurring_cells
+from glmgen.formula.moments import Sums
 from glmgen.formula.parsing import Source
 from glmgen.formula.terms import Codes, Terms, Variable
 from glmgen.formula.tree import Call, inputs
@@ -24,7 +26,7 @@ from glmgen.inputs.arguments import Data, Given, RowValues, is_number
 from glmgen.inputs.frames import Formulas
 from glmgen.inputs.partitions.aligning import together
 from glmgen.inputs.partitions.gathering import gathered, placed
-from glmgen.inputs.partitions.settling import Request, Sums, partition_sums, settled
+from glmgen.inputs.partitions.settling import Request, partition_sums, settled
 from glmgen.inputs.recipe import Inputs, Recipe
 from glmgen.model.family import Family
 from glmgen.optional import require
@@ -115,7 +117,9 @@ def _frozen(formulas: Formulas, partitions: list[Partition]) -> Formulas:
     def sample(nodes: list[Call]) -> Frame:
         names = list(dict.fromkeys(name for node in nodes for name in inputs(node)))
         most = max(_MOST_ROWS_FOR_KNOTS // len(partitions), 100)
-        return Frame.of(pd.concat(over_partitions(partial(_with_extremes, formulas, names, most), partitions)))
+        parts, counts = zip(*over_partitions(partial(_with_extremes, formulas, names, most), partitions), strict=True)
+        every = np.concatenate(counts)
+        return Frame.of(pd.concat(parts)).counted(None if (every == 1).all() else every)
 
     sources = iter(settled(_sources(formulas), ask, sample))
 
@@ -129,17 +133,27 @@ def _frozen(formulas: Formulas, partitions: list[Partition]) -> Formulas:
     return replace(formulas, slots=slots)
 
 
-def _with_extremes(formulas: Formulas, names: list[str], most: int, partition: pd.DataFrame) -> pd.DataFrame:
-    rows = partition[names].iloc[as_index(formulas.complete(Frame.of(partition)).numbers)]
+def _with_extremes(
+    formulas: Formulas, names: list[str], most: int, partition: pd.DataFrame
+) -> tuple[pd.DataFrame, Array]:
+    """With their counts."""
+    frame, _, numbers = formulas.complete(Frame.of(partition))
+    counts = np.ones(frame.n_rows) if frame.counts is None else frame.counts
+    rows, counts = partition[names].iloc[as_index(numbers)][counts > 0], counts[counts > 0]
     if len(rows) <= most:
-        return rows
+        return rows, counts
     ends = [place for _, x in rows.select_dtypes("number").items() for place in (x.argmin(), x.argmax())]
-    return rows.iloc[np.union1d(ends, np.arange(0, len(rows), len(rows) // most + 1)).astype(int)]
+    chosen = np.union1d(ends, np.arange(0, len(rows), len(rows) // most + 1)).astype(int)
+    return rows.iloc[chosen], counts[chosen]
 
 
 def _sums(formulas: Formulas, requests: list[Request], partition: pd.DataFrame) -> list[Sums]:
     frame = formulas.complete(Frame.of(partition)).frame
-    return [partition_sums(request, frame) for request in requests if frame.n_rows]
+    return [partition_sums(request, frame) for request in requests if _counts_for_something(frame)]
+
+
+def _counts_for_something(frame: Frame) -> bool:
+    return frame.n_rows > 0 and (frame.counts is None or bool(frame.counts.any()))
 
 
 def _survey(formulas: Formulas, count: int, partition: pd.DataFrame) -> _Survey:

@@ -1,6 +1,5 @@
 """Freeze aggregates and transforms for all partitions, from sums that each partition returns."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,36 +12,12 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError
 from glmgen.formula.arithmetic import doubles, is_numeric
 from glmgen.formula.evaluation import OWN_TRANSFORM, apply, evaluate, evaluating, freeze
+from glmgen.formula.moments import NOTHING, Sums, Totals, next_sums, state_of, statistic
 from glmgen.formula.parsing import Source
 from glmgen.formula.smooths import SMOOTHS
 from glmgen.formula.transforms import SPLINES, options_of, transform
 from glmgen.formula.tree import Aggregate, Call, Constant, Node, Transform, inputs, walk
-from glmgen.formula.values import read_result, to_python
-
-
-class Sums(NamedTuple):
-    """Σp² and Σxp² in one partition, where p is the next polynomial; and x's least and greatest, and size."""
-
-    norm: float
-    moment: float
-    ends: pd.Series
-    size: int
-
-
-class Totals(NamedTuple):
-    """The recurrence, so far, of the polynomials that are orthogonal on the data. It starts with the mean and count."""
-
-    centres: tuple[float, ...]
-    norms: tuple[float, ...]
-    low: Any
-    high: Any
-    size: int
-
-    def advanced(self, parts: Sequence[Sums]) -> "Totals":
-        norm, moment = math.fsum(part.norm for part in parts), math.fsum(part.moment for part in parts)
-        ends, size = pd.concat([part.ends for part in parts]).dropna(), sum(part.size for part in parts)
-        low, high = read_result(ends.min(), -1, ""), read_result(ends.max(), -1, "")
-        return Totals((*self.centres, moment / norm if norm else 0.0), (*self.norms, norm), low, high, size)
+from glmgen.formula.values import to_python
 
 
 class Request(NamedTuple):
@@ -51,22 +26,19 @@ class Request(NamedTuple):
     so_far: Totals
 
 
-_NOTHING = Totals((), (), None, None, 0)
-
-
 def partition_sums(request: Request, frame: Frame) -> Sums:
+    if frame.counts is not None:
+        counts = frame.counts[frame.counts > 0]
+        frame = frame.take(frame.counts > 0, inputs(request.argument)).counted(counts)
     with evaluating(request.term):
         value = evaluate(request.argument, frame)
         found = [apply(Aggregate(end, (request.argument,)), [value], frame.n_rows, None) for end in ("min", "max")]
     is_ordered = isinstance(value, Column) and value.is_ordered
     ends = pd.Series(found, dtype=to_python(value).dtype if is_ordered else None)
+    counts = np.ones(frame.n_rows) if frame.counts is None else frame.counts
     if not is_numeric(value):
-        return Sums(frame.n_rows, np.nan, ends, frame.n_rows)
-    x, centres, norms = (x := doubles(value))[~np.isnan(x)], request.so_far.centres, request.so_far.norms
-    before, p = np.zeros_like(x), np.ones_like(x)
-    for k, centre in enumerate(centres):
-        before, p = p, (x - centre) * p - (norms[k] / norms[k - 1] * before if k else 0)
-    return Sums(p @ p, (x * p) @ p, ends, frame.n_rows)
+        return Sums(counts.sum(), np.nan, ends, counts.sum())
+    return next_sums(doubles(value), counts, request.so_far)._replace(ends=ends)
 
 
 def settled(
@@ -85,10 +57,10 @@ def settled(
             with evaluating(term):
                 if node in smooths:
                     done[node] = freeze(node, rows)[0]
-                elif (frozen := _frozen(node, known.get(node, _NOTHING))) is not None:
+                elif (frozen := _frozen(node, known.get(node, NOTHING))) is not None:
                     done[node] = frozen
         if not done:
-            requests = [Request(term, node.arguments[0], known.get(node, _NOTHING)) for node, term in ready.items()]
+            requests = [Request(term, node.arguments[0], known.get(node, NOTHING)) for node, term in ready.items()]
             for node, request, parts in zip(ready, requests, zip(*ask(requests), strict=True), strict=True):
                 known[node] = request.so_far.advanced(parts)
         sources = [Source(source.name, _substituted(source.node, done)) for source in sources]
@@ -122,39 +94,19 @@ def _frozen(node: Call, totals: Totals) -> Node | None:
     count = len(node.arguments)
     keywords = dict(zip(node.keywords, values[count:], strict=True))
     if isinstance(node, Transform):
-        state = _state(node.function, options_of(node.function, values[:count], keywords), totals)
+        options = options_of(node.function, values[:count], keywords)
+        if node.function not in SPLINES:
+            state = state_of(node.function, options, totals)
+        else:
+            state = _spline_state(node.function, options, totals.low, totals.high) if totals.norms else None
         return None if state is None else replace(node, state=state)
     if node.function in ("median", "quantile"):
         raise DataError(f"a {node.function} cannot be settled across Dask's partitions. Write its value.")
     if len(totals.norms) <= (node.function in ("std", "var")):
         return None
-    return Constant(_statistic(node.function, totals, keywords.get("ddof", 1)))
-
-
-def _statistic(name: str, totals: Totals, ddof: Any) -> object:
-    count, mean = totals.norms[0], totals.centres[0]
-    if name not in ("min", "max", "size") and not is_numeric(totals.low):
-        raise DataError(f"on Dask, a {name} needs numbers. Of times, take the min or the max.")
-    if name in ("std", "var"):
-        return (totals.norms[1] / (count - ddof)) ** (0.5 if name == "std" else 1)
-    return {"min": totals.low, "max": totals.high, "size": totals.size, "mean": mean, "sum": mean * count}[name]
-
-
-def _state(name: str, options: dict[str, Any], totals: Totals) -> dict[str, Any] | None:
-    centres, norms = totals.centres, totals.norms
-    if options.get("raw"):
-        return {}
-    if len(norms) <= (0 if name in (*SPLINES, "center") else options["degree"] if name == "poly" else 1):
-        return None
-    if name in SPLINES:
-        return _spline_state(name, options, totals.low, totals.high)
-    if name == "poly":
-        return {"alpha": dict(enumerate(centres[:-1])), "norms2": dict(enumerate(norms))}
-    centre, spread = options.get("center", True), options.get("scale", options.get("rescale", False))
-    centre, ddof = centres[0] if centre is True else None if centre is False else centre, options.get("ddof", 1)
-    if spread is True:
-        spread = np.sqrt((norms[1] + norms[0] * (centres[0] - (centre or 0)) ** 2) / (norms[0] - ddof))
-    return {"ddof": ddof, "center": centre, "scale": None if spread is False else spread}
+    if node.function not in ("min", "max", "size") and not is_numeric(totals.low):
+        raise DataError(f"on Dask, a {node.function} needs numbers. Of times, take the min or the max.")
+    return Constant(statistic(node.function, totals, keywords.get("ddof", 1)))
 
 
 def _spline_state(name: str, options: dict[str, Any], low: float, high: float) -> dict[str, Any]:

@@ -30,13 +30,12 @@ def gev(mu: LinkLike = "identity", sigma: LinkLike = "log", xi: LinkLike = "iden
 
 
 def asymmetric_laplace(q: float = 0.5, mu: LinkLike = "identity", sigma: LinkLike = "log") -> Family:
-    """With the quantile mu at the level q, and the scale sigma. It gives quantile regression."""
+    """With the quantile mu at the level q, and the scale sigma. It is the loss of quantile regression."""
     low = exact("q", q, 0, 1)
     high, loss = 1 - low, (Abs(_y - _mu) + (2 * low - 1) * (_y - _mu)) / 2
     return Family(
         "asymmetric_laplace", density=low * high / _sigma * exp(-loss / _sigma), response=_y, support="real",
-        links={_mu: mu, _sigma: sigma}, mean=_mu + _sigma * (1 / low - 1 / high),
-        variance=_sigma**2 * (1 / low**2 + 1 / high**2),
+        links={_mu: mu, _sigma: sigma}, working=True,
         cdf=Piecewise((low * exp(high * _z), _z < 0), (1 - high * exp(-low * _z), True)),
     )  # fmt: skip
 

@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Indices
 from glmgen.expander import Design, Expansion, Penalised
-from glmgen.expander.bordered import Bordered, bordered_products, large_factors, meetings
+from glmgen.expander.bordered import Bordered, bordered_products, large_factors, layout_of, meetings
 from glmgen.expander.memory import require_room_for_hessian
-from glmgen.expander.subsets import has_blocks, is_narrow
 from glmgen.solve.curvature.base import Curvature, row_products, unit_scale
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.elimination import Places, factorised
 from glmgen.solve.curvature.qr import LEAST_RCOND, factorise
+from glmgen.solve.plan import Plan
 
 
 class Blocks(Curvature):
-    """-H = [[K, B], [B', E]], by way of W = K⁻¹B and the Schur complement E - B'W. `designs` give the layout."""
+    """-H = [[K, B], [B', E]], by way of W = K⁻¹B and the Schur complement E - B'W. See `layout_of`."""
 
     is_dense = True
 
-    def __init__(self, hessian: Bordered, designs: Sequence[Design]) -> None:
-        factors, self._is_sparse = large_factors(designs)
+    def __init__(self, hessian: Bordered, layout: Indices) -> None:
+        self._is_sparse = layout >= 0
         self.diagonal = self._joined(hessian.sparse.diagonal(), hessian.corner.diagonal())
         self._scale = unit_scale(self.diagonal)
         upper, lower = self._scale[self._is_sparse], self._scale[~self._is_sparse]
         matrix, border = hessian.sparse.tocsr(copy=True), -(upper[:, None] * hessian.border * lower)
         matrix.data *= -upper.repeat(np.diff(matrix.indptr)) * upper[matrix.indices]
-        self._sparse = factorised(matrix, np.repeat(range(len(factors)), [f.design.shape[1] for f in factors]))
+        self._sparse = factorised(matrix, layout[self._is_sparse])
         self._shares = self._sparse.solve(border)
         self._corner = Cholesky(lower[:, None] * hessian.corner * lower + border.T @ self._shares, is_scaled=True)
         self.definite = self._sparse.definite and self._corner.definite
@@ -39,10 +39,7 @@ class Blocks(Curvature):
 
     @staticmethod
     def of(objective: Penalised, beta: Array) -> "Blocks":
-        designs = objective.model.in_memory.designs
-        parts = objective.model.each(partial(own_products, beta))
-        parts += [Bordered.of(term.sparse_hessian(beta), large_factors(designs)[1]) for term in objective.penalties]
-        return Blocks(sum(parts[1:], parts[0]), designs)
+        return Blocks(*bordered_hessian(objective, beta))
 
     def solve(self, right: Array) -> Array:
         scale = self._scale if right.ndim == 1 else self._scale[:, None]
@@ -70,14 +67,16 @@ class Blocks(Curvature):
         return found
 
     def row_covariances(self, designs: Sequence[Design]) -> Array:
-        found = row_products(designs, self._root)
+        found, within = row_products(designs, self._root), self._is_sparse.cumsum() - 1
         for a, b, are_alike in meetings(large_factors(designs)[0]):
             left, right = (f.design.codes.astype(np.intp) for f in (a, b))
             if are_alike:
                 levels = np.arange(a.design.shape[1])
-                entries = np.append(self._unscaled(a.first + levels, b.first + levels), 0.0)[left]
+                entries = np.append(self._unscaled(within[a.column] + levels, within[b.column] + levels), 0.0)[left]
             else:
-                entries = self._unscaled(a.first + left.clip(0), b.first + right.clip(0)) * ((left | right) >= 0)
+                entries = self._unscaled(within[a.column] + left.clip(0), within[b.column] + right.clip(0)) * (
+                    (left | right) >= 0
+                )
             for j, k in [(a.slot, b.slot), (b.slot, a.slot)][: 1 + (a is not b)]:
                 found[:, j, k] += entries * a.values * b.values
         return found
@@ -101,9 +100,10 @@ class Blocks(Curvature):
 
 def exact_curvature(objective: Penalised, beta: Array, least_rcond: float = LEAST_RCOND) -> Curvature:
     """By blocks where the model has them, unless they are ill conditioned and a dense Hessian is cheap."""
-    if has_blocks(objective.likelihood, even_if_tangled=True):
+    plan = Plan(objective.likelihood, len(beta))
+    if plan.factorises_by_blocks:
         blocks = Blocks.of(objective, beta)
-        if blocks.rcond >= least_rcond or not blocks.definite or not is_narrow(len(beta)):
+        if blocks.rcond >= least_rcond or not blocks.definite or not plan.is_narrow:
             return blocks
     hessian = objective(beta)[2]
     return (
@@ -111,6 +111,14 @@ def exact_curvature(objective: Penalised, beta: Array, least_rcond: float = LEAS
         if np.isfinite(hessian).all()
         else Cholesky(np.zeros_like(hessian))
     )
+
+
+def bordered_hessian(objective: Penalised, beta: Array) -> tuple[Bordered, Indices]:
+    """With its layout."""
+    layout = layout_of(objective.model.in_memory.designs)
+    parts = objective.model.each(partial(own_products, beta))
+    parts += [Bordered.of(term.sparse_hessian(beta), layout >= 0) for term in objective.penalties]
+    return sum(parts[1:], parts[0]), layout
 
 
 def own_products(beta: Array, part: Expansion) -> Bordered:

@@ -1,0 +1,1 @@
+"""How each method of estimation finds its maximum, and the options that it honours."""

@@ -1,0 +1,124 @@
+"""What is said of the random terms once they are fitted: their variances, and whether to trust those."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from glmgen.arrays import Array, Indices
+from glmgen.fitting.estimators.placed import PlacedRandom
+from glmgen.fitting.estimators.weight_search import Integral, Summit
+from glmgen.inference.methods import Variance, VarianceErrors
+from glmgen.penalties.laplace_error import laplace_shift
+from glmgen.penalties.weights import Effects
+from glmgen.solve.curvature.base import unit_scale
+from glmgen.solve.curvature.dense import Cholesky
+
+# A standard deviation below this share of what one group's rows can resolve is 0.
+_NEGLIGIBLE = 3e-3
+_STEP = 1e-5
+# Of the information with a unit diagonal: an eigenvalue that gets a closer look, and one that is then taken for 0.
+_SUSPECT, _SINGULAR = 1e-2, 1e-5
+# In standard errors.
+_LARGE_SHIFT = 0.5
+
+
+class FittedRandom(NamedTuple):
+    """`span` is where its θ lies, among the outer coefficients and all θ."""
+
+    placed: PlacedRandom
+    effects: Effects
+    span: slice
+    theta: Array
+
+    def changes(self) -> Array:
+        """The covariance's derivative in each θ."""
+        covariance, steps = self.effects.covariance, _STEP * np.eye(len(self.theta))
+        return np.array([covariance(self.theta + step) - covariance(self.theta - step) for step in steps]) / (2 * _STEP)
+
+    @property
+    def sd(self) -> Array:
+        """Exactly 0 where it is negligible."""
+        sd = np.sqrt(self.effects.covariance(self.theta).diagonal())
+        return np.where(sd < _NEGLIGIBLE * self.effects.resolution, 0.0, sd)
+
+
+def variances_of(term: FittedRandom, covariance: Array) -> list[Variance]:
+    """With Wald's limits for each log standard deviation. `covariance` is of the outer coefficients and all θ."""
+    placed, sd, found = term.placed, term.sd, []
+    slopes = term.changes().diagonal(axis1=1, axis2=2) / (2 * sd**2)
+    factors = np.exp(ndtri(0.975) * np.sqrt(np.einsum("ak,ab,bk->k", slopes, covariance[term.span, term.span], slopes)))
+    correlations = np.where(np.outer(sd, sd) > 0, term.effects.covariance(term.theta) / np.outer(sd, sd), np.nan)
+    for k, name in enumerate(placed.effects):
+        lower, upper = (sd[k] / factors[k], sd[k] * factors[k]) if sd[k] else (0.0, np.nan)
+        earlier = () if placed.are_independent else tuple(correlations[k, :k].tolist())
+        found.append(
+            Variance(placed.parameter, placed.grouping, name, float(sd[k]), float(lower), float(upper), earlier)
+        )
+    return found
+
+
+def remarks_on(term: FittedRandom) -> list[str]:
+    name, is_zero = term.placed.name, term.sd == 0
+    remarks = [f"{name} has {len(term.placed.places):,} groups."]
+    if is_zero.any():
+        effects = ", ".join(np.array(term.placed.effects)[is_zero])
+        remarks.append(f"In {name}, the variance of {effects} is estimated as 0.")
+    elif np.linalg.svd(term.effects.root(term.theta))[1].min() < _NEGLIGIBLE:
+        remarks.append(f"In {name}, the effects are estimated as perfectly correlated.")
+    return remarks
+
+
+def variance_errors(
+    terms: Sequence[FittedRandom], covariance: Array, outer_places: Indices, size: int
+) -> VarianceErrors:
+    """`outer_places` are those of the outer coefficients among the `size` shown ones."""
+    places = np.r_[tuple(term.span for term in terms)]
+    whitening = Cholesky(-covariance[np.ix_(places, places)]).root()
+    moves = covariance[:, places] @ whitening  # How each standard normal moves the outer coefficients and θ.
+    coupling = np.zeros((size, len(places)))
+    coupling[outer_places] = moves[: len(outer_places)]
+    return VarianceErrors([np.einsum("am,ajk->mjk", moves[term.span], term.changes()) for term in terms], coupling)
+
+
+def unidentified(integral: Integral, summit: Summit, terms: Sequence[FittedRandom], hessian: Array) -> list[str]:
+    """A caution, if the marginal likelihood is flat along some change of the variances and the dispersions."""
+    constants = np.flatnonzero(integral.constants[~integral.inner])
+    places = np.r_[constants, *(term.span for term in terms)]
+    scale = unit_scale(hessian.diagonal()[places])
+    sizes, vectors = np.linalg.eigh(-hessian[np.ix_(places, places)] * np.outer(scale, scale))
+    if sizes[0] > _SUSPECT:
+        return []
+    direction = np.zeros(len(hessian))
+    direction[places] = scale * vectors[:, 0]
+    length = np.abs(direction).max()
+    direction /= length
+    if not abs(direction @ summit.laplace.slope_change(summit.state, direction)) * length**2 < _SINGULAR:
+        return []
+    # Where a variance is 0, θ has directions that change nothing.
+    moved = [term.placed.name for term in terms if _is_moved(term, direction[term.span])]
+    if not moved:
+        return []
+    rivals = "the dispersion" if np.abs(direction[constants]).max(initial=0) > 0.01 else "each other"
+    return [
+        f"The variances of {' and '.join(moved)} cannot be told from {rivals}, so only a sum of them is identified."
+    ]
+
+
+def _is_moved(term: FittedRandom, direction: Array) -> bool:
+    sizes = np.hypot(term.sd, term.effects.resolution)
+    change = np.tensordot(direction, term.changes(), 1) / np.outer(sizes, sizes)
+    return bool(np.abs(change).max() > 0.01)
+
+
+def poor_approximation(integral: Integral, summit: Summit, covariance: Array) -> list[str]:
+    """A caution, if Laplace's approximation moves the maximum by much."""
+    model, laplace = integral.objective.model, summit.laplace
+    shift = laplace_shift(laplace, model, integral.weights, integral.inner, summit.state, covariance)
+    if not shift > _LARGE_SHIFT:
+        return []
+    return [
+        f"Laplace's approximation is poor here, since each group says little about its own effect. It moves a variance "
+        f"by roughly {shift:.2g} standard errors, and the coefficients with it. glmgen.sample does not rest on it."
+    ]
