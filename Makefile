@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench generated
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-all lint bench generated refusals
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# The rest of the tests, which take longer or need other compilers and hosts.
+test-all: $(VENV)/.has-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -22,6 +28,9 @@ bench: $(VENV)/.has-bench
 generated: $(VENV)/.has-test
 	$(BIN)/python scripts/regenerate.py
 	$(BIN)/python scripts/reference.py
+
+refusals: $(VENV)/.has-test
+	$(BIN)/python scripts/refusals.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,7 +18,7 @@ SECTIONS = (
     "special",
     "bundles",
 )
-ON_REQUEST = ("guarantee", "verification")  # They take about an hour, and ten minutes.
+ON_REQUEST = ("guarantee", "verification", "calibration")  # Each takes from ten minutes to an hour.
 
 
 def main() -> None:

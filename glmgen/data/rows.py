@@ -53,6 +53,11 @@ class Rows:
         counts = self.or_ones(self.counts)
         return counts if self.precision is None else counts * (self.precision > 0)
 
+    @property
+    def weight_of_one(self) -> Array | None:
+        """What multiplies the log-likelihood of each of a row's observations, or 0 if it has none."""
+        return self.precision if self.counts is None else self.or_ones(self.precision) * (self.counts > 0)
+
     def or_ones(self, weights: Array | None) -> Array:
         return repeated(1.0, len(self.y)) if weights is None else weights
 

@@ -17,12 +17,14 @@ from glmgen.formula.roles import Role
 from glmgen.inference.covariance import default_covariance, is_affordable
 from glmgen.inference.estimate import Covariance, Estimate, Training, Witness
 from glmgen.inference.information import LEAST_RCOND
-from glmgen.inference.methods import MaximumLikelihood
+from glmgen.inference.methods import Marginal, MaximumLikelihood
+from glmgen.inference.smooth_tests import tested_by
 from glmgen.inputs.checks import checked
 from glmgen.inputs.recipe import Inputs
 from glmgen.kernels.accuracy import effect_on_rows
 from glmgen.kernels.compiling import choose_backend, compile_quietly
 from glmgen.model.family import Family
+from glmgen.model.features import is_loss
 from glmgen.penalties.partial import on_shown
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.ending import Maximum
@@ -135,7 +137,7 @@ def as_estimate(family: Family, inputs: Inputs, solved: Solved, rows: Training, 
         rows = replace(rows, smooth_precision=solved.smooth_precision, random_precision=solved.random_precision)
     # Among a few classes, any drift rules some class out for some rows.
     is_separated = found.has_drifted and family.support.discrete and family.support.high < np.inf
-    return Estimate(
+    estimate = Estimate(
         family=family,
         method=solved.method,
         recipe=inputs.recipe,
@@ -154,3 +156,11 @@ def as_estimate(family: Family, inputs: Inputs, solved: Solved, rows: Training, 
         remarks=tuple(remarks),
         covariance=covariance,
     )
+    return _tested_by_the_sandwich(estimate, rows) if estimate.smooths and is_loss(family) else estimate
+
+
+def _tested_by_the_sandwich(estimate: Estimate, rows: Training) -> Estimate:
+    assert isinstance(estimate.method, Marginal)
+    covariance = default_covariance(estimate, rows)
+    method = replace(estimate.method, smooths=tested_by(estimate, covariance.matrix))
+    return replace(estimate, method=method, covariance=covariance)

@@ -11,7 +11,7 @@ MOST_TRANSFORM_COLUMNS = 1_000
 MOST_COMPUTED_COLUMNS = 10_000
 MOST_COLUMNS = 10_000_000
 # Each weight costs a factorisation at every step of the marginal likelihood, so the time goes as their square or worse.
-MOST_SMOOTHS, MOST_SMOOTH_COLUMNS, MOST_VARIANCE_PARAMETERS = 60, 2_500, 60
+MOST_SMOOTHS, MOST_SMOOTH_COLUMNS, MOST_VARIANCE_PARAMETERS = 60, 2_000, 60
 # An interaction with more empty cells than this has no columns for them.
 MOST_EMPTY_CELLS = 1_000
 

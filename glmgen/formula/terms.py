@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from glmgen.arrays import Array, Mask
 from glmgen.data.frame import Frame
 from glmgen.errors import DataError, RowError
-from glmgen.expander import Categorical, Columns, Design, Intercept
+from glmgen.expander import Categorical, Columns, Design, Intercept, Sparse
 from glmgen.expander.design import side_by_side
 from glmgen.formula.contrasts import Coding, Codings
 from glmgen.formula.evaluation import evaluate, evaluating
@@ -29,6 +29,7 @@ from glmgen.formula.tree import Name, Node, inputs
 from glmgen.formula.values import Value, as_column, label_column, number_columns
 
 Codes = NDArray[np.integer[Any]]
+_MOST_PIECES = 48
 
 
 @dataclass(frozen=True)
@@ -233,7 +234,8 @@ class Terms:
             unseen = (codes < 0) & (np.min(indicators, axis=0) >= 0)
         design = side_by_side([Categorical(codes, count, column) for column in scales])
         if len(scales) > 1 and not (np.diff(order := self._layout(block)[1]) == 1).all():
-            design = design.select(order)
+            # In this order each column would be a piece of its own, and a Hessian visits every pair of pieces.
+            design = _as_sparse(design).select(order) if len(order) > _MOST_PIECES else design.select(order)
         return Built(design, unseen)
 
     def places_by_cell(self, block: Block) -> Codes:
@@ -255,6 +257,12 @@ class Terms:
         if len(labels) < 2:
             return labels[0] if labels else ["Intercept"]
         return [":".join(map(list.__getitem__, labels, row)) for row in self._layout(block)[0].tolist()]
+
+
+def _as_sparse(design: Design) -> Sparse:
+    from scipy.sparse import hstack
+
+    return Sparse(hstack(design.matrices(), format="csr"))
 
 
 def _grid(widths: Sequence[int]) -> Codes:

@@ -15,6 +15,7 @@ from glmgen.inference.clusters import Codes, count_clusters, intersections, read
 from glmgen.inference.estimate import Covariance, Estimate, Training
 from glmgen.inference.information import (
     LEAST_RCOND,
+    base_for_scores,
     dispersion_ratio,
     hat_matrices,
     inflated,
@@ -25,7 +26,6 @@ from glmgen.inputs.arguments import RowValues
 from glmgen.model.features import is_loss
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.curvature.qr import in_basis
-from glmgen.solve.cusps import for_errors_at_cusps
 from glmgen.solve.plan import Plan
 from glmgen.wording import counted
 
@@ -136,12 +136,12 @@ def _sandwich(
 ) -> Array:
     power, beta, basis = {"HC2": 0.5, "HC3": 1.0}.get(kind), rows.beta, bread.basis
     hats, steps = hat_matrices(estimate, rows) if power else None, None if picker is None else bread.solve(picker)
-    base = for_errors_at_cusps(rows.objective, beta).model.in_memory.base  # A score on a cusp has no bound.
+    base = base_for_scores(rows)
 
     def scores(part: Expansion) -> Iterator[tuple[Expansion, Array]]:
         """The blocks are weighted by their counts alone, and the scores are those of one observation each."""
         for block, twin in in_basis(part, basis if steps is None else None):
-            g = weighted(block.data.precision, block.replace(base=base).rows(beta, 1)[1])
+            g = weighted(block.data.weight_of_one, block.replace(base=base).rows(beta, 1)[1])
             g = inflated(g, hats(block)[0], power) if hats and power else g
             if steps is not None:  # Each row's influence on the combinations is a design of its own.
                 moves = np.array([np.einsum("nj,nj->n", g, block.moves(step)) for step in steps.T]).reshape(-1, len(g))

@@ -8,7 +8,7 @@ from glmgen.arrays import Array
 from glmgen.data.rows import as_index, weighted
 from glmgen.expander import Expansion
 from glmgen.inference.estimate import Estimate
-from glmgen.inference.information import dispersion_ratio, hat_matrices, inflated
+from glmgen.inference.information import base_for_scores, dispersion_ratio, hat_matrices, inflated
 from glmgen.inference.methods import Question
 
 if TYPE_CHECKING:
@@ -21,11 +21,11 @@ def influence(estimate: Estimate) -> "pd.DataFrame":
 
     rows = estimate.local_rows("a leverage")
     estimate.require(Question.ERRORS)
-    hats = hat_matrices(estimate, rows)
+    hats, base = hat_matrices(estimate, rows), base_for_scores(rows)
 
     def of_part(part: Expansion) -> Array:
         hat, covariances = hats(part)
-        scores = inflated(weighted(part.data.precision, part.rows(rows.beta, 1)[1]), hat, 1.0)
+        scores = inflated(weighted(part.data.weight_of_one, part.replace(base=base).rows(rows.beta, 1)[1]), hat, 1.0)
         return np.c_[hat.trace(axis1=1, axis2=2), np.einsum("nj,njk,nk->n", scores, covariances, scores)]
 
     leverage, distance = np.concatenate(rows.model.reduce(of_part)).T

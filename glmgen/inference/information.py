@@ -10,6 +10,7 @@ from glmgen.distributions.dispersion import for_the_mean
 from glmgen.distributions.distribution import expected_base
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.bordered import Bordered, layout_of
+from glmgen.expander.chunked import Base
 from glmgen.inference.estimate import Estimate, Information, Training
 from glmgen.inference.methods import Question
 from glmgen.kernels.scoring import scoring_kernel
@@ -61,6 +62,11 @@ def factorised(kept: Information) -> Curvature:
     return Blocks(Bordered.of(-(kept.upper + triu(kept.upper, 1).T), kept.layout >= 0), kept.layout)
 
 
+def base_for_scores(rows: Training) -> Base:
+    """A row's own score has no bound on a cusp, and two values on a kink."""
+    return with_spread_kinks(rows.objective, rows.beta).model.in_memory.base
+
+
 def dispersion_ratio(estimate: Estimate, rows: Training) -> float:
     """What turns the inverse of the information into a covariance."""
     return (estimate.statistics["dispersion"] or 0.0) / rows.unit if estimate.method.estimates_dispersion else 1.0
@@ -83,7 +89,7 @@ def hat_matrices(estimate: Estimate, rows: Training) -> Callable[[Expansion], tu
 
     def of_part(part: Expansion) -> tuple[Array, Array]:
         covariances = curvature.row_covariances(part.with_columns(free).in_memory.designs)
-        return -weighted(part.data.precision, part.replace(base=base).rows(beta)[2]) @ covariances, covariances
+        return -weighted(part.data.weight_of_one, part.replace(base=base).rows(beta)[2]) @ covariances, covariances
 
     return of_part
 

@@ -140,7 +140,7 @@ class VarianceErrors(NamedTuple):
 
     Attributes:
         changes: For each random term of k effects, how each normal changes its covariance: (m, k, k).
-        coupling: How each changes the shown coefficients: (coefficients, m).
+        coupling: How each changes the coefficients that are not random: (coefficients, m).
     """
 
     changes: list[Array]

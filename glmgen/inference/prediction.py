@@ -12,6 +12,7 @@ from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
 from glmgen.expander.design import column_slices
 from glmgen.expander.matrices import linear_predictors
+from glmgen.formula.roles import Role
 from glmgen.inference.estimability import inestimable_rows
 from glmgen.inference.estimate import FAR, Estimate, sides_of_rows
 from glmgen.inference.intervals import confidence_limits
@@ -162,7 +163,7 @@ class Prediction:
             for each, own in zip(self.effects, changes, strict=True)
         )
         moves = np.zeros((len(self.estimate.coef), coupling.shape[1]))
-        moves[self.estimate.shown] = coupling
+        moves[~self.estimate.recipe.of_role(Role.RANDOM)] = coupling
         slots = zip(self.rows.designs, column_slices(self.rows.designs), in_predictors.T, strict=True)
         coupled = sum(
             own[:, None] * np.column_stack([X.matvec(move) for move in moves[span].T]) for X, span, own in slots

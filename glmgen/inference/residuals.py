@@ -60,7 +60,8 @@ def _with_drawn_effects(estimate: Estimate, rows: Training, random: np.random.Ge
     is_random, beta = estimate.recipe.of_role(Role.RANDOM)[rows.keep], rows.beta.copy()
     objective = with_spread_kinks(rows.objective, beta).conditional(is_random)(beta)
     model, new_effects = objective.model.in_memory, np.zeros(len(rows.keep))
-    sizes, vectors = np.linalg.eigh(-model.rows(beta[is_random])[2])
+    has_effects = np.array([span.stop > span.start for span in model.slices])
+    sizes, vectors = np.linalg.eigh(-model.rows(beta[is_random])[2] * np.outer(has_effects, has_effects))
     roots = np.sqrt(np.maximum(np.nan_to_num(sizes), 0) / np.maximum(model.weights, 1e-300)[:, None])
     noise = model.assemble(np.einsum("njk,nk->nj", vectors, roots * random.normal(size=roots.shape)))[0]
     for term in random_terms(estimate):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from glmgen.arrays import Array, Indices, Mask
+from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Design, Stacked
 from glmgen.expander.design import column_slices
@@ -27,7 +27,7 @@ from glmgen.inference.estimate import Covariance, Estimate
 from glmgen.inference.information import LEAST_RCOND, MOST_KEPT_ENTRIES, dispersion_ratio, factorised, information
 from glmgen.inference.methods import Question, Smooth
 from glmgen.inference.random_terms import random_terms
-from glmgen.inference.smooth_tests import smooth_test
+from glmgen.inference.smooth_tests import tested_by
 from glmgen.inputs.arguments import RowValues
 from glmgen.solve.curvature.base import Curvature
 from glmgen.solve.plan import Plan
@@ -162,14 +162,7 @@ class Uncertainty:
         estimate = self.estimate
         if self.is_kept or not estimate.smooths:
             return estimate.smooths
-        rows, found = estimate.rows("the test of a smooth"), []
-        for smooth, columns in zip(estimate.smooths, _columns_of_smooths(estimate), strict=True):
-            shown, kept = (estimate.shown.cumsum() - 1)[columns], (rows.keep.cumsum() - 1)[columns]
-            own = self.covariance.matrix[np.ix_(shown, shown)]
-            found.append(
-                smooth._replace(test=smooth_test(rows.model, kept, rows.beta, own, int(smooth.test[0]), self.df))
-            )
-        return tuple(found)
+        return tested_by(estimate, self.covariance.matrix, self.df)
 
     def to_keep(self) -> Covariance:
         """With that of any absorbed or random effects, which could not be had later without `cluster=`."""
@@ -251,16 +244,6 @@ def _by_blocks_of_rows(
         gradients = design.dense_rows(start, start + height) * slopes[start : start + height, slots]
         variances[start : start + height] = np.einsum("nk,nk->n", *factors(gradients))
     return variances
-
-
-def _columns_of_smooths(estimate: Estimate) -> list[Indices]:
-    """Those that are not aliased. The levels of a `by` share their term's columns equally."""
-    found = []
-    for _, term, span in estimate.recipe.placed_terms:
-        if term.role is Role.SMOOTH:
-            count = sum(span.start <= smooth.first < span.stop for smooth in estimate.smooths)
-            found += np.split(np.arange(span.start, span.stop), count)
-    return [columns[np.isfinite(estimate.coef[columns])] for columns in found]
 
 
 def coefficient_table(errors: Uncertainty, level: float, exponentiate: bool = False) -> "pd.DataFrame":

@@ -8,6 +8,9 @@ from glmgen.model.family import Family, density_of, split_where
 from glmgen.model.features import point_masses
 from glmgen.model.tails import whole_cdf
 
+# Each pair of slots has a second derivative, and the maxima multiply. Ten parts take about a minute to fit.
+_MOST_PARTS = 10
+
 
 def mixture(*families: Family | str) -> Family:
     """Each row comes from one of these families, and which is not seen.
@@ -18,6 +21,8 @@ def mixture(*families: Family | str) -> Family:
     parts = list(map(as_family, families))
     if len(parts) < 2:
         raise DeclarationError("a mixture needs at least two families")
+    if len(parts) > _MOST_PARTS:
+        raise DeclarationError(f"a mixture has at most {_MOST_PARTS} parts, not {len(parts)}")
     first, y = parts[0], parts[0].response
     for other in parts[1:]:
         if other.support != first.support or point_masses(other) != point_masses(first):

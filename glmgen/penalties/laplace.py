@@ -27,9 +27,12 @@ from glmgen.solve.settings import Settings
 
 # The last step, which is taken, squares this.
 _INNER = Settings(tolerance=1e-8, has_full_rank=True, max_iter=60)
-_STEP, _FARTHEST = 1e-4, 40.0
+_STEP, _FINE_STEP, _LEAST_THETA, _FARTHEST = 1e-4, 1e-6, 0.01, 40.0
 # After so many Hessians with the rows' curvature held, θ and the constants get exact columns, and later all do.
 _CHEAP_HESSIANS, _PARTLY_EXACT_HESSIANS = 4, 12
+_FEW_WEIGHTS = 6
+# Up to these, one dense inverse costs less than a factorisation for each weight.
+_MOST_FOR_AN_INVERSE, _COLUMNS_PER_WEIGHT = 2500, 50
 
 
 class State(NamedTuple):
@@ -63,7 +66,9 @@ class Laplace(Penalty):
         if order < 2:
             return state.value, state.gradient, None
         self._hessians += 1
-        is_exact = self._is_slow & (self._hessians > _CHEAP_HESSIANS) | (self._hessians > _PARTLY_EXACT_HESSIANS)
+        # An exact column costs as much as a step, so with many the cheap Hessians are given longer.
+        tried = self._hessians - max(self.size - self._count - _FEW_WEIGHTS, 0)
+        is_exact = self._is_slow & (tried > _CHEAP_HESSIANS) | (tried > _PARTLY_EXACT_HESSIANS)
         return state.value, state.gradient, _damped(self.hessian(state, is_exact), state.gradient, self._count)
 
     def solved(self, x: Array, needs_gradient: bool = True) -> State | None:
@@ -184,6 +189,7 @@ class Held(Penalty):
 
     def __init__(self, whole: Laplace, state: State, weights: Weights, inner: Mask) -> None:
         self._whole, self._own, self._mode = whole, state.own, state.beta[inner]
+        self._weights, self._within = weights, inner.cumsum() - 1
         self.size: int = len(weights.start)
         self._slope = (weights.precision(state.x[-self.size :], len(inner))[0] @ state.beta)[inner]
 
@@ -200,9 +206,36 @@ class Held(Penalty):
 
     def hessian(self, theta: Array, here: tuple[float, Array, Array] | None = None) -> tuple[Array, Array]:
         """With the slopes of the mode."""
+        has_correlations = not self._weights.start.all()
+        if not has_correlations and len(self._mode) <= min(_MOST_FOR_AN_INVERSE, _COLUMNS_PER_WEIGHT * self.size):
+            # Near 0 the terms below cancel. F is even in each θ, so its mixed derivatives are proportional to θ there.
+            away = np.copysign(np.maximum(np.abs(theta), _LEAST_THETA), theta)
+            (hessian, moves), shares = self._by_the_inverse(away), theta / away
+            mixed = hessian * np.outer(shares, shares)
+            np.fill_diagonal(mixed, hessian.diagonal())
+            return mixed, moves * shares
         here, moved = here or self._at(theta), [self._at(theta + step) for step in _STEP * np.eye(self.size)]
         hessian, moves = (np.array([each[k] - here[k] for each in moved]) / _STEP for k in (1, 2))
         return (hessian + hessian.T) / 2, moves.T
+
+    def _by_the_inverse(self, theta: Array) -> tuple[Array, Array]:
+        """With V = A⁻¹ and Pₐ = ∂P/∂θₐ, the mode moves by -VPₐβ, and the moments V + ββ' by -VPₐV and its like."""
+        (mode, curvature), weights = self.mode(theta), self._weights
+        inverse, rows, columns = curvature.inverse(), self._within[weights.rows], self._within[weights.columns]
+        moments = inverse[rows, columns] + mode[rows] * mode[columns]
+        hessian, moves = np.zeros((self.size, self.size)), np.zeros((len(mode), self.size))
+        changes = weights.changes(theta, _FINE_STEP)
+        for number, change in enumerate(changes):
+            own = np.flatnonzero(change)
+            used = np.unique(rows[own])
+            block = np.zeros((len(used), len(used)))
+            block[np.searchsorted(used, rows[own]), np.searchsorted(used, columns[own])] = change[own]
+            pushed = inverse[:, used] @ block
+            moves[:, number] = move = -pushed @ mode[used]
+            of_inverse = np.einsum("nk,nk->n", pushed[rows], inverse[np.ix_(columns, used)])
+            hessian[number] = changes @ (of_inverse - move[rows] * mode[columns] - mode[rows] * move[columns]) / 2
+        hessian += weights.curvature(theta, moments, _FINE_STEP)
+        return (hessian + hessian.T) / 2, moves
 
     def _at(self, theta: Array) -> tuple[float, Array, Array]:
         precision, logarithm, curvature = self._whole.factorised(self._own, theta)

@@ -5,7 +5,8 @@ deviation is large, and a deviation of 0 is an ordinary maximum at θ = 0, which
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -173,3 +174,24 @@ class Weights:
     def slopes(self, theta: Array, moments: Array) -> Array:
         each = np.split(moments, np.cumsum([len(part.rows) for part in self.parts]))
         return np.concatenate([part.slopes(own, m) for (part, own), m in zip(self.split(theta), each, strict=False)])
+
+    def changes(self, theta: Array, step: float) -> Array:
+        """The derivative of the entries in each θ, by central differences."""
+        found, first = np.zeros((len(theta), len(self.rows))), 0
+        for part, span in zip(self.parts, self.spans, strict=True):
+            entries = slice(first, first + len(part.rows))
+            found[span, entries] = _differences(lambda own, part=part: part.precision(own)[0], theta[span], step)
+            first = entries.stop
+        return found
+
+    def curvature(self, theta: Array, moments: Array, step: float) -> Array:
+        """The derivative of `slopes` in each θ, with the moments held."""
+        found, each = np.zeros((len(theta),) * 2), np.split(moments, np.cumsum([len(part.rows) for part in self.parts]))
+        for part, span, own in zip(self.parts, self.spans, each, strict=False):
+            found[span, span] = _differences(partial(part.slopes, moments=own), theta[span], step)
+        return found
+
+
+def _differences(function: Callable[..., Array], theta: Array, step: float) -> Array:
+    moves = step * np.eye(len(theta))
+    return np.array([function(theta + move) - function(theta - move) for move in moves]) / (2 * step)

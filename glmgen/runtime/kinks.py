@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmgen.arrays import Array
+from glmgen.arrays import Array, Mask
 from glmgen.derivatives import triangle
 from glmgen.pickling import Reduction
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
@@ -115,9 +115,23 @@ class Spread(StandIn):
 
     def columns(self, mode: int, inputs: Sequence[Array], need: Need | None = EVERY_ROW) -> list[Array]:
         results, count = self._kernel.columns(mode, inputs, need), self.slots
-        for (gap, *rest), width in zip(self._kinks(inputs), self._widths, strict=True) if mode == 2 else ():
-            bend = rest[count] * np.exp(-0.5 * (gap / width) ** 2) / (width * np.sqrt(2 * np.pi))
-            bend = bend * np.where(np.abs(gap) < ON_THE_KINK * width, self._share, 1.0)
-            for column, (j, k) in zip(results[1 + count :], triangle(count), strict=True):
+        for (gap, *rest), width in zip(self._kinks(inputs), self._widths, strict=True) if mode in (1, 2) else ():
+            is_on = np.abs(gap) < ON_THE_KINK * width
+            if is_on.any():
+                self._from_both_sides(results, mode, inputs, is_on, rest[:count], 2 * ON_THE_KINK * width)
+            density = np.exp(-0.5 * (gap / width) ** 2) / (width * np.sqrt(2 * np.pi))
+            bend = rest[count] * density * np.where(is_on, self._share, 1.0)
+            for column, (j, k) in zip(results[1 + count :], triangle(count), strict=False):
                 column += bend * rest[j] * rest[k]
         return results
+
+    def _from_both_sides(
+        self, results: list[Array], mode: int, inputs: Sequence[Array], rows: Mask, along: list[Array], gap: float
+    ) -> None:
+        """On a kink, rounding would choose which side's derivatives a row has. It gets their mean."""
+        slopes = np.array(along)[:, rows]
+        step = gap * slopes / np.maximum((slopes**2).sum(axis=0), 1e-300)
+        u, data = np.array(inputs[: self.slots])[:, rows], [column[rows] for column in inputs[self.slots :]]
+        above, below = (self._kernel.columns(mode, [*(u + side * step), *data]) for side in (1, -1))
+        for result, one, other in zip(results[1:], above[1:], below[1:], strict=True):
+            result[rows] = (one + other) / 2

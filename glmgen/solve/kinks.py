@@ -1,11 +1,13 @@
 """Kinks, where a log-density's slope jumps: rounded for the solvers, and spread out for standard errors."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from glmgen.arrays import Array, Mask
-from glmgen.expander import Likelihood, Penalised
+from glmgen.expander import Expansion, Likelihood, Penalised
 from glmgen.expander.subsets import pilot_rows
 from glmgen.runtime.kernel import Kernel
 from glmgen.runtime.kinks import ON_THE_KINK, Rounded, Spread
@@ -33,7 +35,7 @@ def rounded(objective: Penalised, widths: Array) -> Penalised:
 
 def widest(model: Likelihood, beta: Array) -> Array:
     """A width for each kink, at which many rows feel it."""
-    return np.array([0.5 * _spread(abs(gaps)) for gaps, _, _ in _gaps(model, beta)])
+    return np.array([0.5 * _spread(abs(kink.gaps), kink.counts) for kink in _kinks(pilot_rows(model), beta)])
 
 
 def for_a_search(objective: Penalised, beta: Array) -> Penalised:
@@ -50,18 +52,25 @@ def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
     if not has_kinks(objective.likelihood):
         return objective
     model = objective.model
-    widths, gaps = bandwidths(model, beta, len(beta)), _gaps(model, beta)
-    shares = [np.mean(np.abs(own) < ON_THE_KINK * width) for (own, _, _), width in zip(gaps, widths, strict=True)]
-    on_the_kink = max(shares) * model.total_weight()
-    by_chance = max(1 - len(beta) / max(on_the_kink, 1), _LEAST_SHARE) if model is pilot_rows(model) else 1.0
+    widths = bandwidths(model, beta, len(beta))
+    on_a_kink = model.total(partial(_count_within, beta, ON_THE_KINK * widths))
+    by_chance = max(1 - len(beta) / max(on_a_kink, 1), _LEAST_SHARE)
     return objective.on(model.replace(base=Spread(model.in_memory.kernel, widths.tolist(), by_chance)))
 
 
 def bandwidths(model: Likelihood, beta: Array, edf: float) -> Array:
     """Silverman's, with the exponent that Hall and Sheather found for tests, on the rows that a coefficient has."""
-    rows_each = max(model.total_weight() / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
-    spreads = [_spread(abs(gaps - np.median(gaps))) for gaps, _, _ in _gaps(model, beta)]
+    nobs = model.total(lambda part: part.data.observations.sum())
+    rows_each = max(nobs / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
+    spreads = [
+        _spread(abs(kink.gaps - _median(kink.gaps, kink.counts)), kink.counts) for kink in _kinks(model.in_memory, beta)
+    ]
     return 1.5 * np.array(spreads) * rows_each ** (-1 / 3)
+
+
+def _count_within(beta: Array, widths: Array, part: Expansion) -> float:
+    kinks = zip(_kinks(part, beta), widths, strict=True)
+    return sum(kink.counts @ (np.abs(kink.gaps) < width) for kink, width in kinks)
 
 
 class Rounding(Smoothing):
@@ -71,7 +80,7 @@ class Rounding(Smoothing):
 
     def __init__(self, objective: Penalised, widths: Array, beta: Array) -> None:
         self._objective, self._widths, self._stages = objective, widths, 0
-        _, jumps, sizes = zip(*_gaps(objective.model, beta), strict=True)
+        _, _, jumps, sizes = zip(*_kinks(pilot_rows(objective.model), beta), strict=True)
         self._jumps, self._finest = np.array(jumps), _ROUNDING * np.array(sizes)
 
     def narrower(self, beta: Array) -> Stage | None:
@@ -106,23 +115,38 @@ def nearly_sharp(objective: Penalised, beta: Array, is_free: Mask) -> tuple[Pena
     return stand_in, beta
 
 
-def _spread(distances: Array) -> float:
-    return (
-        float(np.median(distances) * 1.5 if np.median(distances) > 1e-6 * distances.mean() else distances.mean()) or 1.0
-    )
+def _spread(distances: Array, counts: Array) -> float:
+    """About a standard deviation. Where most distances are 0, their mean serves."""
+    median, mean = _median(distances, counts), np.average(distances, weights=counts)
+    return float(1.5 * median if median > 1e-6 * mean else mean) or 1.0
 
 
-def _gaps(model: Likelihood, beta: Array) -> list[tuple[Array, float, float]]:
-    """For each kink: the gaps of some rows that have it, its usual jump, and the size of what a gap is made from."""
-    part = pilot_rows(model)
+def _median(values: Array, counts: Array) -> float:
+    if (counts == counts[0]).all():
+        return float(np.median(values))
+    order = np.argsort(values)
+    ends = counts[order].cumsum()
+    return float(values[order[[np.searchsorted(ends, ends[-1] / 2, side) for side in ("left", "right")]]].mean())
+
+
+class _Kink(NamedTuple):
+    """The gaps of the rows that have it, and their counts; its usual jump; and the size of what a gap is made from."""
+
+    gaps: Array
+    counts: Array
+    jump: float
+    size: float
+
+
+def _kinks(part: Expansion, beta: Array) -> list[_Kink]:
     u, kinks, found = part.predictors(beta), part.kernel.kinks, []
     assert kinks is not None
     for gap, *rest in kinks([*u.T, part.y, *part.known.values()]):
         jump, size = abs(rest[u.shape[1]]), abs(rest[: u.shape[1]] * u.T).sum(axis=0)
         has_it = (jump > 1e-9 * np.nanmax(jump, initial=0)) & (part.weights > 0)
-        found.append(
-            (gap[has_it], float(np.median(jump[has_it])), float(size[has_it].max()))
-            if has_it.any()
-            else (np.ones(1), 1.0, 0.0)
-        )
+        if has_it.any():
+            counts = part.data.observations[has_it]
+            found.append(_Kink(gap[has_it], counts, float(np.median(jump[has_it])), float(size[has_it].max())))
+        else:
+            found.append(_Kink(np.ones(1), np.ones(1), 1.0, 0.0))
     return found

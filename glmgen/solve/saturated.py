@@ -1,5 +1,7 @@
 """The saturated model, in which each row has a first predictor of its own."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 
 from glmgen.arrays import Array
 from glmgen.expander import Expansion
+from glmgen.runtime.cusps import nearest
 
 
 def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 200) -> tuple[Array, Array, bool]:
@@ -26,6 +29,10 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
 
     rows: Any = np.arange(part.n_rows)
     state, lengths = at(rows, origin), np.ones(part.n_rows)
+    for place in _kinks(part, u):  # Newton's steps only circle a kink.
+        there = at(rows, place)
+        is_higher = np.isfinite(there).all(axis=0) & (there[0] > state[0])
+        u[is_higher, 0], state[:, is_higher] = place[is_higher], there[:, is_higher]
     sizes = np.nan_to_num(abs(part.y), posinf=0)
     for _ in range(iterations):
         f, g, h = state if len(rows) == len(u) else state[:, rows]
@@ -46,3 +53,15 @@ def row_maxima(part: Expansion, u: Array, pull: float = 0.0, iterations: int = 2
             doubled = np.fmax(2 * lengths[rows], np.fmin(np.abs(2 * step * trial[2] / trial[1]), 1.0))
         lengths[rows] = np.where(is_better, np.where(is_far, doubled, 1.0), lengths[rows] / 4)
     return u, state[0], len(rows) == 0
+
+
+def _kinks(part: Expansion, u: Array) -> list[Array]:
+    """For each kink, the first predictor that puts each row on it."""
+    inputs, kinks = [*u.T, part.y, *part.known.values()], part.kernel.kinks
+    if kinks is None:
+        return []
+
+    def gap_of(number: int, moved: Sequence[Array]) -> list[Array]:
+        return kinks(moved)[number][:2]
+
+    return [nearest(partial(gap_of, number), inputs, 1).place for number in range(len(kinks(inputs)))]

@@ -194,8 +194,10 @@ def _check_random_terms(method: Method, recipe: Recipe) -> None:
     if len(variances) != len(earlier) or any(len(x.correlations) > k for x, k in zip(variances, earlier, strict=True)):
         raise ValueError("its variances do not match its random terms")
     if errors is not None:
-        shown, count = errors.coupling.shape
-        if shown != recipe.shown.sum() or [each.shape for each in errors.changes] != [(count, k, k) for k in widths]:
+        fixed, count = errors.coupling.shape
+        if fixed != np.sum(~recipe.of_role(Role.RANDOM)) or [each.shape for each in errors.changes] != [
+            (count, k, k) for k in widths
+        ]:
             raise ValueError("the errors of its variances are malformed")
 
 

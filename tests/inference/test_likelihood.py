@@ -98,7 +98,7 @@ def test_a_flat_ridge_has_no_end_where_its_parameter_overflows():
     assert (fit.conf_int(method="profile")[:, 1] == np.inf).all()
 
 
-def test_a_ratio_of_a_censored_fit_to_another_is_remarked_on():
+def test_a_ratio_of_a_censored_fit_to_another_is_refused():
     data = {"y": [1, 2, 3, 4, 5, 6, 7, 9.0], "x": [1, 3, 2, 5, 4, 7, 8, 6], "e": [1, 1, 0, 1, 1, 0, 1, 0]}
-    with pytest.warns(gg.GlmgenWarning, match="only one fit has the column event"):
+    with pytest.raises(gg.DataError, match="probability cannot be compared with a density"):
         gg.fit(gg.censored("weibull"), "y ~ x", data, known={"event": "e"}).lr_test(gg.fit("weibull", "y ~ 1", data))

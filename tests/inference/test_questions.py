@@ -197,7 +197,7 @@ def test_a_loaded_model_and_one_on_dask_answer_alike(tmp_path):
         (lambda fit: fit.anova(test="lr", cov="HC1"), "test='wald'"),
         (lambda fit: fit.marginal_means("x"), "at="),
         (lambda fit: fit.cov("HC3", cluster="firm"), "with cluster="),
-        (lambda fit: fit.update(formula="count ~ floor(w) + x").marginal_effects("w"), "jumps"),
+        (lambda fit: fit.update(formula="count ~ sqrt(w - 1) + x").marginal_effects("w"), "infinitely steep"),
         (lambda fit: gg.fit("poisson", "count ~ x", DATA, weights="w"), "freq_weights"),
         (lambda fit: gg.compare(fit, fit.update(data=DATA[1:])), "same observations"),
     ],

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmgen.arrays import Array, Indices, Mask
+from glmgen.errors import GlmgenWarning, warn
 from glmgen.expander import Expansion, Penalised
 from glmgen.fitting.estimators.base import Estimator, FreeFit, Solved, Task, effective_counts, free_fit
 from glmgen.fitting.estimators.placed import PlacedRandom, PlacedSmooth, placed_terms
@@ -42,6 +43,8 @@ from glmgen.solve.start import starts
 _ROUNDS = 3
 # An outer coefficient whose last step moves its predictor by more than this, and gains nothing, is drifting.
 _LONG_STEP = 0.05
+# Each coefficient that is not integrated out costs a pass at every step.
+_MOST_ABSORBED = 200
 
 
 class _Model(NamedTuple):
@@ -116,13 +119,24 @@ def _prepared(task: Task) -> tuple[_Model, FreeFit, Array]:
     return model, free, beta
 
 
+def _integrated(model: _Model) -> Mask:
+    if model.smooths:
+        return ~model.constants
+    is_absorbed = model.task.recipe.of_role(Role.ABSORBED)[model.places]
+    if is_absorbed.sum() <= _MOST_ABSORBED:
+        return model.is_random
+    problem = f"beside random effects, over {_MOST_ABSORBED} absorbed levels are integrated out too, as in REML"
+    warn(GlmgenWarning(f"{problem}. The variances then differ from those with the levels as terms."))
+    return model.is_random | is_absorbed
+
+
 def _weights_chosen(model: _Model, beta: Array) -> tuple[Integral, Summit, float]:
     """With the temperature.
 
     A loss's curvature is not the variance of its score, so its rows would seem to say more than they do, or less. It
     is divided by their ratio. A kink is rounded, over a bandwidth that suits the rows that each coefficient has.
     """
-    inner = ~model.constants if model.smooths else ~model.task.recipe.shown[model.places]
+    inner = _integrated(model)
     is_tempered, temperature, edf = is_loss(model.task.family), 1.0, float(np.count_nonzero(beta))
     weights, theta = None, None
     for _ in range(_ROUNDS if is_tempered else 1):
@@ -242,7 +256,7 @@ def _smooth(model: _Model, placed: PlacedSmooth, mode: _Mode, curvature: Curvatu
     edf = len(own) - taken[own].trace()
     wider = len(own) - np.einsum("ij,ij->", taken, curvature.solve(precision[:, own].toarray()))
     rank = int(np.clip(np.ceil(wider - 0.05), 1, len(own)))
-    test = smooth_test(model.objective.model, own, mode.beta, mode.temperature * inverse[own], rank)
+    test = smooth_test(model.objective.model, own, mode.beta, inverse[own], rank)
     return Smooth(placed.name, int(model.places[own[0]]), float(edf), test)
 
 
@@ -257,15 +271,16 @@ def _with_variances(model: _Model, integral: Integral, summit: Summit, solved: S
     elif found.status == "converged" and not is_loss(model.task.family):
         found = found._replace(cautions=tuple(poor_approximation(integral, summit, covariance)))
     assert isinstance(solved.method, Marginal)
-    outer_places = (shown.cumsum() - 1)[model.places[outer]]
+    numbers, is_fixed = np.flatnonzero(shown[model.places[outer]]), ~model.task.recipe.of_role(Role.RANDOM)
+    places = (is_fixed.cumsum() - 1)[model.places[outer]]
     method = replace(
         solved.method,
         variances=tuple(each for term in terms for each in variances_of(term, covariance)),
-        variance_errors=variance_errors(terms, covariance, outer_places, int(shown.sum())),
+        variance_errors=variance_errors(terms, covariance, places, int(is_fixed.sum())),
     )
     found = found._replace(remarks=tuple(remark for term in terms for remark in remarks_on(term)))
-    if (outer == shown[model.places]).all() and not is_loss(model.task.family):
-        solved = solved._replace(covariance=covariance[: outer.sum(), : outer.sum()])
+    if not model.smooths and not is_loss(model.task.family):
+        solved = solved._replace(covariance=covariance[np.ix_(numbers, numbers)])
     return solved._replace(maximum=found, method=method)
 
 

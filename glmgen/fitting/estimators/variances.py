@@ -70,15 +70,13 @@ def remarks_on(term: FittedRandom) -> list[str]:
     return remarks
 
 
-def variance_errors(
-    terms: Sequence[FittedRandom], covariance: Array, outer_places: Indices, size: int
-) -> VarianceErrors:
-    """`outer_places` are those of the outer coefficients among the `size` shown ones."""
-    places = np.r_[tuple(term.span for term in terms)]
-    whitening = Cholesky(-covariance[np.ix_(places, places)]).root()
-    moves = covariance[:, places] @ whitening  # How each standard normal moves the outer coefficients and θ.
-    coupling = np.zeros((size, len(places)))
-    coupling[outer_places] = moves[: len(outer_places)]
+def variance_errors(terms: Sequence[FittedRandom], covariance: Array, places: Indices, size: int) -> VarianceErrors:
+    """The outer coefficients have these `places` among the `size` that are not random."""
+    own = np.r_[tuple(term.span for term in terms)]
+    whitening = Cholesky(-covariance[np.ix_(own, own)]).root()
+    moves = covariance[:, own] @ whitening  # How each standard normal moves the outer coefficients and θ.
+    coupling = np.zeros((size, len(own)))
+    coupling[places] = moves[: len(places)]
     return VarianceErrors([np.einsum("am,ajk->mjk", moves[term.span], term.changes()) for term in terms], coupling)
 
 
