@@ -1,6 +1,6 @@
 """What an aggregate or a transform learns from rows that count several times, or not at all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,18 @@ def counted_state(node: Transform, values: Sequence[Value], counts: Array, apply
     if name in SMOOTHS and isinstance(basis, Basis):  # Its knots are among the distinct values, so only centres move.
         means = [np.average(column, weights=counts[rows]) for column in basis.columns.values()]
         state["centres"] = [0.0, *np.add(state["centres"], means)[1:].tolist()]
+    if name == "bs" and not counts.all():
+        options = options_of(name, values[:count], dict(zip(node.keywords, values[count:], strict=True)))
+        _reach_every_row(state, options, doubles(values[0]))
     return state
+
+
+def _reach_every_row(state: dict[str, Any], options: Mapping[str, Any], x: Array) -> None:
+    """A B-spline refuses rows beyond its ends, even those that count 0. Wider ends change the basis but not the fit."""
+    for end, extreme in (("lower_bound", np.nanmin(x)), ("upper_bound", np.nanmax(x))):
+        if options[end] is None and options["extrapolation"] == "raise":
+            state["knots"] = [float(extreme) if knot == state[end] else knot for knot in state["knots"]]
+            state[end] = float(extreme)
 
 
 def _as_repeats(counts: Array) -> Array:

@@ -80,7 +80,7 @@ def _check_same_observations(one: Estimate, other: Estimate) -> None:
         )
     elif a.responses != b.responses or any(b.known.get(name, value) != value for name, value in a.known.items()):
         raise DataError("the fits must have the same observations, but their responses, weights or known values differ")
-    elif flags := _flags(one) ^ _flags(other):
+    elif (flags := _flags(one) ^ _flags(other)) and None in (criterion_of(one).masses, criterion_of(other).masses):
         warn(GlmgenWarning(f"only one fit has the column {min(flags)}. If it censors rows, the test does not hold."))
     elif None not in (a.order, b.order) and a.order != b.order:
         warn(

@@ -162,7 +162,7 @@ class Uncertainty:
         estimate = self.estimate
         if self.is_kept or not estimate.smooths:
             return estimate.smooths
-        return tested_by(estimate, self.covariance.matrix, self.df)
+        return tested_by(estimate, self.covariance.matrix, self.df, self.clusters)
 
     def to_keep(self) -> Covariance:
         """With that of any absorbed or random effects, which could not be had later without `cluster=`."""

@@ -155,6 +155,8 @@ def _restrict(base: Family, lower: Bound | None, upper: Bound | None) -> tuple[l
             where &= y <= bounds[-1] if position else y >= bounds[-1]
         elif given is None:
             bounds.append(None)
+        elif isinstance(given, bool):
+            raise DeclarationError(f"a bound is a number or the name of a new known column, not {given}")
         elif math.isfinite(given) and (not support.discrete or float(given).is_integer()):
             bounds.append(sp.Rational(str(given)))
             ends[position] = (max, min)[position](ends[position], float(given))

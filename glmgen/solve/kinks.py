@@ -20,7 +20,7 @@ from glmgen.solve.settings import Settings
 # So many stages leave about ten digits. A width must also be this share of the predictor, or it is lost in rounding.
 _MOST_STAGES, _ROUNDING = 10, 1e-13
 # The rule for the bandwidth suits a model of so many coefficients. With more, each has fewer rows to go by.
-_COEFFICIENTS_FOR_ALL = 3
+_COEFFICIENTS_FOR_ALL = 14
 # A level whose other rows are all far from the kink still needs some curvature.
 _LEAST_SHARE = 0.1
 
@@ -59,13 +59,13 @@ def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
 
 
 def bandwidths(model: Likelihood, beta: Array, edf: float) -> Array:
-    """Silverman's, with the exponent that Hall and Sheather found for tests, on the rows that a coefficient has."""
+    """Hall and Sheather's exponent, on the rows that a coefficient has. The factor gave the best errors in trials."""
     nobs = model.total(lambda part: part.data.observations.sum())
     rows_each = max(nobs / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
     spreads = [
         _spread(abs(kink.gaps - _median(kink.gaps, kink.counts)), kink.counts) for kink in _kinks(model.in_memory, beta)
     ]
-    return 1.5 * np.array(spreads) * rows_each ** (-1 / 3)
+    return 2.5 * np.array(spreads) * rows_each ** (-1 / 3)
 
 
 def _count_within(beta: Array, widths: Array, part: Expansion) -> float:
