@@ -79,7 +79,7 @@ def with_weights_of_0(kind, data, new):
 def on_Dask(kind, data, new):
     import dask.dataframe as dd
 
-    incomplete = data[::4].assign(w=3.0, exposure=9.0, z=np.nan)
+    incomplete = data[::4].assign(w=3.0, exposure=9.0, x=np.nan)
     whole = pd.concat([data, incomplete], ignore_index=True)
     return case_of(kind, data, new, given=dd.from_pandas(whole, npartitions=2)), None
 

@@ -17,6 +17,8 @@ DATA["short"] = np.float32(DATA.w / 10)
 DATA.loc[3, "z"] = np.nan
 X = np.c_[np.ones(120), DATA.x]
 LIMIT = 1.5
+IS_FIRST = not hasattr(gg, "ElasticNet")
+PENALISED = ("lasso", "jeffreys", "smooth", "random", "absorbed")
 
 
 def models():
@@ -28,7 +30,7 @@ def models():
     parts = dd.from_pandas(DATA, npartitions=3)
     return {
         "meanings of its time": gg.fit(
-            "poisson", "count ~ I((x > 0) + (z > 2)) + exp10(z / 3) + I(-(x > 1)) + I(~w)", DATA),
+            "poisson", "count ~ I((x > 0) + (z > 2)) + exp10(z / 3) + I(-(x > 1))" + " + I(~w)" * IS_FIRST, DATA),
         "lists and text": gg.fit("poisson", "count ~ w.isin([1] + [3]) + g.replace('a', 'b') + C(short)", DATA),
         "caret": gg.fit("poisson", "count ~ I(w ^ 2) + g.map({'a': 1, 'b': 2, 'c': 3})", DATA),
         "transforms": gg.fit(
@@ -48,7 +50,21 @@ def models():
     }  # fmt: skip
 
 
+def penalised_models():
+    """The first release had none of these."""
+    return {
+        "lasso": gg.fit("poisson", "count ~ x + z + g", DATA, penalty=gg.ElasticNet(0.02)),
+        "jeffreys": gg.fit("bernoulli", "event ~ x + g", DATA, penalty="jeffreys"),
+        "smooth": gg.fit("poisson", "count ~ s(z, k=5) + x", DATA),
+        "random": gg.fit("gaussian", "real ~ x + (x | firm)", DATA),
+        "absorbed": gg.fit("gaussian", "real ~ x", DATA, absorb="firm"),
+    }
+
+
 def answers(name, model, has_rows=True):
+    if name in PENALISED:
+        found = [model.coef, model.stderr, [model.loglik, model.aic, model.nobs], model.predict(DATA[5:9])]
+        return np.concatenate([*found, model.smooths, model.variance_components[["sd", "lower", "upper"]]], axis=None)
     if not isinstance(model, gg.Fit):
         return {
             "classifier": lambda: model.predict_proba(X[:, 1:]),
@@ -69,7 +85,8 @@ def answers(name, model, has_rows=True):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(sys.argv[1])
-    for name, model in models().items():
+    (folder / "source").write_text(gg.__file__)
+    for name, model in (models() | ({} if IS_FIRST else penalised_models())).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
         np.save(folder / f"{name}.pickle.npy", np.asarray(answers(name, model), float))
         with contextlib.suppress(AttributeError, gg.DataError):

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 import glmgen as gg
 
 TESTS = Path(__file__).parents[1]
-RELEASES = ["a426cfb"]
+# The number of files that each can write.
+RELEASES = {"a426cfb": 22, "3ae3886": 34}
 pytestmark = pytest.mark.filterwarnings("ignore::glmgen.errors.RankWarning")
 
 
@@ -32,14 +33,17 @@ def stored(request, tmp_path):
         files.extractall(tmp_path / "release", filter="data")
     environment = os.environ | {"PYTHONPATH": f"{tmp_path / 'release'}{os.pathsep}{TESTS}"}
     subprocess.run([sys.executable, released_models.__file__, tmp_path], env=environment, check=True)
-    assert b"glmgen.results.fit" in (tmp_path / "caret.pickle").read_bytes()
+    assert (tmp_path / "source").read_text().startswith(str(tmp_path))
+    assert len(stored_models(tmp_path)) == RELEASES[request.param]
     return tmp_path
 
 
+def stored_models(folder):
+    return [*folder.glob("*.pickle"), *folder.glob("*.json")]
+
+
 def test_a_releases_models_answer_as_they_did(stored):
-    paths = [*stored.glob("*.pickle"), *stored.glob("*.json")]
-    assert len(paths) == 22
-    for path in paths:
+    for path in stored_models(stored):
         has_rows = path.suffix == ".pickle"
         model = pickle.loads(path.read_bytes()) if has_rows else gg.load(path)
         if not has_rows:
