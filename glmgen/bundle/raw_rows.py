@@ -32,6 +32,7 @@ class RawRows:
         body: Fills a row's entries of the design, and its offsets.
         helpers: The names that it calls.
         starts: Where each slot's entries begin, and where the last one's end.
+        has_groups: Whether the body says, after the last entry, if the row has a new group.
         known: For each known symbol: its value, the condition that this is in its support, and the results
             ("mean", "quantiles") that need it.
         trials: The number of trials, if the response is a share.
@@ -46,6 +47,7 @@ class RawRows:
     body: list[str]
     helpers: set[str]
     starts: list[int]
+    has_groups: bool
     known: list[tuple[str, str, list[str]]]
     trials: str | None
     precision: tuple[str, float] | None
@@ -86,6 +88,7 @@ def raw_rows(fit: Fit, law: Law, prefix: str, usual_known: Mapping[str, float]) 
         [line.replace("@", prefix) for line in design.code.lines],
         set(re.findall(r"@(\w+)\(", "".join(design.code.lines))),
         design.starts,
+        design.has_groups,
         [
             (_spelt(known[x.name]), _contains(support), ["mean"] * (x.name in for_the_mean) + ["quantiles"])
             for x, support in law.family.known.items()

@@ -17,7 +17,7 @@ from glmgen.model.links import Link
 from glmgen.model.parsing import parse
 from glmgen.wording import suggestion
 
-_IN_PLACE = ("density", "log_density", "support", "response", "known_support", "where")
+_IN_PLACE = ("density", "log_density", "support", "response", "known_support", "where", "working")
 
 
 def declared_family(given: str | None, options: dict[str, Any]) -> Family:
@@ -72,6 +72,7 @@ def _in_place(options: dict[str, Any]) -> Family:
         support=options["support"],
         links={sp.Symbol(name): read_link(link) for name, link in links},
         known={sp.Symbol(name): support for name, support in known.items()},
+        working=options.get("working", False),
     )
 
 

@@ -109,6 +109,7 @@ def summary(model: str, as_json: bool, **options: Any) -> None:
 @click.option("--interval", type=click.Choice(["confidence", "prediction"]), help="Add errors and 95% limits.")
 @click.option("--level", type=float, default=0.95, help="Another level for the limits.")
 @click.option("--population", is_flag=True, help="Leave out the random effects.")
+@click.option("--average", is_flag=True, help="Average over the random effects of new groups.")
 @click.option("--keep", metavar="COLUMN", multiple=True, help="Copy a column of FILE, such as an identifier.")
 @click.option("--output", "-o", type=click.Path(dir_okay=False), help="Write to this file instead of printing.")
 @row_options
@@ -121,6 +122,8 @@ def predict(model: str, file: str, output: str | None, **options: Any) -> None:
     from glmgen.cli.running import predict_file
 
     _check_output(output, model, file)
+    if options["population"] and options["average"]:
+        raise click.UsageError("give --population or --average, not both")
     if output and Path(output).suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise click.UsageError(f"predictions are written as CSV, so {output} would be misnamed")
     text = predict_file(model, file, options)

@@ -55,7 +55,9 @@ def _delimiter(context: Any, option: Any, value: str | None) -> str | None:
     return value
 
 
-DECLARATION = ("density", "log_density", "link", "support", "response", "known_support", "where", "classes", "name")
+DECLARATION = (
+    "density", "log_density", "link", "support", "response", "known_support", "where", "working", "classes", "name",
+)  # fmt: skip
 declaration_options = together(
     click.option("--density", metavar="EXPR", help='Declare a family in place, as in "p*(1-p)^y".'),
     click.option("--log-density", metavar="EXPR", help="The same, by its logarithm."),
@@ -73,6 +75,7 @@ declaration_options = together(
         help="A symbol that is per-row data, and its support.",
     ),
     click.option("--where", metavar="CONDITION", help='A condition on the data, as in "y <= n".'),
+    click.option("--working", is_flag=True, default=None, help="The density is only a loss, so errors are sandwiches."),
     click.option("--classes", type=int, help="The number of classes of the categorical or the ordinal family."),
     click.option("--name", help="The name of a family declared in place, or of an exported bundle."),
 )  # fmt: skip

@@ -152,7 +152,8 @@ def predict_file(model: str, path: str, options: dict[str, Any]) -> str:
             group |= {key: frame[source] for key, source in group.items() if isinstance(source, str)}
     asked: dict[str, Any] = {"interval": options["interval"], "level": options["level"], **arguments}
     with _naming_places(table):
-        results = fit.predict(data, kind, stderr=options["stderr"], random=not options["population"], **asked)
+        random = "average" if options["average"] else not options["population"]
+        results = fit.predict(data, kind, stderr=options["stderr"], random=random, **asked)
     columns = [(name, table.verbatim(frame.require(name))) for name in options["keep"]]
     if options["interval"]:
         names = [own if isinstance(own, tuple) else (kind, own) for own in results.columns]

@@ -74,12 +74,14 @@ class Average:
         self._centres, self._widths = z, np.where(np.isfinite(state[2]), 3 / np.sqrt(state[2]), 3.0)
 
     def of(self, function: OfRows) -> Array:
-        """Of shape (n, k)."""
+        """Of shape (n, k). Only the change from z = 0 is integrated, since a rule centred far off may step over it."""
+        middles = self._values(function, np.arange(len(self._sd)), np.zeros(len(self._sd)))
+        middles = np.where(np.isfinite(middles), middles, 0.0)
 
         def integrand(lines: Indices, z: Array) -> Array:
-            return self._values(function, lines, z) * np.exp(-(z**2) / 2)[:, None]
+            return (self._values(function, lines, z) - middles[lines]) * np.exp(-(z**2) / 2)[:, None]
 
-        integrals = self._integrals(integrand)
+        integrals = middles + self._integrals(integrand, np.abs(middles))
         return np.einsum("l,nlk->nk", self._weights, integrals.reshape(-1, len(self._weights), integrals.shape[1]))
 
     def log_of(self, logarithm: OfRows) -> Array:
@@ -104,14 +106,15 @@ class Average:
         with renumbered(rows.__getitem__):
             return function(rows, self._predictors(lines, z)).reshape(len(rows), -1)
 
-    def _integrals(self, integrand: Callable[[Indices, Array], Array]) -> Array:
-        """Over z, divided by √(2π). The ends of the range add nothing."""
+    def _integrals(self, integrand: Callable[[Indices, Array], Array], beside: Array | float = 0.0) -> Array:
+        """Over z, divided by √(2π). The ends of the range add nothing. `beside` is the size of what it is added to."""
         lines, count = np.arange(len(self._sd)), _FIRST_STEPS
         sums, sizes = self._sums(integrand, lines, np.arange(1, count) / count) / count
+        beside = np.broadcast_to(beside, sums.shape)
         while len(lines) and count < _MOST_STEPS:
             between, between_sizes = self._sums(integrand, lines, (np.arange(count) + 0.5) / count) / count
             sizes[lines] = (sizes[lines] + between_sizes) / 2
-            doubts = (np.abs(between - sums[lines]) / (2 * sizes[lines] + 1e-300)).max(axis=1)
+            doubts = (np.abs(between - sums[lines]) / (2 * (sizes + beside)[lines] + 1e-300)).max(axis=1)
             sums[lines] = (sums[lines] + between) / 2
             lines, count = lines[doubts > _SETTLED], 2 * count
         if (doubts > _DOUBTFUL).any():

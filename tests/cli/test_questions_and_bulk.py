@@ -79,3 +79,12 @@ def test_the_bulk_reader_gives_what_the_careful_one_does(place, line, is_bulk, m
         return notes, bool(table and table.numbers)
 
     assert read(20_000) == (read(10**9)[0], is_bulk)
+
+
+def test_a_loss_declared_in_place_and_an_average_over_new_groups():
+    declared = "--log-density 'y*log(mu) - mu' --link mu=log --support nonnegative --working"
+    errors = fitted(f"data.csv 'count ~ x' {declared}")["stderr"]
+    assert_allclose(errors, gg.fit("poisson", "count ~ x", DATA).table("HC0").stderr, rtol=1e-7)
+    glmgen("fit data.csv 'count ~ x + (1 | g)' --family poisson --save model.json")
+    means = pd.read_csv(io.StringIO(glmgen("predict model.json data.csv --average").stdout))["mean"]
+    assert_allclose(means, gg.load("model.json").predict(DATA, random="average"))

@@ -80,6 +80,15 @@ def test_a_new_group_with_a_slope_is_normal_with_both_variances():
     assert (limits.upper - limits.lower > 0.999 * width).all() and (limits.upper - limits.lower < 1.06 * width).all()
 
 
+def test_a_new_groups_tails_are_right_however_far_out():
+    fit, row = slopes(), NEW[1:2]
+    Z = np.array([1, row.x.iloc[0]])
+    law = stats.norm(Z @ fit.coef[:2], np.sqrt(Z @ covariance_of_effects(fit) @ Z + np.exp(fit.coef[2])))
+    values = [-1e6, -500, -30, -9, 9, 30, 500, 1e6]
+    assert_allclose(np.ravel(fit.cdf(values, row)), law.cdf(values), rtol=1e-5)
+    assert_allclose(np.ravel(fit.survival(values, row)), law.sf(values), rtol=1e-5)
+
+
 def test_effects_in_two_slots_are_both_integrated():
     fit = fitted("gaussian", "spread ~ x + (1 | g)", "~ (1 | g)")
     sd, u = fit.variance_components.sd.to_numpy(), fit.predict(NEW, "link", random=False)

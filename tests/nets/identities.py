@@ -194,7 +194,7 @@ def table_rows():
 def listed_words(name, form_name):
     found = {}
     for line in TABLE.read_text(encoding="utf-8").splitlines():
-        if line.startswith(f"| {form_name} |"):
+        if line.startswith(f"| {form_name} |") and line.count("|") == 5:
             _, names, questions, word = (cell.strip() for cell in line.strip("|").split("|"))
             found |= dict.fromkeys(questions.split(", "), word) if name in names.split(", ") else {}
     return found

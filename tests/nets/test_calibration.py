@@ -18,7 +18,7 @@ def sample():
         yield pytest.param(kind, runs, id=kind.name, marks=() if kind.name in QUICK else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("kind", "runs"), sample())
+@pytest.mark.parametrize(("kind", "runs"), list(sample()))
 def test_intervals_cover_and_tests_hold_their_level(kind, runs):
     """A share of misses varies no more than a single miss does, so the binomial bound holds for it too."""
     found = outcomes(kind, runs)

@@ -42,7 +42,7 @@ def test_no_answer_is_nan_without_a_word(name):
     assert words_of(name, AS_FITTED) == listed_words(name, AS_FITTED), STALE
 
 
-@pytest.mark.parametrize(("name", "form"), cells())
+@pytest.mark.parametrize(("name", "form"), list(cells()))
 def test_a_form_answers_as_the_plain_fit_does(name, form):
     pairs, is_marginal = compared(name, form), estimate_of(fitted(name)).method.name == "marginal"
     wrong = {}
@@ -90,7 +90,9 @@ def test_exported_equals_live(name, tmp_path):
     if hasattr(model.library, "model_score_quantile"):
         status, quantiles = model.quantile(0.8, new)
         is_given = ~np.isnan(quantiles)
-        assert (status == 0) == is_given.all()
+        assert (status == 0) == is_given.all() and is_given[:2].all() != (
+            plain_outcomes(name)["quantiles"].answer is None
+        )
         if is_given.any():
             assert_allclose(quantiles[is_given], fit.quantile(0.8, new)[is_given], rtol=1e-7)
 

@@ -517,8 +517,7 @@ quantile_values <- function() {
   fit <- rq(y ~ x + z, level, skewed)
   list(
     coef = coef(fit),
-    ker = coef(summary(fit, se = "ker"))[, "Std. Error"],
-    nid = coef(summary(fit, se = "nid"))[, "Std. Error"]
+    ker = coef(summary(fit, se = "ker"))[, "Std. Error"]
   )
 }
 

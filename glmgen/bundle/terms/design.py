@@ -21,10 +21,12 @@ class RowDesign:
     Attributes:
         code: Fills `at` and `x` with the entries, and `offset` for each slot. A column's number may be -1, for none.
         starts: Where each slot's entries begin, and where the last one's end.
+        has_groups: Whether there are random effects. The `at` after the last entry then says if a group is new.
     """
 
     code: Code
     starts: list[int]
+    has_groups: bool
 
 
 def row_design(estimate: Estimate, fields: Fields) -> RowDesign:
@@ -52,13 +54,20 @@ def row_design(estimate: Estimate, fields: Fields) -> RowDesign:
         parts += [writer.numbers(variable)[0] for variable in terms.offsets]
         code.lines.append(f"offset[{slot}] = {' + '.join(parts)};")
         starts.append(count)
-    return RowDesign(code, starts)
+    if writer.groups:
+        code.lines.append(f"at[{starts[-1]}] = {' || '.join(f'{group} < 0' for group in writer.groups)};")
+    return RowDesign(code, starts, bool(writer.groups))
 
 
 class _Writer:
     def __init__(self, code: Code, translator: Translator) -> None:
         self._code, self._translator = code, translator
         self._levels: dict[tuple[int, bool], str] = {}
+
+    @property
+    def groups(self) -> list[str]:
+        """The row's place among each random term's groups."""
+        return [level for (_, is_open), level in self._levels.items() if is_open]
 
     def numbers(self, variable: Variable) -> list[str]:
         with evaluating(variable.name):

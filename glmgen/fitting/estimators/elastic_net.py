@@ -40,7 +40,7 @@ class NetEstimator(Estimator):
         net, alpha = Net(task, self._net, self._unit), self._net.alpha
         found = net.best(alpha, task.settings.tolerance or tolerance_for(task.objective.model.n_rows))
         coef, edf = net.coefficients(found.coef), net.edf(alpha, found.coef)
-        drifting = net.free.drifting
+        drifting = net.drifting(alpha)
         status = "separated" if drifting.any() else found.status
         zeros = np.count_nonzero(coef == 0)
         remark = f"Elastic net: alpha {alpha:.4g}, l1_ratio {self._net.l1_ratio:g}; {zeros:,} coefficients are 0."
@@ -66,6 +66,7 @@ class Net:
         costs = column_costs(net, task.objective.model, task.recipe.shown[task.columns], _places(task))
         is_free = (costs.absolute == 0) & (costs.squared == 0) & (costs.lower < costs.upper)
         self.free = free_fit(task, is_free)
+        self._is_unbounded = (costs.lower == -np.inf) & (costs.upper == np.inf)
         keep, self._task, self._l1_ratio = self.free.keep, task, net.l1_ratio
         self._whole = task.objective.with_columns(keep)
         self._scale = held_scale(task, self.free, costs.is_free)
@@ -107,6 +108,8 @@ class Net:
         path, start = [], self._start
         for alpha in alphas:
             path.append(self._solve(alpha, tolerance, start))
+            if (self.drifting(alpha) & ~self.free.drifting).any():
+                path[-1] = path[-1]._replace(status="separated")
             if path[-1].status != "converged":
                 return path
             start = self._proximal.next_start(path[-1])
@@ -119,6 +122,14 @@ class Net:
             if number:
                 rival = self._solve(alphas[number - 1], tolerance, rival.coef)
         return path
+
+    def drifting(self, alpha: float) -> Mask:
+        """The columns that separate the rows, among those that are not aliased. At 0 no penalty holds any."""
+        if alpha:
+            return self.free.drifting
+        unpenalised, found = free_fit(self._task, self._is_unbounded), np.zeros(len(self._is_unbounded), bool)
+        found[unpenalised.keep] = unpenalised.drifting
+        return found[self.free.keep] | self.free.drifting
 
     def coefficients(self, variables: Array) -> Array:
         """Of the columns that are not aliased. A scale that was held is now estimated."""

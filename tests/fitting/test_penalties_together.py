@@ -1,0 +1,97 @@
+"""Penalties beside aliased columns, priors, kinks, cusps and absorbed factors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import mixed
+
+import glmgen as gg
+
+DATA = mixed(200).assign(twin=lambda d: 2 * d.x)
+
+
+@pytest.mark.parametrize("more", ["s(z)", "(1 | firm)", "jeffreys", "lasso"])
+def test_an_aliased_column_changes_nothing(more):
+    def fitted(terms):
+        free = dict.fromkeys(terms, 0)
+        penalty = {"jeffreys": "jeffreys", "lasso": gg.ElasticNet(0.01, weights=free)}.get(more)
+        return gg.fit("poisson", f"count ~ {' + '.join(terms)} + {'z' if penalty else more}", DATA, penalty=penalty)
+
+    plain = fitted(["x"])
+    with pytest.warns(gg.RankWarning, match="twin"):
+        fit = fitted(["x", "twin"])
+    assert_allclose(np.delete(fit.coef, 2), plain.coef, atol=1e-6)
+    assert_allclose(fit.predict(DATA), plain.predict(), rtol=1e-6)
+    with pytest.warns(gg.RankWarning):
+        assert np.isnan(fit.predict(DATA[:1].assign(twin=9.0))[0])
+
+
+def test_a_lasso_with_a_normal_prior_is_an_elastic_net():
+    sd = [np.inf, *[(200 * 0.3) ** -0.5] * 2]
+    both = gg.fit("poisson", "count ~ x + z", DATA, penalty=gg.ElasticNet(0.1, 1, False), prior=gg.NormalPrior(0, sd))
+    net = gg.fit("poisson", "count ~ x + z", DATA, penalty=gg.ElasticNet(0.4, 0.25, False))
+    assert_allclose([*both.coef, both.edf], [*net.coef, net.edf], atol=1e-7)
+
+
+def test_a_column_far_from_0_is_standardised_by_its_spread():
+    near, far = (
+        gg.fit("poisson", "count ~ x + z", DATA.assign(x=DATA.x + shift), penalty=gg.ElasticNet(0.1))
+        for shift in (0, 1e5)
+    )
+    assert_allclose(far.coef[1:], near.coef[1:], atol=1e-5)
+
+
+def test_a_quantile_path_begins_where_the_first_slope_enters():
+    family, data = gg.families.asymmetric_laplace(0.7), DATA[:199]
+    path = gg.fit_path(family, "real ~ x + z", data, n_alphas=2, min_ratio=0.9)
+    assert (path.coef[0, 1:3] == 0).all() and path.coef[1, 1] != 0
+    scores = 0.7 - (data.real < np.quantile(data.real, 0.7, method="inverted_cdf"))
+    assert_allclose(path.alphas[0], abs(np.mean(scores * (data.x - data.x.mean()))) / data.x.std(ddof=0), rtol=0.05)
+
+
+def test_a_lasso_through_cusps_has_the_unpenalised_maximum_at_alpha_0():
+    data = DATA.assign(y=DATA.x + np.random.default_rng(1).laplace(size=200) ** 3)
+    plain = gg.fit("power_exponential", "y ~ x", data)
+    assert gg.fit("power_exponential", "y ~ x", data, penalty=gg.ElasticNet(1e-9)).loglik > plain.loglik - 1
+
+
+def test_a_path_ends_with_a_warning_where_there_is_no_maximum():
+    data = DATA.assign(y=1 * (DATA.x > 0))
+    with pytest.warns(gg.ConvergenceWarning, match="ends before alpha 0"):
+        path = gg.fit_path("bernoulli", "y ~ x", data, alphas=[0.2, 0.1, 0.0])
+    assert path.alphas.tolist() == [0.2, 0.1] and repr(path) == "<Path of 2 alphas from 0.2 to 0.1>"
+    with pytest.warns(gg.SeparationWarning):
+        assert gg.fit("bernoulli", "y ~ x", data, penalty=gg.ElasticNet(0)).status == "separated"
+
+
+def test_many_absorbed_levels_beside_random_effects_give_reml():
+    """In a balanced layout its variances are those of the analysis of variance."""
+    random = np.random.default_rng(0)
+    y = random.normal(size=(250, 1)) + random.normal(size=8) + random.normal(size=(250, 8))
+    data = pd.DataFrame({"y": y.ravel(), "a": np.arange(2000) // 8, "b": np.arange(2000) % 8})
+    with pytest.warns(gg.GlmgenWarning, match="as in REML"):
+        fit = gg.fit("gaussian", "y ~ (1 | b)", data, absorb="a")
+    within = ((y - y.mean(axis=0) - y.mean(axis=1)[:, None] + y.mean()) ** 2).sum() / (249 * 7)
+    assert_allclose(fit.variance_components.sd.iloc[0] ** 2, y.mean(axis=0).var(ddof=1) - within / 250, rtol=1e-3)
+    assert_allclose(np.exp(fit.coef[-1]), within, rtol=1e-4)
+
+
+def test_jeffreys_penalty_for_a_family_that_is_not_concave():
+    """For a location and a log scale the information's determinant is a power of the scale, here σ⁻²."""
+    from scipy import optimize, stats
+
+    fit = gg.fit("cauchy", "real ~ 1", DATA[:15], penalty="jeffreys")
+
+    def loss(beta):
+        return beta[1] - stats.cauchy.logpdf(DATA.real[:15], beta[0], np.exp(beta[1])).sum()
+
+    assert_allclose(fit.coef, optimize.minimize(loss, [0, 0], tol=1e-10).x, atol=1e-4)
+
+
+def test_a_classical_fit_with_a_tiny_dispersion_is_as_exact_as_any():
+    noise = np.random.default_rng(5).normal(size=200)
+    fit = gg.glm("y ~ x", DATA.assign(y=np.exp(3 * DATA.x) * (1 + 1e-6 * noise)), family="gamma", link="log")
+    line = gg.glm("y ~ x", DATA.assign(y=noise))
+    assert_allclose(1e6 * (fit.coef - [0, 3]), line.coef, atol=1e-5)
+    assert_allclose(1e6 * fit.stderr, line.stderr, rtol=1e-5)
