@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -33,6 +34,7 @@ from glmgen.model.family import Family
 from glmgen.model.features import trials_of
 from glmgen.penalties.elastic_net import ElasticNet
 from glmgen.solve.grid_search import SEARCH_ROWS, constant_predictors
+from glmgen.solve.loop import NotFiniteError
 
 # A dispersion below this share of the response's own is the rounding error of an exact fit.
 _LEAST_DISPERSION = 1e-24
@@ -138,11 +140,12 @@ def _with_dispersion(
     if found.status == "converged" and 1e-16 < unit / rough < 0.5 and not is_near and penalty is None:
         start = np.zeros(model.size)
         start[found.kept] = beta
-        again = solved_at(unit, start, "auto")
-        if again.maximum.status == "converged" and (again.maximum.kept == found.kept).all():
-            beta = again.maximum.coef
-            predictor, pearson = _predictor_and_pearson(family, again)
-            dispersion = unit * pearson / df
+        with suppress(NotFiniteError):  # A sum does not follow a dispersion so near 0, and the first maximum stands.
+            again = solved_at(unit, start, "auto")
+            if again.maximum.status == "converged" and (again.maximum.kept == found.kept).all():
+                beta = again.maximum.coef
+                predictor, pearson = _predictor_and_pearson(family, again)
+                dispersion = unit * pearson / df
     return _State(solved, beta, unit, dispersion, predictor)
 
 

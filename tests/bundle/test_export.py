@@ -17,6 +17,8 @@ from samples import mixed, wdbc
 
 import glmgen as gg
 
+pytestmark = pytest.mark.slow
+
 HERE, DATA = Path(__file__).parent, mixed()
 NASTY = '*/ int x; /* "quoted" ??/\n#include <nothing>\\\n\u202e é \\'
 

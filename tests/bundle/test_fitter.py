@@ -32,6 +32,7 @@ def fitted(model, designs, y):
     ],
     ids=["gaussian", "gamma", "poisson"],
 )
+@pytest.mark.slow
 def test_timestamps_and_any_units(family, draw, units, tmp_path):
     gg.export(family, tmp_path, name="model")
     model, random = library(tmp_path, "model", "-O1"), np.random.default_rng(0)

@@ -12,6 +12,8 @@ from scipy import stats
 
 import glmgen as gg
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed().rename(columns={"z": "the z"})
 NEW = DATA[["g", "x", "h", "the z"]].head(3)
 ZIG = (sys.executable, "-m", "ziglang", "cc")

@@ -16,6 +16,8 @@ from samples import mixed
 
 import glmgen as gg
 
+pytestmark = pytest.mark.slow
+
 CUTS = (0, 2500, 2500, 2510, 6000, 9000)
 
 

@@ -17,6 +17,8 @@ import glmgen as gg
 from glmgen.expander.fused import render_pass
 from glmgen.runtime.toolchain import PORTABLE_FLAGS
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 # Every design through the pass, and then generated code through the pass and through its own entry point.
 CHECK = """

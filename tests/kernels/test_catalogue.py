@@ -64,6 +64,7 @@ MORE_PEERS = {
 
 
 @pytest.mark.parametrize("name", MORE_PEERS)
+@pytest.mark.slow
 def test_the_density_and_the_quantiles_are_scipys(name):
     family, levels = CATALOGUE[name](), np.array([0.03, 0.45, 0.98])
     u, law = np.tile([0.4, 0.6, 0.7, 0.2][: len(family.links)], (3, 1)), distribution(family)
@@ -75,6 +76,7 @@ def test_the_density_and_the_quantiles_are_scipys(name):
 
 
 @pytest.mark.parametrize("name", [*list(PEERS)[::3], "gev", "conway_maxwell_poisson"])
+@pytest.mark.slow
 def test_verification_passes(name):
     report = gg.verify(name)
     assert report.ok and {check.status for check in report.checks} == {"ok"}, report

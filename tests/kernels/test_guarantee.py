@@ -18,6 +18,8 @@ from glmgen.compiler.oracle.probes import Probes, probes
 from glmgen.kernels.accuracy import check_points
 from glmgen.model.family import problem_of
 
+pytestmark = pytest.mark.slow
+
 y, u, a, m, s = sp.symbols("y u a m s")
 both_backends = pytest.mark.parametrize("backend", ["c", "numpy"])
 CANCELLING = gg.Family(

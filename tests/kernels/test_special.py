@@ -12,6 +12,8 @@ from glmgen.compiler.ir import indices
 from glmgen.model.building import from_tree, to_tree
 from glmgen.model.parsing import parse
 
+pytestmark = pytest.mark.slow
+
 y, a, b, j, t, n = sp.symbols("y a b j t n")
 oo = sp.oo
 POINTS = [(0.3, -0.4, 1.5), (-1.5, 1.2, 0.2), (2.5, 0.1, 7.0)]

@@ -30,6 +30,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("combine", "base", "arguments", "y", "known", "expected"), CASES)
+@pytest.mark.slow
 def test_probabilities_and_verification(combine, base, arguments, y, known, expected):
     family = combine(base, *arguments)
     u = np.tile([*U[base], special.logit(ZERO)][: len(family.links)], (len(y), 1))

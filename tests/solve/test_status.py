@@ -49,6 +49,7 @@ def test_a_maximum_on_a_wall_or_at_infinity_is_never_converged(options, toleranc
 )
 @pytest.mark.parametrize(("family", "response"), [("poisson", "count"), ("bernoulli", "event")])
 @pytest.mark.parametrize("firm", [0, 7])
+@pytest.mark.slow
 def test_a_wide_fit_finds_a_separated_level_even_if_it_is_the_reference(firm, family, response, options, monkeypatch):
     monkeypatch.setattr(subsets, "MOST_DENSE", 0)
     data = mixed(20_000).assign(firm=np.arange(20_000) % 200)

@@ -42,6 +42,7 @@ def stored_models(folder):
     return [*folder.glob("*.pickle"), *folder.glob("*.json")]
 
 
+@pytest.mark.slow
 def test_a_releases_models_answer_as_they_did(stored):
     for path in stored_models(stored):
         has_rows = path.suffix == ".pickle"
