@@ -135,4 +135,4 @@ def _scores(family: Family | None, folds: Folds, fold: int, coef: Array, drift: 
         return [counts[is_lost].sum(), 0.0, 0.0, *np.zeros(len(coef))]
     logliks = [scored(beta, 0)[0] for beta in coef]
     saturated = np.nan if family is None else logliks[0] + scored.weights @ unit_deviances(family, scored, coef[0]) / 2
-    return [counts[is_lost].sum(), scored.weights.sum(), saturated, *logliks]
+    return [counts[is_lost].sum(), scored.weights.sum(), float(saturated), *logliks]
