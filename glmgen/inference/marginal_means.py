@@ -71,7 +71,7 @@ def marginal_means(
         table[["lower", "upper"]] = confidence_limits(quantity, u, values, slopes, stderr, errors.margin(level))
         if not _may_be_zero(estimate, kind, quantity):
             table["p"] = np.nan
-            table.columns.name = "never 0, so untested"
+            table.columns.name = "no p: it cannot be 0"
     return pd.concat(tables, names=["class"]) if kind == "probabilities" else next(iter(tables.values()))
 
 

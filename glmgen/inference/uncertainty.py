@@ -12,7 +12,6 @@ from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Design, Stacked
 from glmgen.expander.design import column_slices
-from glmgen.formula.roles import Role
 from glmgen.inference.covariance import (
     INFORMATIONS,
     MOST_IN_A_WHOLE_SANDWICH,
@@ -128,10 +127,14 @@ class Uncertainty:
         """Of averages over some groups, as estimates for all the groups that those were drawn from.
 
         The modes are uncorrelated with the other coefficients, and vary by the effects' covariance less their error's.
+        An average within a single group is that group's own.
         """
-        if not (terms := random_terms(self.estimate)):
+        terms = [term for term in random_terms(self.estimate) if jacobian[:, term.places].any(axis=(0, 2)).sum() > 1]
+        if not terms:
             return self.stderr_of(jacobian)
-        of_modes = jacobian * self.estimate.recipe.of_role(Role.RANDOM)
+        of_modes = np.zeros_like(jacobian)
+        for term in terms:
+            of_modes[:, term.places] = jacobian[:, term.places]
         drawn = sum(
             np.einsum(
                 "egj,jk,egk->e", of_modes[:, term.places], term.covariance, of_modes[:, term.places], optimize=True

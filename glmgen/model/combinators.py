@@ -11,6 +11,7 @@ from glmgen.compiler.support import Support
 from glmgen.errors import DeclarationError
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, density_of, split_where
+from glmgen.model.features import seen_flag, uncensored
 from glmgen.model.links import Link
 from glmgen.model.supports import NAMED_SUPPORTS
 from glmgen.model.tails import at_least, at_most, between, from_to, whole_cdf
@@ -58,6 +59,10 @@ def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | N
     base = as_family(family)
     if lower is None and upper is None:
         raise DeclarationError("truncated needs lower=, upper= or both")
+    if side := _flagged_side(base):  # A censored row's range must be cut too, so truncation comes first.
+        found = censored(truncated(uncensored(base), lower, upper), side)
+        known = {symbol: found.known[symbol] for symbol in (*base.known, *found.known)}
+        return found.replace(name=f"truncated_{base.name}", known=known)
     (low, high), changes = _restrict(base, lower, upper)
     kept = from_to(base, low, high)
     if isinstance(kept, Piecewise):  # No row has bounds that keep nothing.
@@ -72,6 +77,14 @@ def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | N
         cdf=None if base.cdf is None else (base.cdf - below) / kept,
         **changes,
     )
+
+
+def _flagged_side(family: Family) -> str | None:
+    """If it is censored on one side, by a flag."""
+    if (flag := seen_flag(family)) is None or flag[0] != "event":
+        return None
+    sides = (side for side in ("right", "left") if density_of(censored(uncensored(family), side)) == density_of(family))
+    return next(sides, None)
 
 
 def censored(family: Family | str, side: str = "right", at: Bound | None = None) -> Family:

@@ -58,6 +58,13 @@ def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
     return objective.on(model.replace(base=Spread(model.in_memory.kernel, widths.tolist(), by_chance)))
 
 
+def tied_rows(model: Likelihood, beta: Array) -> float:
+    """The observations on a kink, if they are far more than a maximum puts there; or else 0."""
+    count = model.total(partial(_count_within, beta, ON_THE_KINK * bandwidths(model, beta, len(beta))))
+    nobs = model.total(lambda part: part.data.observations.sum())
+    return count if count > 3 * len(beta) + nobs / 20 else 0
+
+
 def bandwidths(model: Likelihood, beta: Array, edf: float) -> Array:
     """Hall and Sheather's exponent, on the rows that a coefficient has. The factor gave the best errors in trials."""
     nobs = model.total(lambda part: part.data.observations.sum())

@@ -85,3 +85,10 @@ def test_the_sampler_has_the_stated_prior_on_a_standard_deviation():
     wanted = np.interp([0.25, 0.5, 0.75], density.cumsum() / density.sum(), sd)
     draws = gg.sample(gg.fit("poisson", "y ~ (1 | g)", data), 700, chains=2, seed=0).draws[:, :, -1]
     assert_allclose(np.quantile(draws, [0.25, 0.5, 0.75]), wanted, rtol=0.12)
+
+
+def test_a_variance_just_above_0_has_no_absurd_limits():
+    within, between = np.tile([-1.0, 1.0], 20), np.repeat([-1.0, 1.0] * 10, 2)
+    fit = gg.fit("gaussian", "y ~ (1 | g)", {"y": within + 1.005 * between, "g": np.arange(40) // 2})
+    assert_allclose(fit.variance_components[["sd", "lower", "upper"]].iloc[0], [np.sqrt(1.005**2 - 1), 0, np.nan], 1e-2)
+    assert "too near 0 for Wald's limits" in str(fit.summary())

@@ -135,3 +135,10 @@ def test_a_saved_model_gives_the_same_errors(tmp_path):
         loaded, rows = gg.load(tmp_path / "model.json"), DATA[DATA["count"] > 0][::25]
         assert_allclose(loaded.predict(rows, stderr=True), fit.predict(rows, stderr=True), rtol=1e-7)
         assert_allclose(loaded.marginal_effects("x", rows), fit.marginal_effects("x", rows), rtol=1e-7, atol=1e-15)
+
+
+def test_the_slope_of_one_group_has_its_own_error():
+    """A prediction's variance is a quadratic in x, whose leading term is that of the slope."""
+    fit = slopes()
+    variances = fit.predict({"x": [-1.0, 0, 1], "g": [3] * 3}, stderr=True)[1] ** 2
+    assert_allclose(fit.marginal_effects("x", DATA[DATA.g == 3]).stderr ** 2, np.diff(variances, 2) / 2, rtol=1e-6)

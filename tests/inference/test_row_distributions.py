@@ -49,3 +49,17 @@ def test_a_negative_variance_from_two_clusterings_is_nan_with_a_warning():
     fit = gg.fit("gaussian", "y ~ 1", {"y": (-1.0) ** (rows + columns) + noise, "a": rows, "b": columns})
     with pytest.warns(gg.GlmgenWarning, match="negative"):
         assert np.isnan(fit.table(cluster=["a", "b"]).stderr.iloc[0])
+
+
+def test_truncation_and_censoring_commute():
+    data, rows = DATA.query("positive < 2"), {"x": [0.0, 1.0]}
+    first, second = (
+        gg.fit(family, "positive ~ x", data, known={"event": "event"})
+        for family in (gg.truncated(gg.censored("weibull"), upper=2), gg.censored(gg.truncated("weibull", upper=2)))
+    )
+    assert_allclose([*first.coef, *first.quantile(0.5, rows)], [*second.coef, *second.quantile(0.5, rows)])
+
+
+def test_a_quantile_among_ties_is_warned_of():
+    with pytest.warns(gg.GlmgenWarning, match=f"{(DATA['count'] == 2).sum()} observations tie"):
+        assert_allclose(gg.fit(gg.families.asymmetric_laplace(0.6), "count ~ 1", DATA).coef[0], 2)

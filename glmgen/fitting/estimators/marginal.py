@@ -5,6 +5,7 @@ Random effects are integrated out. With a smooth, so is every slot that has term
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -273,12 +274,13 @@ def _with_variances(model: _Model, integral: Integral, summit: Summit, solved: S
     assert isinstance(solved.method, Marginal)
     numbers, is_fixed = np.flatnonzero(shown[model.places[outer]]), ~model.task.recipe.of_role(Role.RANDOM)
     places = (is_fixed.cumsum() - 1)[model.places[outer]]
+    variances = [variances_of(term, covariance) for term in terms]
     method = replace(
         solved.method,
-        variances=tuple(each for term in terms for each in variances_of(term, covariance)),
+        variances=tuple(chain.from_iterable(variances)),
         variance_errors=variance_errors(terms, covariance, places, int(is_fixed.sum())),
     )
-    found = found._replace(remarks=tuple(remark for term in terms for remark in remarks_on(term)))
+    found = found._replace(remarks=tuple(chain.from_iterable(map(remarks_on, terms, variances))))
     if not model.smooths and not is_loss(model.task.family):
         solved = solved._replace(covariance=covariance[np.ix_(numbers, numbers)])
     return solved._replace(maximum=found, method=method)

@@ -18,6 +18,8 @@ from glmgen.solve.curvature.dense import Cholesky
 # A standard deviation below this share of what one group's rows can resolve is 0.
 _NEGLIGIBLE = 3e-3
 _STEP = 1e-5
+# Limits this many times the estimate only say that its logarithm is far from normal.
+_WIDEST = 1000
 # Of the information with a unit diagonal: an eigenvalue that gets a closer look, and one that is then taken for 0.
 _SUSPECT, _SINGULAR = 1e-2, 1e-5
 # In standard errors.
@@ -45,13 +47,13 @@ class FittedRandom(NamedTuple):
 
 
 def variances_of(term: FittedRandom, covariance: Array) -> list[Variance]:
-    """With Wald's limits for each log standard deviation. `covariance` is of the outer coefficients and all θ."""
+    """With Wald's limits for each log sd, unless it is near 0. `covariance` is of the outer coefficients and all θ."""
     placed, sd, found = term.placed, term.sd, []
     slopes = term.changes().diagonal(axis1=1, axis2=2) / (2 * sd**2)
     factors = np.exp(ndtri(0.975) * np.sqrt(np.einsum("ak,ab,bk->k", slopes, covariance[term.span, term.span], slopes)))
     correlations = np.where(np.outer(sd, sd) > 0, term.effects.covariance(term.theta) / np.outer(sd, sd), np.nan)
     for k, name in enumerate(placed.effects):
-        lower, upper = (sd[k] / factors[k], sd[k] * factors[k]) if sd[k] else (0.0, np.nan)
+        lower, upper = (sd[k] / factors[k], sd[k] * factors[k]) if factors[k] < _WIDEST else (0.0, np.nan)
         earlier = () if placed.are_independent else tuple(correlations[k, :k].tolist())
         found.append(
             Variance(placed.parameter, placed.grouping, name, float(sd[k]), float(lower), float(upper), earlier)
@@ -59,12 +61,14 @@ def variances_of(term: FittedRandom, covariance: Array) -> list[Variance]:
     return found
 
 
-def remarks_on(term: FittedRandom) -> list[str]:
+def remarks_on(term: FittedRandom, variances: Sequence[Variance]) -> list[str]:
     name, is_zero = term.placed.name, term.sd == 0
     remarks = [f"{name} has {len(term.placed.places):,} groups."]
     if is_zero.any():
         effects = ", ".join(np.array(term.placed.effects)[is_zero])
         remarks.append(f"In {name}, the variance of {effects} is estimated as 0.")
+    elif near_zero := [each.term for each in variances if np.isnan(each.upper)]:
+        remarks.append(f"In {name}, the variance of {', '.join(near_zero)} is too near 0 for Wald's limits.")
     elif np.linalg.svd(term.effects.root(term.theta))[1].min() < _NEGLIGIBLE:
         remarks.append(f"In {name}, the effects are estimated as perfectly correlated.")
     return remarks
