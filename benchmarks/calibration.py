@@ -131,7 +131,9 @@ def null_smooth_in_clusters(trial):
     data, groups = trial.data, len(trial.effects)
     noise = np.c_[trial.random.normal(0, 0.4, groups), np.zeros(groups)]
     data = trial.kind.with_responses(data.assign(z=trial.random.random(groups)[data.g]), noise[data.g], trial.random)
-    return rejected(trial.kind.fit(data, ["x", "s(z, k=5)"]).anova(cov="HC1-t", cluster="g").p["s(z, k=5)"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*clusters are few")  # To leave these out would flatter the rate.
+        return rejected(trial.kind.fit(data, ["x", "s(z, k=5)"]).anova(cov="HC1-t", cluster="g").p["s(z, k=5)"])
 
 
 @question

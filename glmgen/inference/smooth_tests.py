@@ -58,6 +58,11 @@ def _in_clusters(test_of_rank: Callable[[int], Test], rank: int, clusters: int) 
     if spare < 1:
         warn(GlmgenWarning(f"a smooth of {rank} degrees of freedom has no test from {clusters} clusters"))
         return tested, math.nan, math.nan
+    if tested < rank:
+        problem = f"{clusters} clusters are few for a smooth of {rank} degrees of freedom"
+        warn(
+            GlmgenWarning(f"{problem}, so its test may reject twice as often as it should. Try (1 | g) in their place.")
+        )
     statistic *= spare / (clusters - 1)
     return tested, statistic, float(fdtrc(tested, spare, statistic / tested))
 

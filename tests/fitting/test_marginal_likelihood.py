@@ -68,7 +68,8 @@ def test_a_smooth_in_clusters_is_tested_on_its_broad_components():
     data["y"] = random.normal(data.effect + 3 * np.sin(6 * data.z))
     with pytest.warns(gg.GlmgenWarning, match="the basis of"):
         fit = gg.fit("gaussian", "y ~ s(z, k=8)", data)
-    own, clustered = fit.smooths.iloc[0], fit.with_cov("HC1", cluster="g").smooths.iloc[0]
+    with pytest.warns(gg.GlmgenWarning, match="40 clusters are few"):
+        own, clustered = fit.smooths.iloc[0], fit.with_cov("HC1", cluster="g").smooths.iloc[0]
     assert own.df > 2 and clustered.df == 2 and clustered.statistic < own.statistic / 2
     assert_allclose(clustered.p, stats.f.sf(clustered.statistic / 2, 2, 40 - own.df))
     with pytest.warns(gg.GlmgenWarning, match="no test from 3 clusters"):
