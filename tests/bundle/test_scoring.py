@@ -83,7 +83,8 @@ def test_a_censored_declared_family_with_a_smooth_and_random_effects(tmp_path):
     assert_scores(model, fit, new, with_errors=False)
     law = stats.halflogistic(scale=fit.predict(new, "parameters").scale)
     assert_allclose(model.score(new)[3], law.mean(), rtol=1e-11)
-    assert_allclose(model.quantile(0.9, new)[1], law.ppf(0.9), rtol=1e-11)
+    is_seen = (new.firm < 20) & (new.h != "new")  # A new group's quantile would be an integral over its effects.
+    assert_allclose(model.quantile(0.9, new)[1], np.where(is_seen, law.ppf(0.9), np.nan), rtol=1e-11)
 
 
 def test_bad_rows_get_a_status_and_spoil_no_others(tmp_path):

@@ -95,3 +95,76 @@ def test_a_classical_fit_with_a_tiny_dispersion_is_as_exact_as_any():
     line = gg.glm("y ~ x", DATA.assign(y=noise))
     assert_allclose(1e6 * (fit.coef - [0, 3]), line.coef, atol=1e-5)
     assert_allclose(1e6 * fit.stderr, line.stderr, rtol=1e-5)
+
+
+def test_a_slope_at_a_bound_or_with_an_infinite_weight_is_no_degree_of_freedom():
+    net = gg.ElasticNet(1e-4, weights={"z": np.inf}, upper={"x": 0.1}, lower={"w": 0.2})
+    fit = gg.fit("poisson", "count ~ x + z + w + exposure", DATA, penalty=net)
+    assert fit.coef[1:4].tolist() == [0.1, 0, 0.2] and fit.edf == 2
+
+
+def test_a_column_of_zeros_and_an_intercept_below_0():
+    fit = gg.fit("gaussian", "y ~ x + none", DATA.assign(y=DATA.real - 9, none=0.0), penalty=gg.ElasticNet(0.1))
+    slope = (np.mean(DATA.real * (DATA.x - DATA.x.mean())) - 0.1 * DATA.x.std(ddof=0)) / DATA.x.var(ddof=0)
+    assert_allclose(fit.coef[:3], [DATA.real.mean() - 9 - slope * DATA.x.mean(), slope, 0])
+
+
+def test_a_paths_table_and_its_sparse_alpha():
+    path = gg.fit_path("poisson", "count ~ x + z + g", DATA, n_alphas=40, min_ratio=0.01, cv=4)
+    table = path.table()
+    assert table.nonzero.iloc[[0, -1]].tolist() == [1, 5]
+    best = table.loc[path.best_alpha]
+    assert path.sparse_alpha == table.index[table.log_score >= best.log_score - best.stderr].max() > path.best_alpha
+
+
+def test_a_second_parameter_that_is_not_a_scale_is_fitted_with_the_slopes():
+    """At the maximum, the score in a slope is its penalty."""
+    for family in ("student_t", "negative_binomial", "huber", "laplace"):
+        response = "count" if family == "negative_binomial" else "real"
+        fit = gg.fit(family, f"{response} ~ x", DATA, penalty=gg.ElasticNet(0.05, standardize=False))
+        design, beta = np.c_[np.ones(200), DATA.x], fit.coef.copy()
+        if family == "laplace":  # Its scale is held at 1, and each of the two rows on the kink has a score within ±1.
+            assert abs(np.sign(DATA.real - design @ beta[:2]) @ DATA.x - 10) < 2 * DATA.x.abs().max()
+        else:
+            assert_allclose(gg.expand(family, design, DATA[response])(beta)[1][:2], [0, 10], atol=1e-4)
+
+
+@pytest.mark.parametrize("net", [{"lower": {"eta_1.x": -9}}, {"upper": {"eta_2.x": 9}}, {"weights": {"eta_2.x": 1.5}}])
+def test_a_multinomial_column_that_treats_classes_differently_is_about_the_first(net):
+    fit = gg.fit("multinomial", "g ~ x", DATA, penalty=gg.ElasticNet(0.02, 0, False, **net))
+    scores = (pd.get_dummies(DATA.g) - fit.predict(kind="probabilities")).T[1:] @ DATA.x / 200
+    assert_allclose(scores, 0.02 * fit.coef[1::2] * [1, 1.5 if "weights" in net else 1], atol=1e-7)
+
+
+def test_a_loss_with_a_smooth_or_random_effects_does_not_depend_on_its_own_scale():
+    import sympy as sp
+
+    y, mu = sp.symbols("y mu")
+    data = DATA.assign(y=DATA.real + np.sin(DATA.firm) + np.sin(2 * DATA.x))
+    normal = gg.fit("gaussian", "y ~ s(x, k=6) + (1 | firm)", data)
+    for factor in (1, 300):
+        loss = gg.Family(
+            "squares", log_density=-factor * (y - mu) ** 2, response=y, support="real", links={mu: "identity"},
+            working=True,
+        )  # fmt: skip
+        fit = gg.fit(loss, "y ~ s(x, k=6) + (1 | firm)", data)
+        assert_allclose(
+            [fit.edf, fit.variance_components.sd.iloc[0]],
+            [normal.edf - 1, normal.variance_components.sd.iloc[0]],
+            rtol=0.06,
+        )
+
+
+def test_quantile_regression_with_random_effects_ends_on_its_kinks():
+    data = DATA.assign(y=DATA.real + 2 * np.sin(DATA.firm))
+    fit = gg.fit(gg.families.asymmetric_laplace(0.7), "y ~ x + (1 | firm)", data)
+    residuals = fit.residuals("response")
+    assert fit.converged and np.mean(residuals < -1e-7) <= 0.7 <= np.mean(residuals < 1e-7)
+    assert np.count_nonzero(np.abs(residuals) < 1e-7) >= 2
+
+
+def test_a_smooth_that_is_a_line_leaves_the_likelihood_of_a_mixed_model():
+    data = DATA.assign(y=DATA.x + np.sin(DATA.firm) + np.random.default_rng(6).normal(size=200))
+    smooth, line = (gg.fit("gaussian", f"y ~ {term} + (1 | firm)", data) for term in ("s(x, k=4)", "x"))
+    assert smooth.smooths.edf.iloc[0] < 1.001
+    assert_allclose(smooth.loglik, line.loglik, atol=2e-3)
