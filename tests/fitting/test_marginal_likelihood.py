@@ -93,3 +93,13 @@ def test_a_variance_just_above_0_has_no_absurd_limits():
     fit = gg.fit("gaussian", "y ~ (1 | g)", {"y": within + 1.005 * between, "g": np.arange(40) // 2})
     assert_allclose(fit.variance_components[["sd", "lower", "upper"]].iloc[0], [np.sqrt(1.005**2 - 1), 0, np.nan], 1e-2)
     assert "too near 0 for Wald's limits" in str(fit.summary())
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_a_season_that_hides_in_the_variance_is_found(unit):
+    """The trend alone is a maximum too, at which the season counts as noise."""
+    t = np.linspace(0, 1, 400)
+    truth = 6 * np.sin(3 * t) + 0.4 * np.sin(2 * np.pi * 14 * t)
+    y = unit * np.random.default_rng(0).normal(truth, 0.15)
+    fit = gg.fit("gaussian", "y ~ s(t, k=70)", {"t": t, "y": y})
+    assert fit.smooths.edf.iloc[0] > 40 and np.std(fit.predict() / unit - truth) < 0.08

@@ -168,3 +168,10 @@ def test_a_smooth_that_is_a_line_leaves_the_likelihood_of_a_mixed_model():
     smooth, line = (gg.fit("gaussian", f"y ~ {term} + (1 | firm)", data) for term in ("s(x, k=4)", "x"))
     assert smooth.smooths.edf.iloc[0] < 1.001
     assert_allclose(smooth.loglik, line.loglik, atol=2e-3)
+
+
+def test_a_gaussian_lasso_with_a_prior_holds_its_variance_at_1():
+    data, x = DATA.assign(y=5 * DATA.real), DATA.x - DATA.x.mean()
+    prior = gg.NormalPrior(0, [np.inf, 0.1, np.inf])
+    fit = gg.fit("gaussian", "y ~ x", data, penalty=gg.ElasticNet(0.3, standardize=False), prior=prior)
+    assert_allclose(fit.coef[1], (x @ data.y - 200 * 0.3) / (x @ x + 100))

@@ -228,3 +228,26 @@ def test_an_objective_takes_an_offset_for_any_slot():
 def test_classes_must_be_whole_numbers():
     with pytest.raises(gg.DataError, match="as labels or whole numbers"):
         gg.fit("ordinal", "y ~ 1", pd.DataFrame({"y": [0, 1, 2.5, 3]}))
+
+
+def test_means_by_two_factors_in_either_spelling():
+    fit = gg.fit("poisson", "count ~ g * h", DATA)
+    for by in ("g : h", ["g", "h"]):
+        assert_allclose(fit.marginal_means(by).estimate, DATA.groupby(["g", "h"])["count"].mean())
+
+
+def test_deviance_residuals_have_their_sign_with_no_formula_for_the_mean():
+    y, p = sp.symbols("y p")
+    waits = gg.Family("waits", density=p * (1 - p) ** y, response=y, support="count", links={p: "logit"})
+    fit = gg.fit(waits, "count ~ x", DATA)
+    assert (np.sign(fit.residuals()) == np.sign(DATA["count"] - fit.predict())).all()
+
+
+def test_one_fraction_in_one_partition_is_seen():
+    import dask.dataframe as dd
+
+    data = DATA.assign(count=np.r_[0.5, DATA["count"][1:]])
+    lazy, local = (gg.glm("count ~ x", d, family="quasipoisson") for d in (dd.from_pandas(data, npartitions=3), data))
+    assert_allclose(lazy.coef, local.coef)
+    with pytest.raises(gg.DataError, match="not always whole"):
+        gg.glm("count ~ x", dd.from_pandas(data, npartitions=3), family="poisson")
