@@ -175,3 +175,24 @@ def test_a_gaussian_lasso_with_a_prior_holds_its_variance_at_1():
     prior = gg.NormalPrior(0, [np.inf, 0.1, np.inf])
     fit = gg.fit("gaussian", "y ~ x", data, penalty=gg.ElasticNet(0.3, standardize=False), prior=prior)
     assert_allclose(fit.coef[1], (x @ data.y - 200 * 0.3) / (x @ x + 100))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_mixtures_path_ends_on_the_highest_branch(side):
+    random, family = np.random.default_rng(4), gg.mixture("gaussian", "gaussian")
+    x = random.normal(size=300)
+    data = {"x": x, "y": side * random.normal(np.where(random.random(300) < 0.4, 4, x), 0.5)}
+    best = gg.fit(family, "y ~ x", data)
+    assert_allclose(gg.fit(family, "y ~ x", data, penalty=gg.ElasticNet(1e-7)).loglik, best.loglik, atol=1e-3)
+    path = gg.fit_path(family, "y ~ x", data, alphas=[0.05, 0.02, 1e-7])
+    assert_allclose(path.coef[-1], best.coef, atol=1e-3)
+    assert (side * path.coef[:, 1] > 0.8).all()
+
+
+def test_a_separated_level_counts_in_a_penalised_fits_degrees_of_freedom():
+    data = DATA.assign(count=DATA["count"] * (DATA.firm != 3))
+    for formula, options in (("count ~ s(x, k=5)", {}), ("count ~ x", {"prior": gg.NormalPrior(0, 0.1)})):
+        with pytest.warns(gg.SeparationWarning):
+            fit = gg.fit("poisson", formula, data, absorb="firm", **options)
+        rest = gg.fit("poisson", formula, data[data.firm != 3], absorb="firm", **options)
+        assert_allclose([fit.edf, fit.aic], [rest.edf + 1, rest.aic + 2], atol=0.02)

@@ -251,3 +251,58 @@ def test_one_fraction_in_one_partition_is_seen():
     assert_allclose(lazy.coef, local.coef)
     with pytest.raises(gg.DataError, match="not always whole"):
         gg.glm("count ~ x", dd.from_pandas(data, npartitions=3), family="poisson")
+
+
+def test_the_errors_of_a_large_factor_have_pearsons_dispersion():
+    random, g = np.random.default_rng(0), np.arange(3000) % 1000
+    data = pd.DataFrame({"y": random.normal(0, 7, 3000), "g": g})
+    variance = data.groupby("g").y.var().mean()
+    assert_allclose(gg.glm("y ~ 0 + C(g)", data).stderr, np.sqrt(variance / 3))
+
+
+def test_the_limits_of_a_rare_class_are_on_the_logit_scale():
+    fit, row = gg.fit("multinomial", "g ~ x", DATA), {"x": [6.0]}
+    estimate, error, *limits = fit.predict(row, "probabilities", interval="confidence")["a"].iloc[0]
+    moves = stats.norm.ppf([0.025, 0.975]) * error / (estimate * (1 - estimate))
+    assert_allclose(limits, special.expit(special.logit(estimate) + moves))
+
+
+def test_the_error_of_a_new_groups_probability_is_the_delta_methods():
+    """In the intercept and the log of the sd, whose covariance comes from the likelihood's own curvature."""
+    random, g = np.random.default_rng(0), np.arange(1200) // 30
+    events = random.binomial(1, special.expit(1.5 + random.normal(size=40)[g]))
+    fit, totals = gg.fit("bernoulli", "y ~ (1 | g)", {"y": events, "g": g}), np.bincount(g, events)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def loglik_and_mean(point):
+        u = point[0] + np.exp(point[1]) * nodes
+        likelihoods = np.exp(np.outer(totals, u) - 30 * np.logaddexp(0, u)) @ weights
+        return np.array([np.log(likelihoods).sum(), special.expit(u) @ weights / weights.sum()])
+
+    def slopes(function, point):
+        return np.array([function(point + step) - function(point - step) for step in 1e-3 * np.eye(2)]) / 2e-3
+
+    point = np.array([fit.coef[0], np.log(fit.variance_components.sd.iloc[0])])
+    gradient, hessian = slopes(loglik_and_mean, point)[:, 1], slopes(lambda p: slopes(loglik_and_mean, p)[:, 0], point)
+    wanted = loglik_and_mean(point)[1], np.sqrt(gradient @ np.linalg.solve(-hessian, gradient))
+    assert_allclose(np.ravel(fit.predict({"g": [-1]}, random="average", stderr=True)), wanted, rtol=0.02)
+
+
+def test_a_multinomial_tests_each_term_once():
+    assert gg.fit("multinomial", "g ~ x + z + h", DATA).anova().df.to_dict() == {"x": 2, "z": 2, "h": 2}
+
+
+def test_one_bad_value_among_good_ones_is_refused():
+    for mistake in (lambda: gg.NormalPrior(0, [1, 0]), lambda: gg.NormalPrior([0, np.nan], 1)):
+        with pytest.raises(gg.DataError, match="a prior's"):
+            mistake()
+    for bad in ({"penalty_weights": [0, 1, -1]}, {"lower": [-9, 0, 1], "upper": [9, 1, 0]}, {"alphas": [1, np.inf]}):
+        with pytest.raises(gg.DataError):
+            gg.fit_path("poisson", X, DATA["count"], **bad)
+
+
+def test_a_level_that_is_not_the_first_may_be_the_reference():
+    fit = gg.fit("poisson", "count ~ relevel(g, 'b')", DATA)
+    means = DATA.groupby("g")["count"].mean()
+    table = fit.marginal_effects()
+    assert_allclose(table.estimate, [means[name[3]] - means[name[-1]] for name in table.index])

@@ -81,6 +81,7 @@ def test_a_quantile_lasso_is_rqs():
 
 
 @pytest.mark.parametrize("formula", VALUES["quantiles"]["least_loss"])
+@pytest.mark.filterwarnings("ignore:.* tie with their fitted values")
 def test_quantile_regression_with_a_factor_reaches_rqs_minimum(formula):
     """The coefficients need not be unique, so only the loss is compared."""
     fit = gg.fit(gg.families.asymmetric_laplace(LEVEL), formula, SKEWED)
