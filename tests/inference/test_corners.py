@@ -306,3 +306,15 @@ def test_a_level_that_is_not_the_first_may_be_the_reference():
     means = DATA.groupby("g")["count"].mean()
     table = fit.marginal_effects()
     assert_allclose(table.estimate, [means[name[3]] - means[name[-1]] for name in table.index])
+
+
+def test_a_model_with_no_intercept_is_not_tested_against_one():
+    assert "Likelihood ratio" not in str(gg.fit("negative_binomial", "count ~ 0 + z", DATA, formulas="~ x").summary())
+
+
+def test_clusters_in_another_order_are_warned_of_though_rows_were_dropped():
+    data = DATA.assign(x=DATA.x.where(DATA.index > 4))
+    fit = gg.fit("poisson", "count ~ x", data)
+    for clusters in (data.firm, data.firm[5:]):
+        with pytest.warns(gg.GlmgenWarning, match="order"):
+            fit.cov(cluster=clusters[::-1])
