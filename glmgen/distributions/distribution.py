@@ -72,11 +72,10 @@ class Distribution:
     def variance(self, u: Array, known: Known) -> Array:
         if (formula := self.formulas["variance"]) is not None:
             return self._defined("variance", self._closed_form(formula)(u, None, known)[0], u)
-        mean = (
-            self._expect("variance", u, known, lambda rows, y, _: [y])[:, 0]
-            if self._family.working
-            else self.mean(u, known)
-        )
+        if self._family.working:  # Its `mean` is what it estimates, which need not be its density's mean.
+            mean = self._expect("variance", u, known, lambda rows, y, _: [y])[:, 0]
+        else:
+            mean = self.mean(u, known)
         return self._expect("variance", u, known, lambda rows, y, _: [(y - mean[rows]) ** 2])[:, 0]
 
     def expected_hessian(self, u: Array, known: Known) -> Array:

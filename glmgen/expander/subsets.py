@@ -111,6 +111,13 @@ def _factor_widths(model: Likelihood) -> list[int]:
     return sorted(width for _, width in groups)
 
 
+def observations(model: Likelihood) -> float:
+    if model.in_memory.data.weights is None:
+        return model.n_rows
+    count = model.total(lambda part: part.data.observations.sum())
+    return int(count) if count == int(count) else float(count)
+
+
 def has_blocks(model: Likelihood | None, even_if_tangled: bool = False) -> bool:
     """Whether most columns are those of large factors, whose elimination is then the way to the exact curvature."""
     if model is None or model.size < _FEWEST_FOR_BLOCKS or not (widths := _factor_widths(model)):

@@ -14,13 +14,13 @@ from glmgen.distributions.dispersion import dispersion_of, for_the_mean
 from glmgen.distributions.distribution import distribution
 from glmgen.errors import DataError
 from glmgen.expander import Dense, Expansion, Intercept, Likelihood, Penalised
-from glmgen.expander.subsets import pilot_size, row_width, thinned
+from glmgen.expander.subsets import observations, pilot_size, row_width, thinned
 from glmgen.fitting.absorbing import at_limits
 from glmgen.fitting.conventions import as_successes, for_the_response, read_family
 from glmgen.fitting.estimators.base import Estimator, Solved
 from glmgen.fitting.estimators.choosing import estimator_for, maximise, task_of
 from glmgen.fitting.estimators.elastic_net import NetEstimator
-from glmgen.fitting.maximum_likelihood import as_estimate, compiled, observations
+from glmgen.fitting.maximum_likelihood import as_estimate, compiled
 from glmgen.fitting.specification import Specification
 from glmgen.formula.roles import Role
 from glmgen.inference.deviance import statistic

@@ -10,9 +10,9 @@ from glmgen.arrays import Array, Indices
 from glmgen.data.rows import as_index
 from glmgen.errors import DataError, SeparationWarning, warn
 from glmgen.expander import Expansion, Likelihood, Penalised
+from glmgen.expander.subsets import observations
 from glmgen.fitting.estimators.base import Task
 from glmgen.fitting.estimators.elastic_net import Net
-from glmgen.fitting.maximum_likelihood import observations
 from glmgen.inference.clusters import read_clusters
 from glmgen.inference.deviance import unit_deviances
 from glmgen.inference.estimate import Training

@@ -8,6 +8,7 @@ import numpy as np
 from glmgen.distributions.classes import has_class_logits
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised
+from glmgen.expander.subsets import observations
 from glmgen.fitting.absorbing import at_limits
 from glmgen.fitting.classes import family_for
 from glmgen.fitting.estimators.base import Solved
@@ -97,13 +98,6 @@ def _posterior(model: Likelihood, prior: Objective | None, inputs: Inputs) -> Pe
     if prior.size not in (None, len(names)):
         raise DataError(f"the prior is for {prior.size} coefficients, but the model has {len(names)}: {names}")
     return Penalised.of(model + on_shown(prior, shown))
-
-
-def observations(model: Likelihood) -> float:
-    if model.in_memory.data.weights is None:
-        return model.n_rows
-    count = model.total(lambda part: part.data.observations.sum())
-    return int(count) if count == int(count) else float(count)
 
 
 def _warn_if_weak(family: Family, rows: Training) -> None:

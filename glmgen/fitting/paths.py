@@ -9,13 +9,13 @@ import numpy as np
 from glmgen.arrays import Array
 from glmgen.errors import ConvergenceWarning, DataError, warn
 from glmgen.expander import Penalised
-from glmgen.expander.subsets import row_width
+from glmgen.expander.subsets import observations, row_width
 from glmgen.fitting.classes import family_for
 from glmgen.fitting.cross_validation import cross_validate, read_folds
 from glmgen.fitting.estimators.choosing import task_of
 from glmgen.fitting.estimators.elastic_net import Net
 from glmgen.fitting.fit import Fit, fitted
-from glmgen.fitting.maximum_likelihood import compiled, observations
+from glmgen.fitting.maximum_likelihood import compiled
 from glmgen.fitting.specification import Specification
 from glmgen.formula.roles import Role
 from glmgen.inputs.arguments import Data, RowValues

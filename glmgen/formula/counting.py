@@ -36,22 +36,27 @@ def counted_aggregate(node: Aggregate, values: Sequence[Value], counts: Array, a
 
 
 def counted_state(node: Transform, values: Sequence[Value], counts: Array, apply: Apply) -> dict[str, Any]:
-    name, count, state = node.function, len(node.arguments), dict[str, Any]()
+    name = node.function
     if name in TRANSFORMS and name not in (*SPLINES, *SMOOTHS) and isinstance(values[0], Column):
         rows = np.flatnonzero(counts)
         apply(node, _taken(values, rows), len(rows), {})  # It checks the arguments.
-        options = options_of(name, values[:count], dict(zip(node.keywords, values[count:], strict=True)))
+        options = _options(node, values)
         totals = _totals(doubles(values[0]), _as_repeats(counts), int(options.get("degree", 1)) + 1)
         return state_of(name, options, totals) or {}
     rows = np.flatnonzero(counts) if name in SMOOTHS else _repeats(counts)
+    state: dict[str, Any] = {}
     basis = apply(node, _taken(values, rows), len(rows), state)
     if name in SMOOTHS and isinstance(basis, Basis):  # Its knots are among the distinct values, so only centres move.
         means = [np.average(column, weights=counts[rows]) for column in basis.columns.values()]
         state["centres"] = [0.0, *np.add(state["centres"], means)[1:].tolist()]
     if name == "bs" and not counts.all():
-        options = options_of(name, values[:count], dict(zip(node.keywords, values[count:], strict=True)))
-        _reach_every_row(state, options, doubles(values[0]))
+        _reach_every_row(state, _options(node, values), doubles(values[0]))
     return state
+
+
+def _options(node: Transform, values: Sequence[Value]) -> dict[str, Any]:
+    count = len(node.arguments)
+    return options_of(node.function, values[:count], dict(zip(node.keywords, values[count:], strict=True)))
 
 
 def _reach_every_row(state: dict[str, Any], options: Mapping[str, Any], x: Array) -> None:

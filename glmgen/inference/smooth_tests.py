@@ -14,6 +14,7 @@ from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.methods import Smooth
 
+# With fewer clusters for each component that is tested, simulated null smooths were rejected far too often.
 _CLUSTERS_FOR_A_COMPONENT = 20
 Test = tuple[float, float, float]
 

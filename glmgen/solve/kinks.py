@@ -8,7 +8,7 @@ import numpy as np
 
 from glmgen.arrays import Array, Mask
 from glmgen.expander import Expansion, Likelihood, Penalised
-from glmgen.expander.subsets import pilot_rows
+from glmgen.expander.subsets import observations, pilot_rows
 from glmgen.runtime.kernel import Kernel
 from glmgen.runtime.kinks import ON_THE_KINK, Rounded, Spread
 from glmgen.solve.continuation import Smoothing, Solver, Stage, continued
@@ -23,6 +23,8 @@ _MOST_STAGES, _ROUNDING = 10, 1e-13
 _COEFFICIENTS_FOR_ALL = 14
 # A level whose other rows are all far from the kink still needs some curvature.
 _LEAST_SHARE = 0.1
+# A maximum puts one row on a kink for each coefficient. Past this multiple of that, and this share of all, rows tie.
+_MULTIPLE_FOR_TIES, _SHARE_FOR_TIES = 3, 0.05
 
 
 def has_kinks(model: Likelihood | None) -> bool:
@@ -53,26 +55,29 @@ def with_spread_kinks(objective: Penalised, beta: Array) -> Penalised:
         return objective
     model = objective.model
     widths = bandwidths(model, beta, len(beta))
-    on_a_kink = model.total(partial(_count_within, beta, ON_THE_KINK * widths))
+    on_a_kink = _count_on_kinks(model, beta, widths)
     by_chance = max(1 - len(beta) / max(on_a_kink, 1), _LEAST_SHARE)
     return objective.on(model.replace(base=Spread(model.in_memory.kernel, widths.tolist(), by_chance)))
 
 
 def tied_rows(model: Likelihood, beta: Array) -> float:
     """The observations on a kink, if they are far more than a maximum puts there; or else 0."""
-    count = model.total(partial(_count_within, beta, ON_THE_KINK * bandwidths(model, beta, len(beta))))
-    nobs = model.total(lambda part: part.data.observations.sum())
-    return count if count > 3 * len(beta) + nobs / 20 else 0
+    count = _count_on_kinks(model, beta, bandwidths(model, beta, len(beta)))
+    most_without_ties = _MULTIPLE_FOR_TIES * len(beta) + _SHARE_FOR_TIES * observations(model)
+    return count if count > most_without_ties else 0
 
 
 def bandwidths(model: Likelihood, beta: Array, edf: float) -> Array:
     """Hall and Sheather's exponent, on the rows that a coefficient has. The factor gave the best errors in trials."""
-    nobs = model.total(lambda part: part.data.observations.sum())
-    rows_each = max(nobs / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
+    rows_each = max(observations(model) / max(edf / _COEFFICIENTS_FOR_ALL, 1), 2)
     spreads = [
         _spread(abs(kink.gaps - _median(kink.gaps, kink.counts)), kink.counts) for kink in _kinks(model.in_memory, beta)
     ]
     return 2.5 * np.array(spreads) * rows_each ** (-1 / 3)
+
+
+def _count_on_kinks(model: Likelihood, beta: Array, widths: Array) -> float:
+    return model.total(partial(_count_within, beta, ON_THE_KINK * widths))
 
 
 def _count_within(beta: Array, widths: Array, part: Expansion) -> float:
