@@ -2,26 +2,31 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from glmgen.bundle.precision import BundledTape, bundled
 from glmgen.codegen.backends import scalar_c
-from glmgen.codegen.listing import Listing, listing, polynomials
+from glmgen.codegen.listing import Listing, listing, tables
 from glmgen.compiler import ir, pipeline
 from glmgen.compiler.candidates import Candidate
+from glmgen.compiler.integrator import hosted
+from glmgen.compiler.integrator.hosted import Hosted
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.distributions.distribution import distribution
-from glmgen.distributions.measure import thresholds
+from glmgen.distributions.measure import centres, kind_of, thresholds
 from glmgen.errors import DeclarationError
 from glmgen.kernels.compiling import checked_in_slots, have_cancelled
 from glmgen.model.family import Family, problem_of
 from glmgen.model.features import uncensored
 
-_NODES = 10
+
+class Routine(NamedTuple):
+    inputs: list[str]
+    part: Listing
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,11 @@ class Law:
     Attributes:
         family: That of the value itself, whether or not it was censored.
         parts: Functions of a row. "values" gives the parameters and any formula of the mean, and "slopes" the
-            derivatives of those. "breaks" gives the responses at which the density switches, and "cdf" the cdf.
+            derivatives of those. "breaks" gives the responses at which the density switches, "centres" those at which
+            a factor peaks, and "cdf" the cdf.
         tape: The values in any precision.
         switches: How many of the breaks, at the front, stay where they are. Only those can be point masses.
-        rule: Gauss's nodes and weights on [-1, 1].
+        integrator: Its two functions, "totals" and "crossing", for a density of the `kind`.
     """
 
     family: Family
@@ -41,7 +47,8 @@ class Law:
     tape: BundledTape | None
     switches: int
     tables: list[Any]
-    rule: Any
+    kind: Hosted
+    integrator: dict[str, Routine]
 
     @property
     def has_formula_for_mean(self) -> bool:
@@ -61,13 +68,24 @@ def law_of(declared: Family, prefix: str) -> Law:
         parts["breaks"] = {
             f"break{k}": node for k, node in enumerate(_lowered(family, *([x] for x in (*fixed, *moving))))
         }
+    if peaks := [x for x in centres(family) if _can_lower(family, x)]:
+        parts["centres"] = {f"centre{k}": node for k, node in enumerate(_lowered(family, *([x] for x in peaks)))}
     cdf = family.cdf
     if cdf is not None and family.where is None and not family.support.values and not cdf.has(sp.Sum, sp.Integral):
         with suppress(DeclarationError):
             parts["cdf"] = {"cdf": _lowered(family, [cdf])[0]}
-    tables = [table for nodes in parts.values() for table in polynomials(nodes.values())]
+
+    # With no formula for the mean, that and its slopes are the integrator's statistics.
+    kind = replace(kind_of(family), breaks=len(peaks), statistics=0 if "mean" in values else 1 + slots)
+    totals = {name: node for name, node in hosted.totals(kind).items() if name not in ("peak", "beside")}
+    crossing = hosted.crossing(replace(kind, statistics=0))
+    integrator = {
+        "totals": Routine(kind.inputs(*hosted.TOTALS_INPUTS), listing(totals, scalar_c(prefix))),
+        "crossing": Routine(kind.inputs(*hosted.CROSSING_INPUTS), listing(crossing, scalar_c(prefix))),
+    }
+    needed = [table for nodes in (*parts.values(), totals) for table in tables(nodes.values())]
     listings = {name: listing(nodes, scalar_c(prefix)) for name, nodes in parts.items()}
-    return Law(family, listings, tape, len(fixed), tables, np.polynomial.legendre.leggauss(_NODES))
+    return Law(family, listings, tape, len(fixed), needed, kind, integrator)
 
 
 def _lowered(family: Family, *groups: Sequence[sp.Expr], gradients: bool = False) -> list[ir.Node]:

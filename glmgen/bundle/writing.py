@@ -105,13 +105,15 @@ def _contents(family: Family, fit: Fit | None, name: str) -> list[str]:
         ],
         "interpreter": tapes and interpreter(tapes, f"{prefix}hp_"),
         "tables": [],
+        "has_polynomials": False,
         "scorer": scoring,
         "raw": scoring and scoring.rows,
         "cases": samples.cases(family),
         "example": example,
     }
     without_tables = render("bundle/library.c.j2", **context)  # A compiler would complain of one that is not used.
-    context["tables"] = [table for table in dict.fromkeys(tables) if f"{prefix}{table.name}," in without_tables]
+    context["tables"] = [x for x in dict.fromkeys(tables) if re.search(rf"{prefix}{x.name}[,\[]", without_tables)]
+    context["has_polynomials"] = f"{prefix}horner(" in without_tables
     manifest: dict[str, Any] = {
         "glmgen checksum": _BLANK,
         "name": name,

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any
 
 from glmgen.codegen.instructions import instructions
-from glmgen.codegen.listing import Dialect, listing, polynomials
+from glmgen.codegen.listing import Dialect, listing, tables
 from glmgen.codegen.loops import numpy_loop, scalar_loop, vector_loop
 from glmgen.codegen.steady import steady_listing
 from glmgen.compiler.ir import CONDITIONS, Node, Program, schedule, select, triangle
 from glmgen.compiler.ir.loops import everything, has_loops
+from glmgen.compiler.ir.program import KIND_BITS
 from glmgen.compiler.ir.review import standard
 from glmgen.compiler.primitives import coefficients
 from glmgen.templating import render
@@ -18,24 +19,28 @@ from glmgen.version import __version__
 
 _FUNCTIONS = ("abs", "floor", "sqrt", "exp", "log", "log1p")
 _BITWISE = {"and": "{} & {}", "or": "{} | {}", "not": "~{}"}
-_LONG = 3_500
+# In operations. Longer code is optimised less, and longer code with loops calls exp and log instead of copying them.
+_LONG, _LONG_WITH_LOOPS = 1_000, 3_500
 _MATH_TABLES = [coefficients.exp_remainder, coefficients.log_remainder]
 _C_NUMBERS = {"nan": "NAN", "inf": "INFINITY"}
 
 NUMPY = Dialect(
     {name: f"np.{name}({{}})" for name in _FUNCTIONS}
     | _BITWISE
-    | {"select": "np.where({}, {}, {})", "polynomial": "_horner({}, _{table.name})", "nan": "np.nan", "inf": "np.inf"},
+    | {"select": "np.where({}, {}, {})", "polynomial": "_horner({}, _{table.name})", "nan": "np.nan", "inf": "np.inf"}
+    | {"lookup": "np.take(_{table.name}, {}.astype(int))", "call": "{}({})", "called": "{} = {}", "item": "{}[{}]"},
     numpy_loop,
 )
 VECTOR_C = Dialect(
     {name: f"v{name}({{}})" for name in _FUNCTIONS}
     | _BITWISE
     | _C_NUMBERS
-    | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})", "number": "spread({})"},
+    | {"select": "pick({}, {}, {})", "polynomial": "POLYNOMIAL({}, {table.name})", "number": "spread({})"}
+    | {"lookup": "spread({table.name}[(int){}[0]])"},
     vector_loop,
     number_type="real",
     condition_type="mask",
+    outlines_loops=True,
 )
 
 
@@ -45,6 +50,8 @@ def scalar_c(prefix: str = "", wide: bool = False) -> Dialect:
     forms = {name: f"{'fabs' if name == 'abs' else name}{suffix}({{}})" for name in _FUNCTIONS} | _C_NUMBERS
     forms |= {"and": "{} && {}", "or": "{} || {}", "not": "!{}", "select": "({} ? {} : {})"}
     forms["polynomial"] = f"{prefix}horner{suffix}({{}}, {prefix}{{table.name}}, {{table.length}})"
+    forms["lookup"] = f"{prefix}{{table.name}}[(int){{}}]"
+    forms |= {"call": f"{prefix}{{}}({{}})", "called": f"const {prefix}results {{}} = {{}};", "item": "{}.at[{}]"}
     return Dialect(forms, scalar_loop, number_type="long double" if wide else "double", condition_type="int")
 
 
@@ -54,6 +61,9 @@ def template_context(program: Program, dialect: Dialect, formula: str, orders: i
     nodes = [*program.outputs(2).values(), program.constant, program.valid, *second.values()]
     printed = partial(steady_listing, slots=program.slots) if dialect is VECTOR_C else listing
     parts = {f"order{order}": program.outputs(order) for order in range(orders)}
+    if dialect is VECTOR_C and program.has_loops:  # Most of a loop's time goes on f, and its code is long.
+        del parts["order1"]
+        parts |= {"kind": {"kind": program.kind}} if program.kind else {}
     parts |= {"constant": {"f": program.constant}, "valid": {"valid": program.valid}}
     return {
         "version": __version__,
@@ -63,7 +73,7 @@ def template_context(program: Program, dialect: Dialect, formula: str, orders: i
         "second": printed(second, dialect) if second else None,
         "floor": standard(len(program.slots))[1],
         "limit": program.constant_limit if math.isfinite(program.constant_limit) else None,
-        "tables": polynomials(nodes),
+        "tables": tables(nodes),
         "has_loops": has_loops(nodes),
         "triangle": triangle(len(program.slots)),
     }
@@ -81,16 +91,19 @@ def c_source(program: Program, formula: str, is_embedded: bool = False, lanes: i
     sets the `lanes` of a vector.
     """
     outputs = program.outputs(2)
+    length = sum(1 for _ in everything(schedule([*outputs.values(), program.second_guard or program.f])))
     return render(
         "c/kernel.c.j2",
         **template_context(program, VECTOR_C, formula, 0 if program.is_large else 3),
         is_embedded=is_embedded,
         lanes=lanes,
+        kinds=2**KIND_BITS,
         instructions=instructions(program) if program.is_large else None,
-        is_long=program.has_loops and sum(1 for _ in everything(schedule(outputs.values()))) > _LONG,
+        is_long=length > _LONG and not program.is_large,
+        calls_math=program.has_loops and length > _LONG_WITH_LOOPS,
         math_tables=_MATH_TABLES,
         wide=listing(outputs, scalar_c(wide=True)) if program.wide and not is_embedded else None,
-        wide_needs_horner=bool(polynomials(outputs.values())),
+        wide_needs_horner=bool(tables(outputs.values())),
     )
 
 
@@ -100,7 +113,7 @@ SOURCES = {"numpy": numpy_source, "c": c_source}
 def numpy_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
     """Print a module whose function `values` gives the nodes' values."""
     part = listing({f"v{i}": node for i, node in enumerate(nodes)}, NUMPY)
-    return render("numpy/values.py.j2", inputs=inputs, part=part, tables=polynomials(nodes), has_loops=has_loops(nodes))
+    return render("numpy/values.py.j2", inputs=inputs, part=part, tables=tables(nodes), has_loops=has_loops(nodes))
 
 
 def c_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
@@ -109,5 +122,9 @@ def c_values_source(inputs: Sequence[str], nodes: Sequence[Node]) -> str:
     slots = [name for name in inputs if name.startswith("u")]
     part = steady_listing({f"v{i}": node for i, node in enumerate(numbers)}, VECTOR_C, slots)
     return render(
-        "c/values.c.j2", inputs=list(inputs), part=part, is_long=True, tables=[*_MATH_TABLES, *polynomials(nodes)]
+        "c/values.c.j2",
+        inputs=list(inputs),
+        part=part,
+        calls_math=True,
+        tables=dict.fromkeys([*_MATH_TABLES, *tables(nodes)]),
     )

@@ -8,20 +8,22 @@ from glmgen.compiler.ir.tape import record_tape
 
 # Each operation on the registers a, b and c. A condition is a register too, of all bits or none.
 _FORMS = {
-    "add": "*a + *b",
-    "sub": "*a - *b",
-    "mul": "*a * *b",
-    "div": "*a / *b",
-    "neg": "-*a",
-    "less": "(real)(*a < *b)",
-    "less_equal": "(real)(*a <= *b)",
-    "equal": "(real)(*a == *b)",
-    "and": "(real)((mask)*a & (mask)*b)",
-    "or": "(real)((mask)*a | (mask)*b)",
-    "not": "(real)~(mask)*a",
-    "select": "blend((mask)*a, *b, r[step[4]])",
-    **{name: f"v{name}(*a)" for name in ("abs", "floor", "sqrt", "exp", "log", "log1p")},
+    "add": "a[v] + b[v]",
+    "sub": "a[v] - b[v]",
+    "mul": "a[v] * b[v]",
+    "div": "a[v] / b[v]",
+    "neg": "-a[v]",
+    "less": "(real)(a[v] < b[v])",
+    "less_equal": "(real)(a[v] <= b[v])",
+    "equal": "(real)(a[v] == b[v])",
+    "and": "(real)((mask)a[v] & (mask)b[v])",
+    "or": "(real)((mask)a[v] | (mask)b[v])",
+    "not": "(real)~(mask)a[v]",
+    "select": "blend((mask)a[v], b[v], r[step[4]][v])",
+    **{name: f"v{name}(a[v])" for name in ("abs", "floor", "sqrt", "exp", "log", "log1p")},
 }
+# The vectors in a register, and in all of them, which are on a thread's stack.
+_WIDEST, _MOST_VECTORS = 8, 4_096
 _OWN = ("end", "input", "constant", "output")
 
 
@@ -32,12 +34,13 @@ class Instructions(NamedTuple):
     code: list[str]
     constants: list[list[str]]
     registers: int
+    width: int
 
 
 def instructions(program: Program) -> Instructions:
     inputs = [*program.slots, *program.data]
     tapes = [record_tape(inputs, list(program.outputs(order).values())) for order in range(3)]
-    forms = _FORMS | {table: f"POLYNOMIAL(*a, {table})" for tape in tapes for table in tape["tables"]}
+    forms = _FORMS | {table: f"POLYNOMIAL(a[v], {table})" for tape in tapes for table in tape["tables"]}
     numbers = {name: number for number, name in enumerate([*_OWN, *forms])}
     code = [
         "\n".join(
@@ -47,7 +50,9 @@ def instructions(program: Program) -> Instructions:
         for tape in tapes
     ]
     constants = [[c_number(x) for x in (*tape["constants"], 0.0)] for tape in tapes]
-    return Instructions(list(forms.values()), code, constants, max(tape["registers"] for tape in tapes))
+    registers = max(tape["registers"] for tape in tapes)
+    width = min(max(_MOST_VECTORS // registers, 1), _WIDEST)
+    return Instructions(list(forms.values()), code, constants, registers, width)
 
 
 def c_number(x: float) -> str:

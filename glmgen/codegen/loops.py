@@ -10,7 +10,7 @@ def numpy_loop(dialect: Dialect, loop: PrintedLoop) -> list[str]:
     return [
         f"def step({states}, {captured}):",
         *_indented([*loop.body, f"return [{', '.join(loop.following)}]"]),
-        f"[{states}] = _repeat(step, [{', '.join(loop.initial)}], [{captured}])",
+        f"[{states}] = {'_fold' if loop.is_fold else '_repeat'}(step, [{', '.join(loop.initial)}], [{captured}])",
     ]
 
 
@@ -18,9 +18,9 @@ def vector_loop(dialect: Dialect, loop: PrintedLoop) -> list[str]:
     """A lane that has finished keeps its states while the others go on."""
     going = f"{loop.states[0]} != 0.0"
     following = [f"pick({going}, {text}, {name})" for name, text in zip(loop.states, loop.following, strict=True)]
-    return _in_c(
-        dialect, loop._replace(initial=[f"spread({x})" for x in loop.initial], following=following), f"any({going})"
-    )
+    if loop.is_fold:  # Its counter is the same in every lane, so that one lookup serves all.
+        following[1] = loop.following[1]
+    return _in_c(dialect, loop._replace(following=following), f"any({going})")
 
 
 def scalar_loop(dialect: Dialect, loop: PrintedLoop) -> list[str]:

@@ -45,7 +45,13 @@ def steady_listing(outputs: Mapping[str, Node], dialect: Dialect, slots: Sequenc
         statements += [f"if ({' || '.join(changes)}) {{", *(f"    {line}" for line in body), "}"]
     statements += printer.lines(rest, outputs.values())
     results = {name: printer.text(node) for name, node in outputs.items()}
-    return replace(plain, statements=tuple(statements), results=results, declarations=tuple(declarations))
+    return replace(
+        plain,
+        statements=tuple(statements),
+        results=results,
+        declarations=tuple(declarations),
+        functions=tuple(printer.functions),
+    )
 
 
 def _cost(nodes: Sequence[Node]) -> int:

@@ -31,10 +31,14 @@ _MOST_WORK, _MOST_SLOTS = 4_000, 32
 
 
 class Candidate:
-    """The compiler's stages for one strategy."""
+    """The compiler's stages for one strategy.
+
+    Attributes:
+        is_long: Whether its derivatives took so many products that they were left to the IR.
+    """
 
     def __init__(self, problem: Problem, strategy: Strategy, keeps_sides: bool = False) -> None:
-        self.problem, self._strategy = problem, strategy
+        self.problem, self._strategy, self.is_long = problem, strategy, False
         ranges = Ranges.of_problem(problem)
         self.rewriter = Rewriter(Algebra(ranges), strategy.complements)
         self._algebra = Algebra(ranges, strategy.expand_squares)
@@ -64,7 +68,7 @@ class Candidate:
         except TooMuchWork:
             if coefficients:
                 raise
-            self._algebra.most_work = math.inf
+            self._algebra.most_work, self.is_long = math.inf, len(problem.slots) <= _MOST_SLOTS
             self._lower_to(ir.Graph(keeps_sides=True))
             nodes = Calculus().extended([self._lowering.node(f)], self._slots, 2)
         region, valid = map(self._lowering.condition, (self._region, problem.valid_data))

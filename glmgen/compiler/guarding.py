@@ -39,14 +39,15 @@ def guarded(problem: Problem, program: Program) -> Program:
     program = replace(program, constant_limit=math.inf if program.constant.op == "constant" else constant_limit)
     if not guards or guards[2].op == "constant":
         return program
+    program = replace(program, guards=guards, wide=False)
     if program.is_large or program.has_loops:
-        return replace(program, guards=guards)
+        return program
     tests = review.verdicts(2, 3 if slots == 1 else 2)
     if math.isfinite(program.constant_limit):
         tests.append(review.whole_verdict() | (program.constant_limit * review.whole_scale() < abs(program.constant)))
     second = review.all_of(tests)
     is_worthwhile = (limits is not None or slots == 1) and len(schedule([second])) <= _LONGEST_SECOND_GUARD
-    return replace(program, guards=guards, second_guard=second if is_worthwhile else None, wide=False)
+    return replace(program, second_guard=second if is_worthwhile else None)
 
 
 def _tests(program: Program, limits: np.ndarray) -> list[Node]:

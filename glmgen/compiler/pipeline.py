@@ -74,6 +74,8 @@ def choose(problem: Problem) -> Choice:
             if programs:  # Only this longer form is past the limit on size.
                 break
             raise
+        if candidate.is_long and not programs:  # No form cancels symbolically, and trials would take many seconds.
+            return Choice(program, strategy, Probes())
         programs[strategy] = program = with_overflow_cure(problem, program)
         weak_points += suspects(problem, program)
         if shortfall(program) == 0:

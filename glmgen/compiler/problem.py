@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -133,7 +134,7 @@ def data_symbols(known_count: int) -> tuple[sp.Symbol, ...]:
 
 def substitute(expression: sp.Basic, replacements: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     """Replace symbols all at once, and make floats exact, so that 0.1 + 0.9 cancels 1."""
-    exact = {number: _intended(float(number)) for number in expression.atoms(sp.Float)}
+    exact = {number: _intended(number) for number in expression.atoms(sp.Float)}
     expression = (
         expression.replace(lambda e: type(e) is sp.Abs, lambda e: Abs(*e.args))
         if expression.has(sp.Abs)
@@ -142,8 +143,11 @@ def substitute(expression: sp.Basic, replacements: Mapping[sp.Basic, sp.Basic]) 
     return expression.xreplace({**exact, **replacements})
 
 
-def _intended(number: float) -> sp.Rational:
+def _intended(given: sp.Float) -> sp.Rational:
     """Undo the rounding in 1/3 and in 0.2 + 0.4, which Python and SymPy did before glmgen saw them."""
+    number = float(given)
+    if given and not sys.float_info.min < abs(number) < math.inf:
+        return sp.Rational(given)
     candidates = (sp.Rational(f"{number:.12g}"), sp.Rational(number).limit_denominator(1_000))
     close = (simple for simple in candidates if abs(float(simple) - number) <= 4 * math.ulp(number))
     return next(close, sp.Rational(repr(number)))

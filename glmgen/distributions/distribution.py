@@ -22,7 +22,7 @@ from glmgen.model.tails import whole_cdf
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 
 Known = Mapping[str, Any]
-_ROWS_AT_ONCE, _COUNTED_AT_ONCE, _CHECKED_ROWS = 500, 4_000, 20
+_ROWS_AT_ONCE, _COUNTED_AT_ONCE, _CHECKED_ROWS = 4_000, 4_000, 20
 _MOST_TERMS = 8
 _TOLERANCE = 1e-6
 
@@ -93,7 +93,7 @@ class Distribution:
         support, y = self._family.support, np.broadcast_to(np.asarray(y, float), len(u))
         y = np.floor(y) if support.discrete and not support.values else y
         if self._cdf is None:
-            return self._expect("cdf", u, known, lambda rows, values, _: [values <= y[rows]], cut=y)[:, 0].clip(0, 1)
+            return np.exp(self._log_tails("cdf", y, u, known)[0])
         inside = self._formula_cdf(y, u, known).clip(0, 1)
         is_below, is_above = self._outside(y, known)
         if len(rows := np.flatnonzero(np.isnan(inside) & ~is_below & ~is_above & ~np.isnan(u).any(axis=1))):
@@ -139,9 +139,20 @@ class Distribution:
                 break
         return np.where(np.isnan(inner), np.nan, y > inner)
 
-    def survival(self, y: Array, u: Array, known: Known) -> Array:
-        """Give P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
-        return self._expect("upper tail", u, known, lambda rows, values, _: [values > y[rows]], cut=y)[:, 0]
+    def log_survival(self, y: Array, u: Array, known: Known) -> Array:
+        """Give log P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
+        return self._log_tails("upper tail", y, u, known)[1]
+
+    def _log_tails(self, what: str, y: Array, u: Array, known: Known) -> Array:
+        """The lower and the upper."""
+        u, logs = np.where(np.isnan(y)[:, None], np.nan, u), np.full((2, len(u)), np.nan)
+        with np.errstate(all="ignore"):
+            for rows, measure in self._measures(u, known):
+                log_below, log_above, doubt = measure.tails(y[rows])
+                log_total = np.logaddexp(log_below, log_above)
+                self._require_one(what, np.exp(log_total), rows)
+                logs[:, rows] = np.where(doubt <= _TOLERANCE, [log_below - log_total, log_above - log_total], np.nan)
+        return self._defined(what, logs.T, u).T
 
     def quantile(self, q: Any, u: Array, known: Known) -> Array:
         q = np.broadcast_to(np.asarray(q, float), len(u))
@@ -274,21 +285,19 @@ class Distribution:
         x, links = sp.Symbol("x"), enumerate(self._family.links.values())
         return [sp.lambdify(x, link.forward(x), ["scipy", "numpy"]) if link.forward else solved(j) for j, link in links]
 
-    def _measures(self, u: Array, known: Known, cut: Any = None) -> Iterator[tuple[Any, Measure]]:
+    def _measures(self, u: Array, known: Known) -> Iterator[tuple[Any, Measure]]:
         family, usable = self._family, np.flatnonzero(~np.isnan(u).any(axis=1))
         if missing := [name for name in family.known_names if name not in known]:
             raise DataError(f"this needs the known column {missing[0]!r} of the family {family.name!r}")
         for start in range(0, len(usable), _ROWS_AT_ONCE):
             rows = usable[start : start + _ROWS_AT_ONCE]
             columns = {name: np.broadcast_to(known[name], len(u))[rows] for name in family.known_names}
-            yield rows, Measure(family, self._kernel, u[rows], columns, None if cut is None else cut[rows])
+            yield rows, Measure(family, self._kernel, u[rows], columns)
 
-    def _expect(
-        self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0, cut: Any = None
-    ) -> Array:
+    def _expect(self, what: str, u: Array, known: Known, statistics: Statistics, order: int = 0) -> Array:
         result = None
         with np.errstate(all="ignore"):
-            for rows, measure in self._measures(u, known, cut):
+            for rows, measure in self._measures(u, known):
                 totals, doubt = measure.expect(partial(_renumbered, statistics, rows), order)
                 self._require_one(what, totals[:, 0], rows)
                 is_sure = (doubt <= _TOLERANCE * (1 + abs(totals).max(axis=1, keepdims=True))).all(axis=1)

@@ -18,7 +18,8 @@ from glmgen.runtime.reserve import Need
 
 # A Kernel, or a function of the same signature.
 Base = Callable[..., Any]
-_HUGE = 1e10
+# A constant for each row beyond which a solver could no longer tell its last steps from rounding error.
+_HUGE = 1e9
 
 
 def accurate_sum(values: Iterable[float]) -> float:
@@ -31,7 +32,7 @@ def accurate_sum(values: Iterable[float]) -> float:
 
 
 def is_huge(constant: float, n_rows: int, weights: Array | None) -> bool:
-    """Whether f's data-only constant is so large, as for counts in the billions, that its rounding would hide f."""
+    """Whether f's data-only constant is so large, as for counts beyond 10⁸, that its rounding would hide f."""
     return abs(constant) > _HUGE and _HUGE * (n_rows if weights is None else weights.sum()) < abs(constant) < math.inf
 
 
@@ -83,7 +84,7 @@ class ChunkedPass:
         self._size, self._chunks = self._slices[-1].stop, Stacked(designs).chunks()
 
     def evaluate(self, beta: Array, order: int) -> Evaluation:
-        values, slots = [0.0 if self._is_huge else self._constant], len(self._designs)
+        values, slots = [0.0 if self._is_huge else self.constant], len(self._designs)
         gradient, hessian = self._zeros(order)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for rows in self._chunks:
@@ -124,10 +125,10 @@ class ChunkedPass:
 
     @cached_property
     def _is_huge(self) -> bool:
-        return is_huge(self._constant, len(self._y), self._weights)
+        return is_huge(self.constant, len(self._y), self._weights)
 
     @cached_property
-    def _constant(self) -> float:
+    def constant(self) -> float:
         if not isinstance(self._base, Kernel):
             return 0.0
         sums = []

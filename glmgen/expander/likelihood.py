@@ -178,6 +178,16 @@ class Expansion(Likelihood):
         """f less its data-only constant, g and h's lower triangle, at any predictors `u` of shape (n, J)."""
         return self.kernel.columns(order, [*u.T, self.y, *self.known.values()], Need(is_lenient=True))
 
+    def exact_value(self, beta: Array) -> float:
+        """L, with each row's f held to the standard even where its data-only constant is far larger. It is slow."""
+        inputs = [*self.predictors(beta).T, self.y, *self.known.values()]
+        (f,) = self.kernel.whole_columns(0, inputs, Need(summed=self.weights > 0))
+        return float(self.weighted(f).sum())
+
+    def constant(self) -> float:
+        """The part of L that depends on the data alone."""
+        return self._pass.constant
+
     def bare(self) -> "Expansion":
         """With no columns, so that rows are quick to take."""
         return self.replace(designs=[Intercept(self.n_rows).select([])] * len(self.designs))

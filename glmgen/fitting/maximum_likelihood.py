@@ -30,6 +30,9 @@ from glmgen.penalties.partial import on_shown
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.ending import Maximum
 
+# As a multiple of the log-likelihood. One rounding of a larger constant is over 10⁻⁹ of that.
+_LARGEST_CONSTANT = 4e6
+
 
 def maximum_likelihood(specification: Specification) -> Estimate:
     family, prior = family_for(specification), specification.prior
@@ -137,7 +140,7 @@ def as_estimate(family: Family, inputs: Inputs, solved: Solved, rows: Training, 
         recipe=inputs.recipe,
         names=inputs.names,
         coef=coef,
-        loglik=loglik if solved.loglik is None else solved.loglik,
+        loglik=_to_the_standard(loglik, rows) if solved.loglik is None else solved.loglik,
         nobs=observations(rows.whole),
         n_dropped=inputs.n_given - rows.whole.n_rows,
         status="separated" if is_separated else found.status,
@@ -151,6 +154,14 @@ def as_estimate(family: Family, inputs: Inputs, solved: Solved, rows: Training, 
         covariance=covariance,
     )
     return _tested_by_the_sandwich(estimate, rows) if estimate.smooths and is_loss(family) else estimate
+
+
+def _to_the_standard(loglik: float, rows: Training) -> float:
+    """A pass adds the data-only constant last. For counts in the millions, its rounding shows in the sum."""
+    if not rows.whole.is_local or not abs(rows.whole.in_memory.constant()) > _LARGEST_CONSTANT * (abs(loglik) + 1):
+        return loglik
+    exact = rows.model.total(lambda part: part.exact_value(rows.beta))
+    return exact if np.isfinite(exact) else loglik
 
 
 def _tested_by_the_sandwich(estimate: Estimate, rows: Training) -> Estimate:

@@ -112,6 +112,6 @@ def _quantile_residuals(family: Family, model: Expansion, u: Array, random: np.r
     values = ndtri(lower + shares * (upper - lower))
     if not is_flagged and (is_far := lower > 1 - _FAR_TAIL).any():
         far_known = {name: column[is_far] for name, column in known.items()}
-        larger, smaller = (law.survival(ends[is_far], u[is_far], far_known) for ends in (before, y))
+        larger, smaller = (np.exp(law.log_survival(ends[is_far], u[is_far], far_known)) for ends in (before, y))
         values[is_far] = -ndtri(larger + shares[is_far] * (smaller - larger))
     return values

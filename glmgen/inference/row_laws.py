@@ -47,11 +47,25 @@ class Conditional:
         return self._law.cdf(self._counts(y), self._weighted(u), self._known)
 
     def survival(self, y: Array, u: Array) -> Array:
-        found, y = 1 - self.cdf(y, u), self._counts(y)
-        if (is_far := (found < _FAR_TAIL) & (y < self.family.support.high)).any():
+        return np.exp(self.log_survival(y, u))
+
+    def log_survival(self, y: Array, u: Array) -> Array:
+        cdf, y = self.cdf(y, u), self._counts(y)
+        with np.errstate(divide="ignore"):
+            found = np.log1p(-cdf)
+        if (is_far := (1 - cdf < _FAR_TAIL) & (y < self.family.support.high)).any():
             known = {name: column[is_far] for name, column in self._known.items()}
-            found[is_far] = self._law.survival(y[is_far], self._weighted(u)[is_far], known)
+            found[is_far] = self._law.log_survival(y[is_far], self._weighted(u)[is_far], known)
         return found
+
+    def hazard(self, y: Array, u: Array) -> Array:
+        """That of a count is its probability, given that it is reached."""
+        log_density = self.log_density(uncensored(self.family), y, u)
+        log_reached = self.log_survival(y, u)
+        with np.errstate(invalid="ignore"):
+            if self.family.support.discrete:
+                log_reached = np.logaddexp(log_reached, log_density)
+            return np.exp(log_density - log_reached)
 
     def quantile(self, q: Any, u: Array) -> Array:
         return self._law.quantile(q, self._weighted(u), self._known) / self._trials
@@ -78,20 +92,25 @@ class Averaged(Conditional):
             return self.take(rows).log_density(family, y[rows], u)
 
         with np.errstate(all="ignore"):
-            return self._around(family, y, point).log_of(given)
+            return Average(*np.hsplit(point, 2)).log_of(given)
 
     def cdf(self, y: Array, point: Array) -> Array:
         with np.errstate(all="ignore"):
-            average = self._around(uncensored(self.family), y, point)
-            return average.of(lambda rows, u: self.take(rows).cdf(y[rows], u))[:, 0].clip(0, 1)
+            average = Average(*np.hsplit(point, 2))
+            log_cdf = average.log_of(lambda rows, u: np.log(self.take(rows).cdf(y[rows], u)), is_monotone=True)
+        return np.exp(log_cdf).clip(0, 1)
 
-    def survival(self, y: Array, point: Array) -> Array:
-        found = 1 - self.cdf(y, point)
-        if len(far := np.flatnonzero(found < _FAR_TAIL)):
-            own = self._some(far)
-            with np.errstate(all="ignore"), renumbered(far.__getitem__):
-                average = own._around(uncensored(self.family), y[far], point[far])
-                found[far] = average.of(lambda rows, u: own.take(rows).survival(y[far[rows]], u))[:, 0]
+    def log_survival(self, y: Array, point: Array) -> Array:
+        cdf = self.cdf(y, point)
+        far = np.flatnonzero(1 - cdf < _FAR_TAIL)
+
+        def given(rows: Indices, u: Array) -> Array:
+            return self.take(far[rows]).log_survival(y[far[rows]], u)
+
+        with np.errstate(all="ignore"), renumbered(far.__getitem__):
+            found = np.log1p(-cdf)
+            if len(far):
+                found[far] = Average(*np.hsplit(point[far], 2)).log_of(given, is_monotone=True)
         return found
 
     def quantile(self, q: Any, point: Array) -> Array:
@@ -134,15 +153,3 @@ class Averaged(Conditional):
 
     def _some(self, rows: Indices) -> "Averaged":
         return Averaged(self.family, self.data.take(rows))
-
-    def _around(self, family: Family, y: Array, point: Array) -> Average:
-        """As the effects move, a density at y peaks where a cdf there falls, so one rule serves both."""
-        kernel, y = compile(family).in_haste(), np.floor(y) if family.support.discrete else y
-
-        def derivatives(rows: Indices, u: Array, slot: int) -> tuple[Array, Array, Array]:
-            columns = kernel.columns(2, [*u.T, y[rows], *(self._known[name][rows] for name in family.known_names)])
-            return columns[0], columns[1 + slot], columns[kernel.slots + (slot + 1) * (slot + 2) // 2]
-
-        average = Average(*np.hsplit(point, 2))
-        average.centre_on(derivatives)
-        return average

@@ -58,7 +58,7 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
             progress.stage = "derivatives and error bounds"
             source, is_guarded = SOURCES[backend](program := derive(problem), problem.formula), bool(program.guards)
             progress.stage = "building and checking"
-            _check_sums(family, loaded(source, is_guarded))
+            _check_sums(family)
             check = check_accuracy(family, loaded(source, is_guarded), thorough=False)
         return source, is_guarded, "" if check.ok else check.finding
 
@@ -66,22 +66,13 @@ def compile_quietly(family: Family, backend: str) -> tuple[Kernel, str]:
     return loaded(*parts), weakness
 
 
-def _check_sums(family: Family, kernel: Kernel) -> None:
-    """Refuse a sum that never converges, and one whose terms change sign, of which the kernel can say nothing."""
+def _check_sums(family: Family) -> None:
+    """Refuse a sum that never converges, of which the kernel can say nothing."""
     if not (problem := problem_of(family)).nesting:
         return
     points = probes(problem, False)
     if points.divergent and not any(point.has_terms for point in points.references):
         raise DeclarationError(f"a Sum or Integral of {family.name!r} diverges, at every value that was tried")
-    known = dict(zip(family.known_names, points.data.T[1:], strict=True)) if points.references else {}
-    if (
-        any(point.alternates for point in points.references)
-        and np.isnan(kernel(points.u, points.data[:, 0], known, 0)[0]).any()
-    ):
-        raise DeclarationError(
-            f"the terms of a Sum or Integral of {family.name!r} change sign, so glmgen cannot add them accurately. "
-            "Write it as a difference of two whose terms are positive."
-        )
 
 
 def declared_kernel(family: Family, backend: str) -> Kernel:

@@ -27,6 +27,8 @@ from glmgen.runtime.values import load_values
 
 # A pass may ask from several threads at once, and a Graph is not safe among them.
 _making = RLock()
+# Such a row takes milliseconds in C, and seconds in mpmath.
+_MOST_LOOPING_ROWS = {"c": 256, "numpy": 16}
 
 
 def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
@@ -51,7 +53,7 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
     def thirds() -> Columns:
         def nodes() -> list[Node]:
-            _, _, _, _, *rest = review_nodes(for_third_derivatives(problem), 3)
+            _, _, _, *rest = review_nodes(for_third_derivatives(problem), 3)
             return rest[len(indices(len(problem.slots), 2)) : len(rest) // 2]
 
         if backend == "c" and len(problem.slots) <= 3 and not problem.has_loops:
@@ -96,4 +98,5 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
         cache(precise),
         cache(thirds),
         is_quick,
+        _MOST_LOOPING_ROWS[backend],
     )

@@ -56,6 +56,8 @@ def run_tape(
             if name == "input" and nudge and reads[0] < slots:
                 ball = arithmetic.apply("add", ball, arithmetic.number(math.ldexp(math.sqrt(reads[0] + 2), nudge)))
             registers[to] = ball
+        elif name == "lookup":
+            registers[to] = arithmetic.number(tape["constants"][reads[2] + int(registers[reads[0]].value)])
         elif name != "output":
             registers[to] = arithmetic.apply(name, *(registers.get(read) for read in reads))
         else:

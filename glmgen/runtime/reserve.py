@@ -17,11 +17,9 @@ _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
 _ASTRAY = 750
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
-_NEAR_A_POLE, _LARGE_CONSTANT = 0.125, 1e6
+_NEAR_A_POLE = 0.125
 # Errors in f, as shares of its size.
 _ENOUGH_FOR_A_WEIGHT, _ENOUGH_IN_HASTE, _ENOUGH_IN_A_TAIL = 1e-8, 1e-6, 1e-3
-# A tape with loops takes a tenth of a second or more for a row, so a search avoids a point where many need one.
-_MOST_LOOPING_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,14 @@ class Need:
     summed: NDArray[np.bool_] | bool = False
     least: float = -np.inf
     is_lenient: bool = False
+
+    @property
+    def is_for_weights(self) -> bool:
+        return self.least > -np.inf
+
+    @property
+    def is_for_a_fit(self) -> bool:
+        return self.summed is not False or self.is_lenient
 
 
 EVERY_ROW = Need()
@@ -57,6 +63,7 @@ class Reserve:
         review: It takes the order, which is 2 or 3, as `tape` does.
         thirds: The distinct third derivatives, with no bound on their errors.
         is_quick: From y and the known columns, whether each row runs no loop within a loop.
+        most_looping_rows: A tape with loops is slow, so a search avoids a point where more rows of a batch need one.
         is_hasty: Whether a row gets no more bits. It then stands as it is if its f is sure, and is otherwise NaN.
     """
 
@@ -73,6 +80,7 @@ class Reserve:
     tape: Callable[[int], Tape]
     thirds: Callable[[], Columns]
     is_quick: Callable[[Sequence[Array]], Any]
+    most_looping_rows: int
     is_hasty: bool = False
 
     def bridge(self, block: Block, inputs: Sequence[Array], outputs: Sequence[Array], constant: Array | None) -> None:
@@ -96,7 +104,7 @@ class Reserve:
         with np.errstate(all="ignore"):
             is_open = ~np.logical_and.reduce(np.isfinite(outputs))
             rows = np.flatnonzero(is_open if need.summed is False else is_open & need.summed)
-            for batch in _batches(rows, 4 * _MOST_LOOPING_ROWS if self.has_loops else _FIRST_BATCH):
+            for batch in _batches(rows, 2 * self.most_looping_rows if self.has_loops else _FIRST_BATCH):
                 columns = self.completed([column[batch] for column in inputs])
                 found = np.full((len(outputs), len(batch)), np.nan)
                 inside = (self.domain()(*columns)[0] != 0) & ~np.isnan(columns[: len(inputs)]).any(axis=0)
@@ -111,35 +119,66 @@ class Reserve:
                     return
 
     def _rows(self, columns: list[Array], count: int, order: int, is_whole: bool, need: Need) -> Array:
-        constant, most, whole_is_sure, is_for_sums, *rest = self.review(max(order, 2))(*columns)
-        values, is_sure = np.array(rest[:count]), np.array(rest[len(rest) // 2 :][:count]) != 0
-        if is_whole:
-            values[0], is_sure[0] = values[0] + constant, whole_is_sure != 0
-        is_negligible = (most < need.least) | (values[0] + (not is_whole) * constant < 1e6 * need.least)
+        """Each stage settles some rows, and the rest go on to the next."""
+        review = _Review(self.review(max(order, 2))(*columns), count, is_whole)
+        values, is_open = review.values, ~review.is_sure.all(axis=0)
+
+        is_negligible = review.is_below(need.least)
         values[:, is_negligible], values[0, is_negligible] = 0, -np.inf
-        is_sure &= np.isfinite(values) & np.isfinite(values[0])  # After an overflow, a quotient is a false 0.
-        is_done = is_negligible | is_sure.all(axis=0)
-        is_weight, is_in_a_sum = need.least > -np.inf, need.summed is not False or need.is_lenient
-        is_finite, kept = np.isfinite(values).all(axis=0), np.where(is_sure | np.isinf(values), values, np.nan)
-        doubt_in_f = (most - (not is_whole) * constant - values[0]) / (1 + abs(most))
-        if is_weight:
-            is_done |= (doubt_in_f < _ENOUGH_FOR_A_WEIGHT) & is_finite
-        if is_in_a_sum:
-            is_done |= (is_for_sums != 0) & is_finite & (is_whole * abs(constant) < _LARGE_CONSTANT)
-        if is_in_a_sum and not is_whole:
-            is_drifting = (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0) & ~is_done
-            values[:, is_drifting & ~is_sure[0]], is_done = np.nan, is_done | is_drifting
-        if self.has_loops and is_weight:  # The quadrature's own check sees any noise that matters.
-            values[:, ~is_done & ~(doubt_in_f < _ENOUGH_IN_A_TAIL)] = np.nan
+        is_open &= ~is_negligible
+
+        if need.is_for_weights:
+            is_open &= ~(review.has_f_within(_ENOUGH_FOR_A_WEIGHT) & np.isfinite(values).all(axis=0))
+        if need.is_for_a_fit and not is_whole:
+            is_drifting = is_open & (np.abs(columns)[self.linked()] > _DRIFTING).any(axis=0)
+            values[:, is_drifting & ~review.is_sure[0]] = np.nan
+            is_open &= ~is_drifting
+
+        if self.has_loops and need.is_for_weights:  # The quadrature's own check sees any noise that matters.
+            values[:, is_open & ~review.has_f_within(_ENOUGH_IN_A_TAIL)] = np.nan
         elif self.is_hasty:
-            values[:, ~is_done & ~(doubt_in_f < _ENOUGH_IN_HASTE)] = np.nan
-        elif self.has_loops and is_in_a_sum and (~is_done).sum() > _MOST_LOOPING_ROWS:
-            values[:, ~is_done] = np.nan
-        elif not is_done.all():
-            precise = self.tape(max(order, 2))(np.column_stack(columns)[~is_done], count).T
-            precise[0] -= 0 if is_whole else constant[~is_done]
-            values[:, ~is_done] = np.where(np.isnan(precise), kept[:, ~is_done], precise)
+            values[:, is_open & ~review.has_f_within(_ENOUGH_IN_HASTE)] = np.nan
+        elif self.has_loops and need.is_for_a_fit and is_open.sum() > self.most_looping_rows:
+            values[:, is_open] = np.nan
+        elif is_open.any():
+            precise = self._in_more_bits(np.column_stack(columns)[is_open], count, order, need)
+            precise[0] -= 0 if is_whole else review.constant[is_open]
+            sure = np.where(review.is_sure | np.isinf(values), values, np.nan)
+            values[:, is_open] = np.where(np.isnan(precise), sure[:, is_open], precise)
         return values
+
+    def _in_more_bits(self, rows: Array, count: int, order: int, need: Need) -> Array:
+        """A loop that is beyond reach takes seconds to say so, and one such row spoils a sum."""
+        tape = self.tape(max(order, 2))
+        if need.summed is False or not self.has_loops:
+            return tape(rows, count).T
+        found = np.full((len(rows), count), np.nan)
+        for batch in _batches(np.arange(len(rows)), _FIRST_BATCH):
+            found[batch] = tape(rows[batch], count)
+            if np.isnan(found[batch]).any():
+                break
+        return found.T
+
+
+class _Review:
+    """Some rows' results in doubles, with the error bound at its sharpest. It reads what `review_nodes` gives."""
+
+    def __init__(self, columns: Sequence[Array], count: int, is_whole: bool) -> None:
+        self.constant, self._most, whole_is_sure, *rest = columns
+        results, verdicts = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+        self.values, self.is_sure = np.array(results[:count]), np.array(verdicts[:count]) != 0
+        self._whole = self.values[0] + self.constant
+        if is_whole:
+            self.values[0], self.is_sure[0] = self._whole, whole_is_sure != 0
+        # After an overflow, a quotient is a false 0.
+        self.is_sure &= np.isfinite(self.values) & np.isfinite(self.values[0])
+
+    def is_below(self, least: float) -> NDArray[np.bool_]:
+        """Whether the log-density is surely below a negative number, or seems to be by a factor of a million."""
+        return (self._most < least) | (self._whole < 1e6 * least)
+
+    def has_f_within(self, share: float) -> NDArray[np.bool_]:
+        return self._most - self._whole < share * (1 + abs(self._most))
 
 
 def _batches(rows: NDArray[np.intp], size: int) -> Iterator[NDArray[np.intp]]:

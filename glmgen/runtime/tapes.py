@@ -1,6 +1,8 @@
-"""Run a tape in as many bits as each row needs: in C, or else in mpmath."""
+"""Run a tape in as many bits as each row needs: in C, from double-double up, or else in mpmath."""
 
+import math
 from collections.abc import Collection, Mapping
+from fractions import Fraction
 from functools import cache, cached_property
 from typing import Any
 
@@ -14,18 +16,18 @@ from glmgen.templating import render
 OPERATIONS = (
     *("input", "constant", "output", "pi", "add", "sub", "mul", "div", "neg", "less", "equal", "select", "floor"),
     *("round", "exp", "expm1", "log", "log1p", "sqrt", "atan", "sin", "mills", "bessel0", "bessel1"),
-    *("binet0", "binet1", "binet2", "binet3", "move", "leave", "repeat", "settled", "widened", "depth"),
+    *("binet0", "binet1", "binet2", "binet3", "move", "leave", "repeat", "settled", "widened", "depth", "lookup"),
 )
 # The precisions that are tried in turn, in limbs of 32 bits.
 _LADDER = (6, 12, 24, 48)
 # Two distances from a singularity, as powers of 2. Both are far below the rounding of a predictor.
 _NUDGES = (-80, -100)
-_CHUNK_ROWS, _MOST_KEPT = 64, 1_000
+_CHUNK_ROWS, _MOST_KEPT = 256, 1_000
 # The instructions that a row's loops may repeat, times the square of the limbs: a few seconds in C.
 _MOST_WORK = 2e8
 _INTERFACE = """
-int glmgen_precise(const int *code, const double *constants, int registers, int slots, double floor, size_t n,
-    int width, const double *in, int count, double *out);
+int glmgen_precise(const int *code, const double *constants, int steps, int registers, int slots, double floor,
+    size_t n, int width, const double *in, int count, double *out);
 """
 
 
@@ -65,7 +67,21 @@ def encoded(record: Mapping[str, Any]) -> list[int]:
 
 @cache
 def _library() -> Any:
-    return load_library(render("c/tapes.c.j2", **interpreter_context(OPERATIONS)), _INTERFACE)
+    source = render("c/tapes.c.j2", **interpreter_context(OPERATIONS), pair_tables=_pair_tables())
+    return load_library(source, _INTERFACE)
+
+
+def _pair_tables() -> dict[str, list[tuple[float, float]]]:
+    """The series of the double-double functions, with each coefficient as the sum of two doubles."""
+    from mpmath import bernfrac
+
+    tables = {"exprel_series": [Fraction(1, math.factorial(k + 1)) for k in range(13)]}
+    tables["sine_series"] = [Fraction((-1) ** k, math.factorial(2 * k + 1)) for k in range(18)]
+    series = [Fraction(*map(int, bernfrac(2 * k + 2))) / ((2 * k + 2) * (2 * k + 1)) for k in range(20)]
+    for order in range(4):
+        tables[f"binet{order}_series"] = series
+        series = [-(2 * k + 1 + order) * coefficient for k, coefficient in enumerate(series)]
+    return {name: [(float(x), float(x - Fraction(float(x)))) for x in numbers] for name, numbers in tables.items()}
 
 
 class Tape:
@@ -101,8 +117,8 @@ class Tape:
 
     def _in_c(self, rows: Array, out: Array) -> None:
         given, results = (ffi.from_buffer("double[]", array) for array in (rows, out))
-        sizes = (self._record["registers"], self._slots, error_floor(self._slots), *rows.shape)
-        if not _library().glmgen_precise(*self._arrays, *sizes, given, out.shape[1] // 2, results):
+        sizes = (len(self._record["code"]), self._record["registers"], self._slots, error_floor(self._slots))
+        if not _library().glmgen_precise(*self._arrays, *sizes, *rows.shape, given, out.shape[1] // 2, results):
             raise MemoryError("no memory is left to work in high precision")
 
     def _in_mpmath(self, row: list[float], count: int) -> Array:

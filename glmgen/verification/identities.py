@@ -45,11 +45,11 @@ class _Points:
     def only(self, chosen: NDArray[Any]) -> "_Points":
         return _Points(self.family, self.kernel, self.u[chosen], self.known[chosen])
 
-    def measure(self, cut: Array | None = None) -> Measure:
-        return Measure(self.family, self.kernel, self.u, self.columns, cut)
+    def measure(self) -> Measure:
+        return Measure(self.family, self.kernel, self.u, self.columns)
 
     def cdf(self, y: Array) -> Array:
-        return self.measure(y).expect(lambda rows, values, _: [values <= y[rows]])[0][:, 1]
+        return np.exp(self.measure().tails(y).log_below)
 
     def judge(self, name: str, errors: Array, doubt: Array, what: str = "The worst error is") -> Check:
         """An error counts only where the quadrature is sure of itself."""
@@ -73,7 +73,8 @@ def check_identities(family: Family, kernel: Kernel) -> list[Check]:
     with np.errstate(all="ignore"):
         points = _choose_points(family, kernel)
         totals, doubt = (values[:, 0] for values in points.measure().expect(lambda *_: []))
-        is_possible = (totals > 0) & ~_is_extreme(points)  # A total of 0 is outside the parameters' domain.
+        # A total of 0 is outside the parameters' domain. Far into a truncated tail, y cannot resolve the mass.
+        is_possible = (totals > 0) & ~points.measure().is_packed(_FINEST_WIDTH)
         if not is_possible.any():
             return [Check(_TOTAL, "failed", "The density is zero, negative or undefined at every point tried.")]
         points, totals, doubt = points.only(is_possible), totals[is_possible], doubt[is_possible]
@@ -117,14 +118,6 @@ def _choose_points(family: Family, kernel: Kernel) -> _Points:
     slots = [np.roll(np.resize(_SLOT_VALUES, max(7, kernel.slots)), -i)[: kernel.slots] for i in range(7)]
     u, known_rows = zip(*product(slots, known), strict=True)
     return _Points(family, kernel, np.array(u), np.array(known_rows))
-
-
-def _is_extreme(points: _Points) -> NDArray[np.bool_]:
-    """Whether a row's mass is packed so tightly, as it is far into a truncated tail, that y cannot resolve it."""
-    axis = (measure := points.measure()).axis
-    peak, beside = axis.response(np.arange(len(measure.rows)), np.tile([0.0, 1.0], (len(measure.rows), 1)))[0].T
-    is_packed = (abs(beside - peak) < _FINEST_WIDTH * abs(peak)) & (not axis.discrete)
-    return np.bincount(measure.rows, is_packed, len(points.u)) > 0
 
 
 def _moderation(row: tuple[float, ...]) -> tuple[float, ...]:

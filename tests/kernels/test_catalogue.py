@@ -110,7 +110,8 @@ def test_the_expected_information_is_the_variance_of_the_score(name):
 def test_with_nothing_declared_the_distribution_is_found_numerically():
     law, u = distribution(gg.families.weibull().replace(mean=None, variance=None, cdf=None)), np.array([[14.0, 0.7]])
     peer = stats.weibull_min(np.exp(0.7), scale=np.exp(14))
-    found = [law.mean(u, {}), law.variance(u, {}), law.quantile(0.9, u, {}), law.survival(peer.isf([1e-40]), u, {})]
+    found = [law.mean(u, {}), law.variance(u, {}), law.quantile(0.9, u, {})]
+    found.append(np.exp(law.log_survival(peer.isf([1e-40]), u, {})))
     assert_allclose(np.ravel(found), [peer.mean(), peer.var(), peer.ppf(0.9), 1e-40], rtol=1e-7)
 
 

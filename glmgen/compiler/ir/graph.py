@@ -4,7 +4,7 @@ A Graph makes each distinct operation once, which removes common subexpressions 
 """
 
 import operator
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -32,20 +32,26 @@ CONDITIONS = frozenset({"less", "less_equal", "equal", "and", "or", "not"})
 
 
 @dataclass(frozen=True)
-class Polynomial:
-    """Fixed coefficients, lowest power first. Calling it on a node evaluates it.
+class Table:
+    """Fixed numbers, which generated code holds in an array."""
+
+    name: str
+    coefficients: tuple[float, ...]
+
+    @property
+    def length(self) -> int:
+        return len(self.coefficients)
+
+
+@dataclass(frozen=True)
+class Polynomial(Table):
+    """Its coefficients have the lowest power first. Calling it on a node evaluates it.
 
     Attributes:
         slack: How far it may be from the function that it stands for, beyond a few roundings of its value.
     """
 
-    name: str
-    coefficients: tuple[float, ...]
     slack: float = 0.0
-
-    @property
-    def length(self) -> int:
-        return len(self.coefficients)
 
     def __call__(self, x: "Node") -> "Node":
         return x.graph.make("polynomial", x, detail=self)
@@ -53,7 +59,7 @@ class Polynomial:
 
 @dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One operation. `detail` is a constant's value, an input's name, a Polynomial, a Given or a place in a Loop."""
+    """One operation. `detail` is a constant's value, an input's name, a Table, a Given or a place in a Loop."""
 
     graph: "Graph"
     index: int
@@ -123,6 +129,9 @@ class Graph:
         slopes: For a primitive's node, each argument and the derivative in it. These outrank its operations' own.
     """
 
+    # The relative error of a number that is placed as well as this arithmetic can.
+    rounding = 2.0**-53
+
     def __init__(self, keeps_sides: bool = False) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self.keeps_sides = keeps_sides
@@ -146,13 +155,22 @@ class Graph:
         """Minus the log of the relative error at which an iteration may stop."""
         return self.constant(34.5)
 
+    def lookup(self, parts: Sequence[Table], counter: Node) -> Node:
+        """An entry of a table, at a fold's counter. The later `parts` hold the digits that a double cannot."""
+        return self.make("lookup", counter, detail=parts[0])
+
+    def call(self, name: str, arguments: Sequence[Operand], count: int) -> list[Node]:
+        """The results of a function that the generated code's host supplies."""
+        together = self.make("call", *arguments, detail=name)
+        return [self.make("item", together, detail=str(place)) for place in range(count)]
+
     def make(self, op: str, *operands: Operand, detail: Any = None) -> Node:
         args = tuple([x if type(x) is Node else self.constant(x) for x in operands])
         if op in ("add", "mul") and _rank(args[1]) < _rank(args[0]):
             args = args[::-1]
         key = (op, repr(detail) if op == "constant" else detail, args)
         if (node := self._nodes.get(key)) is None:
-            if args and op not in ("result", "given") and (simpler := self._simplify(op, args, detail)):
+            if args and op not in ("result", "given", "call") and (simpler := self._simplify(op, args, detail)):
                 return simpler
             node = self._nodes[key] = Node(self, len(self._nodes), op, args, detail)
         return node
@@ -201,12 +219,16 @@ def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
     return condition.graph.make("select", condition, if_true, if_false)
 
 
-def maximum(a: Node, b: Node) -> Node:
+def maximum(a: Node, b: Operand) -> Node:
     return select(a < b, b, a)
 
 
-def minimum(a: Node, b: Node) -> Node:
+def minimum(a: Node, b: Operand) -> Node:
     return select(a < b, a, b)
+
+
+def clamped(x: Node, least: Operand, most: Operand) -> Node:
+    return minimum(maximum(x, least), most)
 
 
 def total(nodes: Iterable[Node]) -> Node:
@@ -236,4 +258,6 @@ def schedule(outputs: Iterable[Node], done: Container[Node] = ()) -> list[Node]:
 
 
 def apply(op: str, values: list[Any], detail: Any) -> Any:
+    if op == "lookup":
+        return np.take(detail.coefficients, np.asarray(values[0], int))
     return np.polyval(detail.coefficients[::-1], values[0]) if op == "polynomial" else OPERATIONS[op](*values)

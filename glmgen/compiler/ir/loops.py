@@ -1,13 +1,17 @@
 """The IR's one loop: each row steps its states until the first of them is 0.
 
 A loop's results are nodes whose arguments are what it reads from outside, so other code need not look inside.
+
+A *fold* is a loop whose steps do not depend on each other, so that a back end may take them all at once. Its first
+state counts the steps that are left, and its second those that are done. Each of the others is a sum, which starts at
+0, or a maximum, which starts at -FAR.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from glmgen.compiler.ir.graph import CONDITIONS, Graph, Node, Operand, schedule, select
+from glmgen.compiler.ir.graph import CONDITIONS, FAR, Graph, Node, Operand, maximum, schedule, select
 
 States = dict[Any, Node]
 
@@ -21,21 +25,28 @@ class Part(NamedTuple):
     body: list[Node]
     captured: list[Node]
     results: dict[int, Node]
+    is_fold: bool
 
 
 class Loop:
-    def __init__(self, states: Sequence[Node], initial: Sequence[Node], following: Sequence[Node]) -> None:
-        self.states, self.initial, self.following = states, initial, following
+    def __init__(
+        self, states: Sequence[Node], initial: Sequence[Node], following: Sequence[Node], is_fold: bool = False
+    ) -> None:
+        self.states, self.initial, self.following, self.is_fold = states, initial, following, is_fold
         self._places, self._part = {state: k for k, state in enumerate(states)}, cache(self._needed)
         self._inside = set(states)
         for node in schedule(following):
             if any(argument in self._inside for argument in node.args):
                 self._inside.add(node)
-        parts = [self._part(frozenset([k]))[1] for k in range(len(states))]
-        self.results = [
-            states[0].graph.make("result", *part.initial, *part.captured, detail=(self, k))
-            for k, part in enumerate(parts)
-        ]
+        self._controls = frozenset([0, 1] if is_fold else [0])
+        self._always = self._reached(self._controls, set())
+        self.result = cache(self._result)
+
+    def _result(self, place: int) -> Node:
+        """The last value of a state. It reads only what that state needs."""
+        reached = self._reached([place], self._always)
+        initial = [self.initial[k] for k in self._places_among(reached)]
+        return self.states[0].graph.make("result", *initial, *self._captured(reached), detail=(self, place))
 
     def part(self, results: Iterable[Node]) -> Part:
         wanted = {node.detail[1]: node for node in results}
@@ -43,20 +54,54 @@ class Loop:
         return part._replace(results={places.index(k): node for k, node in wanted.items()})
 
     def _needed(self, wanted: frozenset[int]) -> tuple[list[int], Part]:
-        pending, seen = [self.states[k] for k in {0, *wanted}], set()
-        while pending:
-            if (node := pending.pop()) not in seen:
-                seen.add(node)
-                if node in self._inside:
-                    pending += [self.following[self._places[node]]] if node in self._places else node.args
-        nodes = sorted(seen, key=lambda node: node.index)
-        places = sorted(self._places[node] for node in nodes if node in self._places)
-        body = [node for node in nodes if node in self._inside and node not in self._places]
+        reached = self._reached(wanted, self._always)
+        places = self._places_among(reached)
+        body = _in_order(node for node in reached if node in self._inside and node not in self._places)
         states, initial, following = ([row[k] for k in places] for row in (self.states, self.initial, self.following))
-        return places, Part(states, initial, following, body, [node for node in nodes if node not in self._inside], {})
+        return places, Part(states, initial, following, body, self._captured(reached), {}, self.is_fold)
+
+    def _reached(self, places: Iterable[int], known: set[Node]) -> set[Node]:
+        """With some that are known, the nodes that these states need in this step or an earlier one."""
+        pending, seen = [self.states[k] for k in places], set(known)
+        while pending:
+            node = pending.pop()
+            if node in seen:
+                continue
+            seen.add(node)
+            if node in self._places:
+                pending.append(self.following[self._places[node]])
+            elif node in self._inside:
+                pending += node.args
+        return seen
+
+    def _places_among(self, nodes: set[Node]) -> list[int]:
+        return [place for place, state in enumerate(self.states) if state in nodes]
+
+    def _captured(self, nodes: set[Node]) -> list[Node]:
+        return _in_order(nodes - self._inside)
 
 
-def repeat(graph: Graph, initial: Mapping[Any, Operand], step: Callable[[States], Mapping[Any, Operand]]) -> States:
+def _in_order(nodes: Iterable[Node]) -> list[Node]:
+    return sorted(nodes, key=lambda node: node.index)
+
+
+class Results(Mapping[Any, Node]):
+    """A loop's last states, by their names. Each is made when it is first read."""
+
+    def __init__(self, loop: Loop, places: Mapping[Any, int]) -> None:
+        self._loop, self._places = loop, places
+
+    def __getitem__(self, name: Any) -> Node:
+        return self._loop.result(self._places[name])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def repeat(graph: Graph, initial: Mapping[Any, Operand], step: Callable[[States], Mapping[Any, Operand]]) -> Results:
     """Give the last states. The first is the condition for going on, and every loop must bound its own count."""
 
     def number(x: Operand) -> Node:
@@ -66,7 +111,25 @@ def repeat(graph: Graph, initial: Mapping[Any, Operand], step: Callable[[States]
     states = {name: _state(graph, name) for name in initial}
     following = step(states)
     loop = Loop(list(states.values()), first, [number(following[name]) for name in states])
-    return dict(zip(states, loop.results, strict=True))
+    return Results(loop, {name: place for place, name in enumerate(states)})
+
+
+def fold(count: Node, body: Callable[[Node], tuple[States, States]]) -> Results:
+    """Over k = 0, 1, … below `count`, the sums of the body's first results and the maxima of its second."""
+    graph = count.graph
+    left, counter = _state(graph, "folding"), _state(graph, "k")
+    addends, candidates = body(counter)
+    states, initial, following = [left, counter], [count, graph.constant(0)], [left - 1, counter + 1]
+    for name, addend in addends.items():
+        states.append(_state(graph, name))
+        initial.append(graph.constant(0))
+        following.append(states[-1] + addend)
+    for name, candidate in candidates.items():
+        states.append(_state(graph, name))
+        initial.append(graph.constant(-FAR))
+        following.append(maximum(states[-1], candidate))
+    places = {name: place for place, name in enumerate([*addends, *candidates], start=2)}
+    return Results(Loop(states, initial, following, is_fold=True), places)
 
 
 def _state(graph: Graph, name: Hashable) -> Node:
@@ -106,6 +169,7 @@ class Copier:
     def __init__(self, graph: Graph, inputs: Mapping[str, Node]) -> None:
         self._graph, self._inputs = graph, inputs
         self._copies: dict[Node, Node] = {}
+        self._loops: dict[Loop, Loop] = {}
 
     def __call__(self, nodes: Sequence[Node]) -> list[Node]:
         copies = self._copies
@@ -118,12 +182,15 @@ class Copier:
             elif node.graph is self._graph and args == node.args:
                 copies[node] = node
             elif node.op == "result":
-                self._copy(node.detail[0])
+                loop, place = node.detail
+                copies[node] = self._copy(loop).result(place)
             else:
                 copies[node] = args[0] if node.op == "given" else self._graph.make(node.op, *args, detail=node.detail)
         return [copies[node] for node in nodes]
 
-    def _copy(self, loop: Loop) -> None:
-        initial, states = self(loop.initial), [_state(self._graph, state.label) for state in loop.states]
-        self._copies |= zip(loop.states, states, strict=True)
-        self._copies |= zip(loop.results, Loop(states, initial, self(loop.following)).results, strict=True)
+    def _copy(self, loop: Loop) -> Loop:
+        if loop not in self._loops:
+            initial, states = self(loop.initial), [_state(self._graph, state.label) for state in loop.states]
+            self._copies |= zip(loop.states, states, strict=True)
+            self._loops[loop] = Loop(states, initial, self(loop.following), loop.is_fold)
+        return self._loops[loop]

@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
-from glmgen.compiler.ir.graph import Graph, Node, select
+from glmgen.compiler.ir.graph import Graph, Node, schedule, select, total
 from glmgen.compiler.ir.loops import has_loops
 from glmgen.derivatives import indices, triangle
 
-_MOST_ENTRIES = 40
+_MOST_ENTRIES, _MOST_OPERATIONS = 40, 9_000
+# Rows are sorted by their kind in a buffer on the stack, which holds all their results.
+KIND_BITS, _MOST_SLOTS_TO_SORT = 4, 8
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,26 @@ class Program:
         """Whether a row's predictors keep the parameters in range. If not, f, g and h are NaN."""
         return all_met(self.f.graph, self.requirements)
 
-    @property
+    @cached_property
     def is_large(self) -> bool:
-        """Whether a C compiler would take many seconds over its Hessian, entry by entry."""
-        return len(self.h) > _MOST_ENTRIES and not self.has_loops
+        """Whether a C compiler would take many seconds over its Hessian, entry by entry, or over its guard."""
+        if self.has_loops:
+            return False
+        return len(self.h) > _MOST_ENTRIES or len(schedule(self.outputs(2).values())) > _MOST_OPERATIONS
 
     @cached_property
     def has_loops(self) -> bool:
         return has_loops([self.f, self.constant])
+
+    @cached_property
+    def kind(self) -> Node | None:
+        """A small whole number that says which loops a row needs, if rows differ in that and it is quick to tell."""
+        loops = dict.fromkeys(node.detail[0] for node in schedule([self.f]) if node.op == "result")
+        flags = dict.fromkeys(loop.initial[0] for loop in loops)
+        quick = [flag for flag in flags if flag.op != "constant" and not has_loops([flag])][:KIND_BITS]
+        if not quick or len(self.slots) > _MOST_SLOTS_TO_SORT:
+            return None
+        return total(select(flag.equals(0), 0, 2**place) for place, flag in enumerate(quick))
 
     def outputs(self, order: int, guard: Node | None = None) -> dict[str, Node]:
         """Name the results of one order."""

@@ -15,8 +15,6 @@ _TIGHT, _SOUND = (1e-12, 1e-48), (1e-9, 1.0)
 
 # With more, third derivatives would cost too much to serve as the scale of the second.
 MOST_SLOTS_FOR_THIRDS = 4
-# Where more bits would take a second a row, a sum is content with this many times the error in h.
-_FOR_STEPS = 1e3
 
 
 def standard(slots: int) -> tuple[float, float]:
@@ -24,12 +22,11 @@ def standard(slots: int) -> tuple[float, float]:
 
 
 class Review:
-    def __init__(self, program: Program, margin: float = 1.0, for_sums: bool = False) -> None:
-        """A sum over rows needs only sound values, since a row's tiny ones are lost in it."""
+    def __init__(self, program: Program, margin: float = 1.0) -> None:
         self._program, self._calculus = program, Calculus()
         self._bounds = Bounds(program.whole_data)
         self._graph, self._slots = program.f.graph, len(program.slots)
-        share, self._floor = _SOUND if for_sums else standard(self._slots)
+        share, self._floor = standard(self._slots)
         self._share = margin * share
 
     def results(self, order: int) -> list[Node]:
@@ -96,14 +93,8 @@ class Review:
 
 
 def review_nodes(program: Program, order: int) -> list[Node]:
-    """What a Reserve reads: the constant, the most that f can be, two verdicts, the results, and a verdict on each.
-
-    The two are on the whole of f, and on the row's use in a sum.
-    """
+    """What a Reserve reads: the constant, the most that f can be, a verdict on all of f, the results, and theirs."""
     review = Review(program)
     most = 1 if program.has_loops else MOST_SLOTS_FOR_THIRDS
     verdicts = review.verdicts(order, 3 if len(program.slots) <= most else order)
-    lenient, first = Review(program, for_sums=True), 1 + len(program.slots)
-    in_h = Review(program, _FOR_STEPS if program.has_loops else 1.0, for_sums=True).verdicts(2, 2)[first:]
-    for_sums = review.all_of([*lenient.verdicts(1, 2), *in_h])
-    return [program.constant, review.most(), review.whole_verdict(), for_sums, *review.results(order), *verdicts]
+    return [program.constant, review.most(), review.whole_verdict(), *review.results(order), *verdicts]

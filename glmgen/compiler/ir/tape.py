@@ -3,12 +3,17 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from glmgen.compiler.ir.graph import Graph, Node, Polynomial, schedule, select
+from glmgen.compiler.ir.graph import Graph, Node, Table, schedule, select, total
 from glmgen.compiler.ir.loops import has_loops, with_loops
 
 
 class ExactGraph(Graph):
     """Its constants are exact, so no arithmetic is done on them in doubles. Logic and sizes become choices."""
+
+    rounding = 2.0**-200  # That of its tables.
+
+    def lookup(self, parts: Sequence[Table], counter: Node) -> Node:
+        return total(self.make("lookup", counter, detail=part) for part in parts)
 
     def settled(self, x: Node) -> Node:
         return self.make("settled", x)
@@ -82,7 +87,8 @@ def _in_registers(steps: Sequence[_Step], inputs: Sequence[str]) -> dict[str, An
     last_use = {value: k for k, step in enumerate(steps) for value in (step.writes, *step.reads)}
     registers: dict[Hashable, int] = {}
     constants: list[float] = []
-    tables: list[Polynomial] = []
+    tables: list[Table] = []
+    starts: dict[Table, int] = {}
     free: list[int] = []
     code, count = [], 0
     for k, (name, writes, reads, number) in enumerate(steps):
@@ -93,6 +99,11 @@ def _in_registers(steps: Sequence[_Step], inputs: Sequence[str]) -> dict[str, An
         if name in ("input", "constant"):
             numbers = [inputs.index(number) if name == "input" else len(constants)]
             constants += [number] * (name == "constant")
+        elif name == "lookup":  # Its table lies among the constants.
+            if number not in starts:
+                starts[number] = len(constants)
+                constants += number.coefficients
+            numbers += [0, starts[number]]
         elif name == "polynomial":
             tables += [number] * (number not in tables)
             numbers += [0, tables.index(number)]

@@ -54,6 +54,8 @@ class Lowering:
         if e.is_Symbol:
             x = self.graph.input(e.name)
             return ir.select(abs(x) < math.inf, x, 1) if e in self._open_ended else x
+        if e.is_Rational and e != 0 and float(e) == 0:  # It would be a false 0.
+            return self.graph.constant(math.nan)
         if e.is_Atom:
             return self.graph.constant(float(e) if e.is_extended_real else math.nan)  # A case may give acosh(0).
         if e.is_Add and leads_with_minus(e):

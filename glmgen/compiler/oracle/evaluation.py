@@ -12,8 +12,8 @@ import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from glmgen.compiler.oracle.arithmetic import EXACT, ZERO, Arithmetic, Imprecise, OutOfReach, Undefined, Value
+from glmgen.compiler.oracle.peaks import Diverges
 from glmgen.compiler.oracle.reductions import Reductions
-from glmgen.compiler.oracle.rules import Diverges
 from glmgen.compiler.oracle.special import in_shares
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.vocabulary import is_foreign

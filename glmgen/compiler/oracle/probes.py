@@ -24,9 +24,9 @@ _MANY_SLOTS_MORE = (0.05, -1.2, 6, -6, 13, -13)
 _OFFSETS = {True: (0, 1, 2, 12, 150, 10_000), False: (1.0, 2.5, 0.03, 400.0, 1e-6)}
 _IN_SUMS, _IN_SPECIAL_FUNCTIONS = (0.7, -0.5, 0.2, 1.3, -1.2, 2, -2), (0, 4, -4, 6, -6)
 # For special functions, for sums or integrals, and for nested ones: the points of a short and of a thorough check.
-_LOOP_POINTS = ((12, 48), (5, 14), (1, 3))
-# A few seconds' work. Past this, a first compilation leaves a point to `verify`.
-MOST_TERMS = 40_000
+_LOOP_POINTS = ((6, 48), (4, 14), (1, 3))
+# About a second's work. A first compilation takes no further point after half of it, and gives no point more.
+MOST_TERMS = 25_000
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
 # So with many slots, each point checks the derivatives in a few of them.
@@ -122,7 +122,14 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
             # Far out, the terms of two equal measurements cancel in millions of bits, and the kernel gives NaN.
             measured = [x for x, support in zip(row, problem.supports, strict=True) if not support.discrete]
             points.append((u if len(set(measured)) == len(measured) else tuple(np.clip(u, -2, 2).tolist()), row))
-    return Probes.at(problem, points, order, math.inf if thorough else MOST_TERMS)
+    if thorough or not problem.nesting:
+        return Probes.at(problem, points, order)
+    found = Probes()
+    for point in points:
+        found += Probes.at(problem, [point], order, MOST_TERMS)
+        if sum(reference.work for reference in (*found.references, *found.unreached)) > MOST_TERMS / 2:
+            break
+    return found
 
 
 def _moderate_points(problem: Problem, rows: list[tuple[float, ...]], count: int) -> list[Point]:

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
 import sympy as sp
 
-from glmgen.compiler.oracle.rules import Rule, Term, line_rule, on_the_line, series_rule
-from glmgen.compiler.vocabulary import SPECIAL_FUNCTIONS, gaps, outermost
+from glmgen.compiler.oracle.peaks import Term
+from glmgen.compiler.oracle.rules import Rule, line_rule, on_the_line, series_rule
+from glmgen.compiler.oracle.special import BetaShare, GammaShare
+from glmgen.compiler.vocabulary import SPECIAL_FUNCTIONS, gaps, outermost, uses_loops
 
 _PLAIN = (sp.log, sp.gamma, sp.factorial, sp.loggamma, sp.binomial, sp.sin, sp.cos, sp.atan, sp.asinh)
+_WAVES = (sp.sin, sp.cos)
 _SPECIAL_COST = 100
 
 
@@ -20,8 +24,8 @@ class Reductions:
     def __init__(self, mp: Any, bits: int, value: Callable[[sp.Expr, dict[sp.Symbol, Any]], Any]) -> None:
         self._mp, self._bits, self._value = mp, bits, value
         self._rules: dict[Any, Rule] = {}
-        self.signs: set[tuple[Any, Any]] = set()  # Of the terms of each sum that has been added up.
-        self.work_left = math.inf  # In plain terms.
+        self.has_terms = False  # Whether any sum has been added up.
+        self.work, self.most_work = 0, math.inf  # In plain terms.
         self._path: tuple[Any, ...] = ()  # The points of the enclosing rules.
 
     def terms(self, e: sp.Sum | sp.Integral) -> list[Any]:
@@ -29,9 +33,13 @@ class Reductions:
             raise OverflowError
         mp, (inner, (x, *limits)) = self._mp, outermost(e)
         (low, high), term = (self._value(end, {}) for end in limits), self._compiled(inner, x)
+
+        def parts() -> list[Term]:
+            return [self._compiled(part, x) for part in _peaked_parts(inner, x)]
+
         if isinstance(e, sp.Sum):
             low, high = mp.ceil(low), mp.floor(high)
-            return self._applied((e, low, high), term, lambda f: series_rule(mp, f, low, high, self._bits))
+            return self._applied((e, low, high), term, lambda f: series_rule(mp, f, parts(), low, high, self._bits))
         roots = [self._root(gap, x) for gap in gaps(inner) if gap.has(x) and gap.free_symbols <= {x, *e.free_symbols}]
         ends = sorted({low, high, *(root for root in roots if min(low, high) < root < max(low, high))})
         terms = []
@@ -41,7 +49,10 @@ class Reductions:
                 point, slope = on_the_line(mp, a, b, t)
                 return term(point) * slope * mp.sign(high - low)
 
-            terms += self._applied((e, piece), mapped, lambda f: line_rule(mp, f, self._bits))
+            def rule(f: Term, a: Any = a, b: Any = b) -> Rule:
+                return line_rule(mp, f, [partial(_on_the_line, mp, a, b, part) for part in parts()], self._bits)
+
+            terms += self._applied((e, piece), mapped, rule)
         return terms
 
     def _root(self, gap: sp.Expr, x: sp.Symbol) -> Any:
@@ -63,7 +74,7 @@ class Reductions:
 
         if (key := (*path, name)) not in self._rules:
             self._rules[key] = choose(at)
-        self.signs |= {(name, self._mp.sign(at(t))) for t, _ in self._rules[key] if at(t)}
+        self.has_terms = True
         return [at(t) * weight for t, weight in self._rules[key]]
 
     def _compiled(self, e: sp.Expr, x: sp.Symbol) -> Term:
@@ -75,7 +86,7 @@ class Reductions:
         if e == x:
             return lambda point: point
         if not (e.is_Add or e.is_Mul or e.is_Pow or isinstance(e, (sp.exp, *_PLAIN))):
-            cost = _SPECIAL_COST if e.has(*SPECIAL_FUNCTIONS) else 1
+            cost = _SPECIAL_COST if e.has(*SPECIAL_FUNCTIONS, GammaShare, BetaShare) else 1
             return lambda point: self._spend(cost) or self._value(e, {x: point})
         parts = [self._compiled(part, x) for part in e.args]
         first, last = parts[0], parts[-1]
@@ -89,8 +100,8 @@ class Reductions:
         return lambda point: self._real(function(*self._moderate([part(point) for part in parts], e)))
 
     def _spend(self, work: int) -> Any:
-        self.work_left -= work
-        if self.work_left < 0:
+        self.work += work
+        if self.work > self.most_work:
             raise OverflowError
 
     def _exp(self, x: Any) -> Any:
@@ -112,3 +123,22 @@ class Reductions:
         if not isinstance(value, self._mp.mpf):
             raise ValueError
         return value
+
+
+@cache
+def _peaked_parts(term: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
+    """The factors that may have a peak of their own, and the components of any mixture. None is a costly one."""
+    parts = []
+    for factor in sp.Mul.make_args(term):
+        is_mixture = factor.is_Add and factor.has(sp.exp, sp.gamma, sp.factorial)
+        if is_mixture:
+            parts += [part for each in factor.args for part in (each, *_peaked_parts(each, x))]
+        elif isinstance(factor, sp.exp):
+            parts += map(sp.exp, sp.Add.make_args(factor.args[0]))
+        elif factor.is_Pow and not factor.exp.has(x):
+            parts += [factor, *([1 / factor.base] if factor.base.is_Add else [])]
+    return [part for part in dict.fromkeys(parts) if part.has(x) and not uses_loops(part) and not part.has(*_WAVES)]
+
+
+def _on_the_line(mp: Any, low: Any, high: Any, part: Term, t: Any) -> Any:
+    return part(on_the_line(mp, low, high, t)[0])

@@ -37,8 +37,8 @@ class Reference:
     Attributes:
         value: None where there are none to check.
         diverges: Whether a sum or an integral has no value there.
+        work: The terms of sums and integrals that it took.
         has_terms: Whether it took a sum or an integral.
-        alternates: Whether the terms of one had both signs.
         is_unreached: Whether a None is the oracle's failure, where otherwise the point is outside the domain or f is
             beyond a double.
     """
@@ -54,9 +54,9 @@ class Reference:
     ) -> None:
         """With `moved`, derivatives in any other slot are NaN, which saves nearly all the work where slots are many.
 
-        A point whose sums take more than `most_terms` is given up.
+        A point whose sums take more than `most_terms` is given up, and one whose derivatives would has only f.
         """
-        self._most_terms = most_terms
+        self._most_terms, self.work = most_terms, 0
         self._moved = [j for j in range(len(u)) if moved is None or j in moved]
         self.problem, self.u, self.data, self._order = problem, tuple(u), tuple(data), order
         # One slot can set the scale on which another acts, as σ = e⁻¹⁸ does for a location.
@@ -64,7 +64,7 @@ class Reference:
         self._step_bits += min(200, int(1.5 * max(map(abs, u)))) if len(u) > 1 else 0
         self._bits = (order + 1) * self._step_bits + (_FLOOR_BITS if len(u) == 1 else 50)
         self._nudge, self._rule_bits = 0, RULE_BITS
-        self.is_unreached = self.diverges = self.has_terms = self.alternates = False
+        self.is_unreached = self.diverges = self.has_terms = False
         self.exact = None if self._is_at_a_kink() else self._find()
         self.value = None if self.exact is None else np.array([float(v) for v in self.exact])
 
@@ -95,7 +95,7 @@ class Reference:
         most = min(_MAX_BITS, _MAX_BITS_WITH_GAMMA + needed if has_gamma else math.inf)
         while self._bits <= most:
             evaluation = Evaluation(self.problem, self._bits, self._rule_bits)
-            evaluation.reductions.work_left = self._most_terms
+            evaluation.reductions.most_work = self._most_terms
             try:
                 value, error = self._at(evaluation, {})
                 if abs(value) > 1e300 and error < evaluation.mp.mag(value) + self._bits - 40:
@@ -104,8 +104,13 @@ class Reference:
                     self._bits = 64 * math.ceil((needed + error) / 64 + 0.5)
                     self._rule_bits = max(self._rule_bits, int(error - max(evaluation.mp.mag(value), 0)) + 48)
                     continue
-                values, signs = self._derivatives(evaluation, {}), evaluation.reductions.signs
-                self.has_terms, self.alternates = bool(signs), len(signs) > len(dict(signs))
+                # A rule is chosen in about three times the work of applying it.
+                evaluations = len(self._moved) * (len(self._moved) + 1)
+                if evaluation.reductions.work * (1 + evaluations / 3) > self._most_terms:
+                    self._moved = []
+                evaluation.reductions.most_work = math.inf
+                values = self._derivatives(evaluation, {})
+                self.has_terms = evaluation.reductions.has_terms
                 return None if self._nudge and self._is_pole(evaluation, values) else values
             except OutOfReach:
                 break
@@ -120,6 +125,8 @@ class Reference:
                     return None
                 else:
                     self._bits = int(most) if most > self._bits > most / 2 else 2 * self._bits
+            finally:
+                self.work += evaluation.reductions.work
         self.is_unreached = True
         return None
 

@@ -1,23 +1,20 @@
 """Points and weights for a sum or an integral: term by term, by Gregory's formula, and by Gauss panels."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import mpmath
 from mpmath.calculus.quadrature import GaussLegendre
 
+from glmgen.compiler.oracle.peaks import Diverges, Peak, Term, peaks
+
 Rule = list[tuple[Any, Any]]
-Term = Callable[[Any], Any]
 
 _DIRECT_TERMS, _ALL_TERMS, _END_TERMS, _GREGORY_ORDER = 400, 3_000, 150, 24
 _MOST_PANELS, _MOST_DOUBLINGS = 400, 90
-
-
-class Diverges(Exception):
-    pass
 
 
 def on_the_line(mp: Any, low: Any, high: Any, t: Any) -> tuple[Any, Any]:
@@ -34,13 +31,13 @@ def on_the_line(mp: Any, low: Any, high: Any, t: Any) -> tuple[Any, Any]:
     return mp.fadd(*((low, inset) if t < 0 else (high, -inset)), prec=bits), (high - low) * e / (1 + e) ** 2
 
 
-def line_rule(mp: Any, term: Term, bits: int) -> Rule:
-    """For the integral over the real line. Panels double outward from the peak, and are halved as needed."""
+def line_rule(mp: Any, term: Term, parts: Sequence[Term], bits: int) -> Rule:
+    """For the integral over the real line. Panels double outward from each peak, and are halved as needed."""
     term = cache(term)
-    peak, width = _peak(mp, term, lambda t: t)
-    if not term(peak):
+    found = peaks(mp, term, list(map(cache, parts)), lambda t: t, bits)
+    if not term(found[0].place):
         return []
-    least, rule, budget = mp.ldexp(abs(term(peak)) * width, -bits), [], iter(range(_MOST_PANELS))
+    least, budget = mp.ldexp(abs(term(found[0].place)) * found[0].width, -bits), iter(range(_MOST_PANELS))
 
     def panel(a: Any, b: Any) -> Rule:
         return [((a + b + (b - a) * x) / 2, abs(b - a) * w / 2) for x, w in _gauss(bits > 110)]
@@ -54,46 +51,59 @@ def line_rule(mp: Any, term: Term, bits: int) -> Rule:
         else:
             yield from (*refined(a, (a + b) / 2), *refined((a + b) / 2, b))
 
-    for side in (width, -width):
-        a, quiet, panels = peak, 0, []
-        for k in range(1, _MOST_DOUBLINGS):
-            b = peak + side * 2**k
-            is_nothing = all(abs(term(a + (b - a) * share / 4) * (b - a)) < least for share in range(5))
-            panels += [] if is_nothing else [(a, b)]
-            if (quiet := (quiet + 1) * is_nothing) == 4:
-                break
-            if abs(a := b) > 2**38 and abs(term(a)) > least:
-                raise Diverges
-        else:
-            raise Diverges
-        rule += [point for ends in panels for point in refined(*ends)]
+    rule, places = [], sorted(peak.place for peak in found)
+    for peak in found:
+        others = [place for place in places if place != peak.place]
+        low = max((place for place in others if place < peak.place), default=-mp.inf)
+        high = min((place for place in others if place > peak.place), default=mp.inf)
+        for limit in ((low + peak.place) / 2, (high + peak.place) / 2):
+            rule += [point for ends in _doubling_panels(mp, term, peak, limit, least) for point in refined(*ends)]
     return rule
 
 
-def series_rule(mp: Any, term: Term, low: Any, high: Any, bits: int) -> Rule:
+def _doubling_panels(mp: Any, term: Term, peak: Peak, limit: Any, least: Any) -> list[tuple[Any, Any]]:
+    """Those that hold anything, from a peak to a limit, or until several in a row are empty."""
+    side, a, quiet, panels = mp.sign(limit - peak.place), peak.place, 0, []
+    for k in range(1, _MOST_DOUBLINGS):
+        b = peak.place + side * min(peak.width * 2**k, abs(limit - peak.place))
+        is_last = peak.width * 2**k >= abs(limit - peak.place)
+        is_nothing = all(abs(term(a + (b - a) * share / 4) * (b - a)) < least for share in range(5))
+        quiet = quiet + 1 if is_nothing else 0
+        if not is_nothing:
+            panels.append((a, b))
+        if is_last or (quiet == 4 and mp.isinf(limit)):
+            return panels
+        a = b
+        if abs(a) > 2**38 and abs(term(a)) > least:
+            break
+    raise Diverges
+
+
+def series_rule(mp: Any, term: Term, parts: Sequence[Term], low: Any, high: Any, bits: int) -> Rule:
     """For the sum from `low` to `high`."""
     if high - low < 60:
         return [(low + k, 1) for k in range(int(high - low) + 1)]
     term = cache(term)
-    peak, _ = _peak(mp, term, lambda t: min(max(mp.floor(t), low), high))
-    least, ends = mp.ldexp(abs(term(peak)), -bits - 8), []
-    for side, end in ((-1, low), (1, high)):
-        j, quiet = peak, 0
-        while j != end and quiet < 8 and abs(j - peak) < _DIRECT_TERMS:
-            j += side
-            quiet = quiet + 1 if abs(term(j)) <= least else 0
-        further = (min(max(j + side * 4**k, low), high) for k in range(1, 8))
-        ends += [j] if j == end or (quiet == 8 and all(abs(term(x)) <= least for x in further)) else []
-    if len(ends) == 2 or high - low < _ALL_TERMS:
-        first, last = ends if len(ends) == 2 else (low, high)
-        return [(first + k, 1) for k in range(int(last - first) + 1)]
+    found = peaks(mp, term, list(map(cache, parts)), lambda t: min(max(mp.floor(t), low), high), bits)
+    peak = found[0].place
+    least = mp.ldexp(abs(term(peak)), -bits - 8)
+    ranges = [[_last_term(term, each.place, end, least) for end in (low, high)] for each in found]
+    has_ends = all(None not in ends for ends in ranges)
+    if has_ends or high - low < _ALL_TERMS:
+        ranges = ranges if has_ends else [[low, high]]
+        return [(j, 1) for j in sorted({first + k for first, last in ranges for k in range(int(last - first) + 1)})]
     if term(peak) * term(peak + 1) < 0 or bits > 120:
         raise OverflowError
 
     def between(t: Any) -> tuple[Any, Any]:
         return on_the_line(mp, low + _END_TERMS, high - _END_TERMS, t)
 
-    points = line_rule(mp, lambda t: term((point := between(t))[0]) * point[1], bits)
+    points = line_rule(
+        mp,
+        lambda t: term((point := between(t))[0]) * point[1],
+        [partial(_at_first, part, between) for part in parts],
+        bits,
+    )
     rule = [(x, w * slope) for t, w in points for x, slope in [between(t)]]
     for side, end in ((1, low), (-1, high)):
         weights = [*[Fraction(1)] * _END_TERMS, *_gregory()] if mp.isfinite(end) else []
@@ -101,28 +111,24 @@ def series_rule(mp: Any, term: Term, low: Any, high: Any, bits: int) -> Rule:
     return rule
 
 
+def _at_first(part: Term, between: Term, t: Any) -> Any:
+    return part(between(t)[0])
+
+
+def _last_term(term: Term, start: Any, end: Any, least: Any) -> Any:
+    """Where the terms from a peak towards an end have died away, or None if that is too far."""
+    j, quiet, side = start, 0, 1 if end > start else -1
+    while j != end and quiet < 8:
+        if abs(j - start) >= _DIRECT_TERMS:
+            return None
+        j += side
+        quiet = quiet + 1 if abs(term(j)) <= least else 0
+    beyond = j + side * min(4, abs(end - j))
+    return j if j == end or abs(term(beyond)) <= least else None
+
+
 def _total(mp: Any, term: Term, rule: Rule) -> Any:
     return mp.fsum(w * term(x) for x, w in rule)
-
-
-def _peak(mp: Any, term: Term, allowed: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The best of a ladder of points, then of the points between its neighbours, until they are nearly as high."""
-    reach = 6
-    while True:
-        ladder = sorted({allowed(mp.mpf(sign * 2.0**k)) for k in range(-1, reach) for sign in (-1, 0, 1)})
-        best = max(range(len(ladder)), key=lambda k: abs(term(ladder[k])))
-        if abs(ladder[best]) < 2.0 ** (reach - 1) or not term(ladder[best]):
-            break
-        if (reach := reach + 8) > 80:
-            raise Diverges
-    a, m, b = ladder[max(best - 1, 0)], ladder[best], ladder[min(best + 1, len(ladder) - 1)]
-    for _ in range(300):
-        points = sorted({a, allowed((a + m) / 2), m, allowed((m + b) / 2), b})
-        if len(points) <= 3 or 8 * min(abs(term(a)), abs(term(b))) >= abs(term(m)):
-            return m, (b - a) / 2
-        best = max(range(len(points)), key=lambda k: abs(term(points[k])))
-        a, m, b = points[max(best - 1, 0)], points[best], points[min(best + 1, len(points) - 1)]
-    raise OverflowError
 
 
 @cache

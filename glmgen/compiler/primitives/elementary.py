@@ -23,6 +23,21 @@ Exp: Primitive = Primitive(
     finite=False,
 )
 
+
+def _expm1(x: Node) -> list[Node]:
+    return [select(abs(x) < 0.34, x * (1 + x * coefficients.exp_remainder(x)), ir.exp(x) - 1), ir.exp(x), ir.exp(x)]
+
+
+Expm1 = Primitive(
+    "expm1",
+    meaning="eˣ - 1",
+    exact=lambda mp, x: mp.expm1(x),
+    precise=precise.expm1,
+    numeric=_expm1,
+    ranges=(Interval(-1), POSITIVE, POSITIVE),
+    finite=False,
+)
+
 # The rewriting tracks signs apart, and makes them conditions.
 Log = Primitive(
     "log",

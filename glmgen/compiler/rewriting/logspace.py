@@ -13,16 +13,30 @@ from glmgen.compiler.primitives.gamma import LogBesselI0, LogGamma, stirling_for
 from glmgen.compiler.primitives.inverses import LAMBERT_W, ProbitOfLogit
 from glmgen.compiler.primitives.logistic import Log1mExpExp, LogAtanExp
 from glmgen.compiler.primitives.normal import LogNdtr
-from glmgen.compiler.primitives.reductions import Converges, LogSum, Opaque, Sealed, Span
+from glmgen.compiler.primitives.reductions import Converges, InUnits, LogSum, Opaque, Sealed, Span
 from glmgen.compiler.rewriting.algebra import Algebra, base_and_power, factors, leads_with_minus, terms
 from glmgen.compiler.rewriting.cases import branches
+from glmgen.compiler.rewriting.integrals import beta_logit, gamma_logit, log_scaled_bessel_k
+from glmgen.compiler.rewriting.shapes import peak_offsets
 from glmgen.compiler.rewriting.signed import Signed
-from glmgen.compiler.rewriting.spelling import BetaLogit, Cdf, GammaLogit, NormalCdf, NormalQuantile, SecantCdf, Series
+from glmgen.compiler.rewriting.spelling import (
+    BetaLogit,
+    Cdf,
+    GammaLogit,
+    LogScaledBesselK,
+    NormalCdf,
+    NormalQuantile,
+    SecantCdf,
+    Series,
+)
 from glmgen.compiler.rewriting.sums import Sums, is_transcendental
-from glmgen.compiler.rewriting.tails import beta_logit, gamma_logit
 
 _DIRECT = {sp.atan: Atan, sp.asinh: Asinh, sp.sin: Sin, NormalQuantile: ProbitOfLogit}
-_LOGITS: dict[type, Callable[..., sp.Expr]] = {GammaLogit: gamma_logit, BetaLogit: beta_logit}
+_INTEGRALS: dict[type, Callable[..., sp.Expr]] = {
+    GammaLogit: gamma_logit,
+    BetaLogit: beta_logit,
+    LogScaledBesselK: log_scaled_bessel_k,
+}
 _LOG_CDF = {NormalCdf: LogNdtr, SecantCdf: LogAtanExp}
 
 
@@ -120,20 +134,20 @@ class Rewriter:
         return self.plain_log(self.value(e), e)
 
     def _log_of_series(self, term: sp.Expr, span: Span) -> Signed:
-        """What the index does not touch goes outside, where it may cancel. The terms must all have one sign."""
+        """What the index does not touch goes outside, where it may cancel."""
         inner, j = Rewriter(self.algebra.within(self.ranges.with_index(span)), self.complements), span.variable
-        signed = inner.log_abs(term)
-        moving, fixed = sp.sift(signed.sign_factors[1:], lambda x: x.has(j), binary=True)
-        if moving:
-            inner.requirements[sp.S.One, (sp.S(signed.sign), *moving)] = None
+        of_term = inner.log_abs(term)
+        changing, fixed = sp.sift(of_term.sign_factors[1:], lambda x: x.has(j), binary=True)
         own, shared = sp.sift(inner.requirements, lambda pair: sp.Tuple(pair[0], *pair[1]).has(j), binary=True)
-        inside, outside = sp.sift(terms(signed.log), lambda x: x.has(j), binary=True)
-        needs = sp.Tuple(*(sp.Tuple(flag, *signs) for flag, signs in own))
-        total = LogSum(
-            _collected(inside, j), needs, j, *(x if x.is_infinite else self.value(x) for x in map(sp.S, span[1:]))
-        )
+        inside, outside = sp.sift(terms(of_term.log - sp.Add(*map(Log, changing))), lambda x: x.has(j), binary=True)
+        offsets = [] if span.has_one_peak else [inner.value(x) for x in peak_offsets(term, j, inner.ranges)]
+
+        low, high = (end if end.is_infinite else self.value(end) for end in (span.low, span.high))
+        signed = sp.Mul(*map(Sealed, changing))
+        total = LogSum.of(_collected(inside, j), span._replace(low=low, high=high), signed, own, offsets)
         self.requirements |= dict.fromkeys([*shared, (sp.S.One, (Converges(total),))])
-        return Signed(sp.Add(total, *outside), 1 if moving else signed.sign, frozenset(fixed))
+        size = Signed(sp.Add(total, *outside), of_term.sign, frozenset(fixed))
+        return size * Signed(Log(InUnits(total)), 1, frozenset([InUnits(total)])) if changing else size
 
     def _log_gamma(self, z: sp.Expr) -> sp.Expr:
         z = self._sums.shortest(z)
@@ -160,8 +174,8 @@ class Rewriter:
             return self.log(e.args[0])
         if type(e) in _DIRECT:
             return _DIRECT[type(e)](self.value(e.args[0]))
-        if type(e) in _LOGITS:
-            return _LOGITS[type(e)](self, *e.args)
+        if type(e) in _INTEGRALS:
+            return _INTEGRALS[type(e)](self, *e.args)
         if isinstance(e, sp.LambertW):
             return LAMBERT_W[1 - len(e.args)](self.value(e.args[0]))
         if isinstance(e, sp.Abs) and self.ranges.varies(e):
@@ -170,8 +184,8 @@ class Rewriter:
             return e.func(self.value(e.args[0]), evaluate=False)
         if isinstance(e, Series):
             signed = self.log_abs(e)
-            signs = (2 * Step(x) - 1 for x in signed.sign_factors[1:])
-            return self.algebra.product(sp.S(signed.sign), *signs, self.algebra.exp(signed.log))
+            size = self.algebra.exp(signed.log - sp.Add(*map(Log, signed.unknown)))
+            return self.algebra.product(*signed.sign_factors, size)
         return self.algebra.exp(self.log_abs(e).log)
 
     def _without_poles(self, e: sp.Expr) -> sp.Expr | None:

@@ -100,7 +100,7 @@ class Ranges:
         bounds = {x: bound for x, bound in self.bounds.items() if not x.has(j)}
         bounds[j] = Interval(self(low).low, self(high).high, low.is_infinite is True, high.is_infinite is True)
         ends = [sp.Ge(sign * (j - end), 0) for end, sign in ((low, 1), (high, -1)) if end.free_symbols]
-        whole = self.whole_numbers | {j} if span.is_discrete and not span.is_smooth else self.whole_numbers - {j}
+        whole = self.whole_numbers | {j} if span.is_discrete else self.whole_numbers - {j}
         return Ranges(self.slots, whole, bounds, self._where).given(sp.And(*ends))
 
     def is_whole(self, e: sp.Expr) -> bool:

@@ -11,7 +11,7 @@ from glmgen.compiler.primitives.base import Call, Holds, JointCall, Step
 from glmgen.compiler.primitives.elementary import Residual
 from glmgen.compiler.primitives.gamma import LogGamma
 from glmgen.compiler.primitives.logistic import LogSumExp, Sigmoid, Softplus
-from glmgen.compiler.primitives.reductions import LogSum, Sealed, Slope
+from glmgen.compiler.primitives.reductions import InUnits, LogSum, Sealed, Slope
 from glmgen.compiler.rewriting.algebra import Algebra, leads_with_minus
 
 _FAMILIAR = {"exp", "log", "sin", "cos", "atan", "asinh"}
@@ -24,6 +24,7 @@ _OTHER_FUNCTIONS = {
         "log_sum",
         "log_sum(a, j, m, n) = log Σ exp(a) for j from m to n; with no m and n, log ∫ exp(a) dj on the real line",
     ),
+    InUnits: ("mean_of", "mean_of(s, log_sum(a, …)) = the mean of s, with the weights exp(a)"),
     Step: ("step", "step(x) = 1 if x > 0, otherwise 0"),
 }
 
@@ -69,7 +70,11 @@ def legend(expressions: Iterable[sp.Expr]) -> list[str]:
 
 
 def _shown(call: sp.Function) -> Sequence[sp.Basic]:
-    return (call.args[0], *call.span[: 3 if call.span.is_discrete else 1]) if isinstance(call, LogSum) else call.args
+    if isinstance(call, InUnits):
+        return (call.args[0].signed, call.args[0])
+    if isinstance(call, LogSum):
+        return (call.term, *call.span[: 3 if call.span.is_discrete else 1])
+    return call.args
 
 
 def _function_name(call: sp.Function) -> str:

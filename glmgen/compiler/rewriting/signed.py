@@ -8,6 +8,8 @@ from glmgen.compiler.primitives.elementary import Log
 from glmgen.compiler.rewriting.algebra import canonical_order, terms
 
 _LARGEST_TO_FACTOR = 10**12
+# A number with a larger binary exponent may be no double.
+_MOST_DOUBLINGS = 1_000
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,10 @@ class Signed:
     @staticmethod
     def of_rational(number: sp.Rational) -> "Signed":
         """Take the log prime by prime, so that log 4 cancels 2 log 2."""
-        if number == 0 or max(abs(number.p), number.q) > _LARGEST_TO_FACTOR:
+        doublings = abs(number.p).bit_length() - number.q.bit_length()
+        if abs(doublings) > _MOST_DOUBLINGS:
+            log = Log(abs(number) / sp.Integer(2) ** doublings) + doublings * Log(2)
+        elif number == 0 or max(abs(number.p), number.q) > _LARGEST_TO_FACTOR:
             log = Log(abs(number))
         else:
             log = sp.Add(*(k * Log(prime) for prime, k in sp.factorrat(abs(number)).items()))

@@ -8,7 +8,7 @@ from sympy import exp, gamma, oo
 
 from glmgen.compiler.primitives.base import Symbolic
 from glmgen.compiler.rewriting.ranges import Ranges
-from glmgen.compiler.rewriting.spelling import BetaLogit, GammaLogit, NormalQuantile
+from glmgen.compiler.rewriting.spelling import BetaLogit, GammaLogit, LogScaledBesselK, NormalQuantile
 from glmgen.compiler.vocabulary import Abs
 from glmgen.errors import DeclarationError
 
@@ -58,7 +58,7 @@ def _beta_share(ranges: Ranges, a: sp.Expr, b: sp.Expr, low: sp.Expr, high: sp.E
 
 
 def _bessel_k(ranges: Ranges, order: sp.Expr, x: sp.Expr) -> sp.Expr:
-    return exp(-x) / 2 * OnePeak(sp.Integral(exp(order * _t - 2 * x * sp.sinh(_t / 2) ** 2), (_t, -oo, oo)))
+    return exp(LogScaledBesselK(order, x) - x) / 2
 
 
 def _bessel_i(ranges: Ranges, order: sp.Expr, x: sp.Expr) -> sp.Expr | None:

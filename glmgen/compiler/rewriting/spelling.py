@@ -32,6 +32,10 @@ class BetaLogit(Symbolic):
     """The logit of the beta cdf, of two shapes and a point."""
 
 
+class LogScaledBesselK(Symbolic):
+    """log(2 eˣ K(x)), of an order and x."""
+
+
 class Series(Symbolic):
     """The sum or the integral of its first argument. The others are a Span."""
 

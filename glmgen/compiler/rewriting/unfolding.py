@@ -8,9 +8,10 @@ from sympy.core.relational import Relational
 from glmgen.compiler.primitives.elementary import Residual
 from glmgen.compiler.primitives.reductions import Span
 from glmgen.compiler.rewriting.ranges import Ranges
+from glmgen.compiler.rewriting.shapes import components, has_hidden_peaks, is_log_concave
 from glmgen.compiler.rewriting.special import DEFINITIONS, OnePeak
 from glmgen.compiler.rewriting.spelling import Series, respell, respelled
-from glmgen.compiler.vocabulary import DATA_FUNCTIONS, outermost, uses_loops
+from glmgen.compiler.vocabulary import DATA_FUNCTIONS, Abs, outermost, uses_loops
 from glmgen.errors import DeclarationError
 
 _CLOSED = {sp.Lt: sp.Le, sp.Gt: sp.Ge, sp.Eq: lambda *_: sp.false, sp.Ne: lambda *_: sp.true}
@@ -61,21 +62,24 @@ class _Unfolding:
         outside, term = term.as_independent(x, as_Add=False)
         index, low, high = sp.Symbol(f"j{self._depth}"), self(low), self(high)
         term, span = term.xreplace({x: index}), Span(index, has_one_peak=has_one_peak)
-        if isinstance(e, sp.Integral):
-            return self(outside) * self._integral(term, span, low, high)
-        is_whole = self._ranges.is_whole
-        low, high = low if is_whole(low) else sp.ceiling(low), high if is_whole(high) else sp.floor(high)
-        return self(outside) * self._sum(term, span._replace(low=low, high=high, is_discrete=1))
+        if isinstance(e, sp.Sum):
+            is_whole = self._ranges.is_whole
+            low, high = low if is_whole(low) else sp.ceiling(low), high if is_whole(high) else sp.floor(high)
+            span = span._replace(low=low, high=high, is_discrete=1)
+
+        parts = [term]
+        if term.has(sp.Add) and not has_one_peak:
+            inside = self._ranges.with_index(span._replace(low=low, high=high))
+            parts = components(respell(term), index, inside)
+        if isinstance(e, sp.Sum):
+            return self(outside) * sp.Add(*(self._sum(part, span) for part in parts))
+        return self(outside) * sp.Add(*(self._integral(_with_sizes(part, index), span, low, high) for part in parts))
 
     def _sum(self, term: sp.Expr, span: Span) -> sp.Expr:
         j, low, high = span[:3]
         if not self._alternating(term, j):
-            counts = [
-                *(x.order for x in term.atoms(sp.besseli)),
-                *(end for x in term.atoms(sp.Sum) for end in x.limits),
-            ]
-            is_smooth = not any(part.has(j) for part in (*counts, *term.atoms(Relational, *DATA_FUNCTIONS)))
-            return self._series(term, span._replace(is_smooth=is_smooth))
+            has_switches = any(part.has(j) for part in term.atoms(Relational, *DATA_FUNCTIONS))
+            return self._series(term, span._replace(has_switches=has_switches))
         halves = []  # The even terms and the odd ones each have one sign.
         for odd in (0, 1):
             half = term.xreplace({j: 2 * j + odd})
@@ -127,8 +131,18 @@ class _Unfolding:
     def _series(self, term: sp.Expr, span: Span) -> sp.Expr:
         if term == 0:
             return term
-        inner = _Unfolding(self._ranges.with_index(span), self._depth + 1)
-        return Series(inner(term), *(int(x) if isinstance(x, bool) else x for x in span))
+        ranges = self._ranges.with_index(span)
+        term = _Unfolding(ranges, self._depth + 1)(term)
+        if is_log_concave(term, span.variable, ranges):
+            span = span._replace(has_one_peak=True)
+        span = span._replace(has_hidden_peaks=has_hidden_peaks(term, span.variable))
+        return Series(term, *(int(x) if isinstance(x, bool) else x for x in span))
+
+
+def _with_sizes(term: sp.Expr, t: sp.Symbol) -> sp.Expr:
+    """A root of a squared difference has a corner, as Abs has."""
+    roots = [p for p in term.atoms(sp.Pow) if not p.exp.is_Integer and p.base.is_Pow and p.base.exp.is_even]
+    return term.xreplace({p: Abs(p.base.base) ** (p.base.exp * p.exp) for p in roots if p.base.has(t)})
 
 
 def _signed_power(power: sp.Pow, j: sp.Symbol) -> sp.Expr:
