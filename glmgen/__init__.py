@@ -18,7 +18,7 @@ from glmgen.old_pickles import install as _install
 from glmgen.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from glmgen import boosting, families, plots
+    from glmgen import boosting, families, plots, special
     from glmgen.bundle.writing import export
     from glmgen.expander.objectives import Objective
     from glmgen.fitting.calls import fit, fit_matrix, glm
@@ -43,7 +43,7 @@ if _TYPE_CHECKING:
 _install()
 
 # Names load on first use, so that the command line starts without SymPy or pandas.
-_MODULES = ("boosting", "families", "plots")
+_MODULES = ("boosting", "families", "plots", "special")
 _HOMES = {
     "bundle.writing": ("export",),
     "expander.objectives": ("Objective",),
@@ -72,7 +72,7 @@ __all__ = [
     "Fit", "GlmgenError", "GlmgenWarning", "Kernel", "Link", "NormalPrior", "Objective", "RankWarning",
     "SeparationWarning", "boosting", "censored", "compare", "compile", "concavity", "expand", "exponential_form",
     "export", "families", "fit", "fit_matrix", "fit_path", "glm", "hurdle", "load", "maximize", "mixture", "plots",
-    "sample", "sample_step", "set_threads", "to_scipy", "truncated", "verify", "zero_inflated",
+    "sample", "sample_step", "set_threads", "special", "to_scipy", "truncated", "verify", "zero_inflated",
 ]  # fmt: skip
 
 

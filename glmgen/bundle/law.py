@@ -22,6 +22,7 @@ from glmgen.errors import DeclarationError
 from glmgen.kernels.compiling import checked_in_slots, have_cancelled
 from glmgen.model.family import Family, problem_of
 from glmgen.model.features import uncensored
+from glmgen.model.tails import cdf_formula
 
 
 class Routine(NamedTuple):
@@ -70,8 +71,8 @@ def law_of(declared: Family, prefix: str) -> Law:
         }
     if peaks := [x for x in centres(family) if _can_lower(family, x)]:
         parts["centres"] = {f"centre{k}": node for k, node in enumerate(_lowered(family, *([x] for x in peaks)))}
-    cdf = family.cdf
-    if cdf is not None and family.where is None and not family.support.values and not cdf.has(sp.Sum, sp.Integral):
+    cdf = cdf_formula(family)
+    if cdf is not None and family.where is None and not family.support.values:
         with suppress(DeclarationError):
             parts["cdf"] = {"cdf": _lowered(family, [cdf])[0]}
 

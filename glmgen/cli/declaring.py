@@ -13,11 +13,13 @@ import sympy as sp
 from glmgen.errors import DeclarationError
 from glmgen.model.catalogue import CATALOGUE, as_family
 from glmgen.model.family import Family
+from glmgen.model.lifetimes import FORMS
 from glmgen.model.links import Link
 from glmgen.model.parsing import parse
 from glmgen.wording import suggestion
 
-_IN_PLACE = ("density", "log_density", "support", "response", "known_support", "where", "working")
+_LAWS = ("density", "log_density", *FORMS)
+_IN_PLACE = (*_LAWS, "support", "response", "known_support", "where", "working")
 
 
 def declared_family(given: str | None, options: dict[str, Any]) -> Family:
@@ -55,7 +57,7 @@ def read_link(text: str) -> str | Link:
 
 def _in_place(options: dict[str, Any]) -> Family:
     links, known = options.get("link", ()), dict(options.get("known_support", ()))
-    if "density" not in options and "log_density" not in options:
+    if not options.keys() & _LAWS:
         raise click.UsageError("give a family (see `glmgen list`), or declare one with --density, --link and --support")
     if "support" not in options or not links or any(name is None for name, _ in links):
         raise click.UsageError(
@@ -67,7 +69,7 @@ def _in_place(options: dict[str, Any]) -> Family:
     symbols = {response, *dict(links), *known}
     return Family(
         options.get("name", "custom"),
-        **{key: parse(options[key], symbols) for key in ("density", "log_density", "where") if key in options},
+        **{key: parse(options[key], symbols) for key in (*_LAWS, "where") if key in options},
         response=sp.Symbol(response),
         support=options["support"],
         links={sp.Symbol(name): read_link(link) for name, link in links},

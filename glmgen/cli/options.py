@@ -56,11 +56,16 @@ def _delimiter(context: Any, option: Any, value: str | None) -> str | None:
 
 
 DECLARATION = (
-    "density", "log_density", "link", "support", "response", "known_support", "where", "working", "classes", "name",
+    "density", "log_density", "cdf", "survival", "hazard", "cumulative_hazard",
+    "link", "support", "response", "known_support", "where", "working", "classes", "name",
 )  # fmt: skip
 declaration_options = together(
     click.option("--density", metavar="EXPR", help='Declare a family in place, as in "p*(1-p)^y".'),
     click.option("--log-density", metavar="EXPR", help="The same, by its logarithm."),
+    click.option("--cdf", metavar="EXPR", help="The same, by its cdf."),
+    click.option("--survival", metavar="EXPR", help="The same, by its survival function."),
+    click.option("--hazard", metavar="EXPR", help="The same, by its hazard."),
+    click.option("--cumulative-hazard", metavar="EXPR", help="The same, by its cumulative hazard."),
     click.option(
         "--link", type=Assignment(needs_name=False), metavar="[PARAMETER=]LINK", multiple=True,
         help="A link's name, or its inverse as an expression in u. Repeat it for each parameter, in order.",

@@ -91,15 +91,19 @@ class Problem:
         return [gap for gap in gaps(self.expression) if gap.has(*self.slots) and gap.free_symbols <= own]
 
     @cached_property
-    def foreign(self) -> dict[sp.Expr, sp.Symbol]:
-        """The calls that the host computes, with the input that stands for each."""
+    def foreign(self) -> dict[sp.Expr, sp.Expr]:
+        """The calls that the host computes. Each is a·exp(b), in two inputs, so as not to overflow."""
         calls = [call for call in sp.Tuple(self.expression, self.region).atoms(sp.Function) if is_foreign(call)]
-        return {call: sp.Symbol(f"d{k}") for k, call in enumerate(sorted(calls, key=sp.default_sort_key))}
+        inputs = iter(sp.symbols(f"d:{2 * len(calls)}"))
+        return {call: next(inputs) * sp.exp(next(inputs)) for call in sorted(calls, key=sp.default_sort_key)}
 
     @property
     def inputs(self) -> list[str]:
         """The names of a Program's inputs."""
-        return [symbol.name for symbol in (*self.slots, *self.data, *self.foreign.values())]
+        return [
+            *(symbol.name for symbol in (*self.slots, *self.data)),
+            *(f"d{k}" for k in range(2 * len(self.foreign))),
+        ]
 
     @property
     def formula(self) -> str:

@@ -1,6 +1,7 @@
 """A family's moments, cdf and quantiles, row by row: in closed form where there is one, otherwise numerically."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
@@ -12,19 +13,21 @@ from glmgen.compiler.vocabulary import uses_loops
 from glmgen.distributions.closed_forms import closed_form
 from glmgen.distributions.inversion import OfRows, by_bisection, by_counting, by_newton, least_double
 from glmgen.distributions.measure import Measure, Statistics, evaluate_at
-from glmgen.errors import DataError, GlmgenError, RowError
+from glmgen.errors import DataError, DeclarationError, GlmgenError, RowError, renumbered
 from glmgen.kernels.compiling import choose_backend, compile_quietly, compile_values
 from glmgen.kernels.scoring import scoring_kernel
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family, split_where
 from glmgen.model.features import point_masses, uncensored
-from glmgen.model.tails import whole_cdf
+from glmgen.model.tails import cdf_formula
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 
 Known = Mapping[str, Any]
 _ROWS_AT_ONCE, _COUNTED_AT_ONCE, _CHECKED_ROWS = 4_000, 4_000, 20
 _MOST_TERMS = 8
 _TOLERANCE = 1e-6
+# Stand-ins for infinity, of which the later ones serve where a formula has no value at the first.
+_FAR_VALUES = (1e300, 1e30, 1e8)
 
 
 @lru_cache(maxsize=256)
@@ -37,8 +40,7 @@ class Distribution:
 
     def __init__(self, family: Family) -> None:
         self._family = family
-        cdf = whole_cdf(family)
-        self._cdf = None if cdf is None or cdf.has(sp.Sum, sp.Integral) else cdf  # The kernel adds up faster.
+        self._cdf = cdf_formula(family)
         self._closed_form = cache(partial(closed_form, family))
 
     def parameters(self, u: Array) -> Array:
@@ -140,8 +142,29 @@ class Distribution:
         return np.where(np.isnan(inner), np.nan, y > inner)
 
     def log_survival(self, y: Array, u: Array, known: Known) -> Array:
-        """Give log P(Y > y) by summing the tail itself, so that it is accurate where the cdf has rounded to 1."""
-        return self._log_tails("upper tail", y, u, known)[1]
+        """Give log P(Y > y) from the tail itself, so that it is accurate where the cdf has rounded to 1."""
+        found = np.full(len(u), np.nan) if self._log_tail is None else self._log_tail(u, y, known)[0]
+        if len(rows := np.flatnonzero(~np.isfinite(found))):
+            some = {name: np.broadcast_to(x, len(u))[rows] for name, x in known.items()}
+            with renumbered(rows.__getitem__):
+                found[rows] = self._log_tails("upper tail", y[rows], u[rows], some)[1]
+        return found
+
+    @cached_property
+    def _log_tail(self) -> Callable[..., list[Array]] | None:
+        if self._cdf is None or self._family.support.discrete or self._cdf.has(sp.Piecewise):
+            return None
+        with suppress(DeclarationError):
+            return compile_values(self._family, [sp.log(1 - self._cdf)])
+        return None
+
+    def never_failing(self, u: Array, known: Known) -> Array:
+        """The share that the declared cdf never reaches, as that of a cure model does not."""
+        shares = np.full(len(u), np.nan)
+        if self._cdf is not None and self._family.support.high == np.inf:
+            for y in _FAR_VALUES:
+                shares = np.where(np.isnan(shares), 1 - self._formula_cdf(np.full(len(u), y), u, known), shares)
+        return np.nan_to_num(shares).clip(0, 1)
 
     def _log_tails(self, what: str, y: Array, u: Array, known: Known) -> Array:
         """The lower and the upper."""
@@ -235,6 +258,17 @@ class Distribution:
     def _kernel(self) -> Kernel:
         return compile_quietly(self._family, choose_backend("auto"))[0]
 
+    def _require_no_cure(self, what: str, totals: Array, rows: Any, u: Array, known: Known) -> None:
+        if (is_short := totals < 1 - _TOLERANCE).any():
+            row = rows[is_short.argmax()]
+            share = self.never_failing(u[[row]], {name: np.broadcast_to(x, len(u))[[row]] for name, x in known.items()})
+            if abs(totals[is_short.argmax()] + share[0] - 1) < _TOLERANCE:
+                raise RowError(
+                    f"the {what} of {self._family.name!r} is infinite or undefined in ",
+                    row,
+                    f", for a share of {share[0]:.3g} never fails. Ask for its survival or its quantiles.",
+                )
+
     def _require_one(self, what: str, totals: Array, rows: Any) -> None:
         if not (is_one := abs(totals - 1) < _TOLERANCE).all():
             row = is_one.argmin()
@@ -299,6 +333,7 @@ class Distribution:
         with np.errstate(all="ignore"):
             for rows, measure in self._measures(u, known):
                 totals, doubt = measure.expect(partial(_renumbered, statistics, rows), order)
+                self._require_no_cure(what, totals[:, 0], rows, u, known)
                 self._require_one(what, totals[:, 0], rows)
                 is_sure = (doubt <= _TOLERANCE * (1 + abs(totals).max(axis=1, keepdims=True))).all(axis=1)
                 result = np.full((len(u), totals.shape[1] - 1), np.nan) if result is None else result

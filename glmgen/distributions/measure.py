@@ -95,7 +95,11 @@ class Measure:
     Each row's support is cut into pieces in which the density does not switch, and into atoms, which are single values.
     """
 
-    def __init__(self, family: Family, kernel: Kernel, u: Array, known: Mapping[str, Array]) -> None:
+    def __init__(
+        self, family: Family, kernel: Kernel, u: Array, known: Mapping[str, Array], as_it_stands: bool = False
+    ) -> None:
+        """With `as_it_stands`, the log-density is taken for the density, as a user may have mistaken it."""
+        self._as_it_stands = as_it_stands
         self._family, self._kernel, self._count, self._kind = family, kernel, len(u), kind_of(family)
         columns = [np.broadcast_to(np.asarray(known[name], float), len(u)) for name in family.known_names]
         self._table = np.column_stack([u, *columns])
@@ -244,7 +248,8 @@ class Measure:
         return self._columns(self._rows[pieces], y, 0)
 
     def _columns(self, rows: Indices, y: Array, order: int) -> list[Array]:
-        return _evaluated(self._family, self._kernel, [column[rows] for column in self._table.T], y, order)
+        f, *derivatives = _evaluated(self._family, self._kernel, [column[rows] for column in self._table.T], y, order)
+        return [np.log(np.where(f == -np.inf, 0, f)) if self._as_it_stands else f, *derivatives]
 
 
 def _inside(low: Array, high: Array, is_discrete: bool) -> Array:

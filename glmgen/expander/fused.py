@@ -39,6 +39,7 @@ _ABSENT = (0, 0, 0, 0)
 # Chunks depend on the data's shape alone, never on the threads, so that sums are always made in the same order.
 # Their costs are rough nanoseconds, and only have to be right within a factor of a few.
 _ROW_COST, _ENTRY_COST, _DENSE_PRODUCT_COST, _SPARSE_PRODUCT_COST = 5.0, 0.6, 0.03, 1.0
+_LOOP_COST = 1_500.0  # Of a row with a sum or an integral.
 _SHORTEST_CHUNK = 4e5  # Hides the hand-over to a thread.
 _LONGEST_CHUNK = 5e7  # Keeps Ctrl-C prompt.
 _COST_PER_SUM = 50.0  # Hides the clearing and adding of each number in a chunk's own result.
@@ -74,7 +75,7 @@ class FusedPass:
     """The same sums as a ChunkedPass gives, for a kernel in C. With none, it serves the tasks that need none."""
 
     def __init__(self, kernel: Kernel | None, designs: Sequence[Design], rows: Rows, block_diagonal: bool) -> None:
-        self._library = library()
+        self._library, self._has_loops = library(), kernel is not None and kernel.has_loops
         self._n_rows, self._size, self._slots = len(rows), sum(X.shape[1] for X in designs), len(designs)
         self._dense_entries = self._sparse_entries = 0.0
         pieces, fields, first = [], [], 0
@@ -170,6 +171,7 @@ class FusedPass:
         """Ranges of rows of equal cost: a power of two of them, which shares out evenly on most machines."""
         n, dense, sparse = self._n_rows, self._dense_entries, self._sparse_entries
         cost = n * (_ROW_COST * self._slots + _ENTRY_COST * (dense + 2 * sparse))
+        cost += n * _LOOP_COST * self._has_loops
         if order == 2:
             cost += n * (_DENSE_PRODUCT_COST * dense**2 / 2 + _SPARSE_PRODUCT_COST * sparse * (dense + sparse / 2))
         if cost < 2 * _SHORTEST_CHUNK:

@@ -1,4 +1,4 @@
-"""A family of classes that is given by name takes them from the response."""
+"""The family that is fitted. A response may censor it, or give it its classes if it was given by name."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +7,7 @@ from glmgen.errors import DataError
 from glmgen.fitting.specification import Specification
 from glmgen.inputs.arguments import is_partitioned, read_given
 from glmgen.model.catalogue import SIZED_BY_DATA, as_family, sized
+from glmgen.model.combinators import as_observed
 from glmgen.model.family import Family
 from glmgen.wording import listed
 
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
 
 def family_for(specification: Specification) -> Family:
     name, plain = specification.family, as_family(specification.family)
+    if specification.formula is not None:
+        from glmgen.formula.survival import censoring_in
+
+        if censoring := censoring_in(specification.formula):
+            return as_observed(plain, censoring)
     if not isinstance(name, str) or name not in SIZED_BY_DATA:
         return plain
     column = _response(specification, plain)

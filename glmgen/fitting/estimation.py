@@ -1,7 +1,11 @@
 """From a Specification to an Estimate, with the warnings that it calls for."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from glmgen.arrays import Array
+from glmgen.distributions.totals import fault_in_total
 from glmgen.errors import ConvergenceWarning, GlmgenWarning, RankWarning, SeparationWarning, warn
 from glmgen.fitting.classical import classical
 from glmgen.fitting.maximum_likelihood import maximum_likelihood
@@ -20,6 +24,7 @@ _CLOSE = 2.0
 
 def estimated(specification: Specification) -> Estimate:
     estimate = (classical if specification.call == "glm" else maximum_likelihood)(specification)
+    estimate = _with_its_total_checked(estimate, specification)
     for note in aliased_note(estimate):
         warn(RankWarning(note))
     if estimate.recipe.has_role(Role.SMOOTH):
@@ -40,6 +45,24 @@ def estimated(specification: Specification) -> Estimate:
     elif min(estimate.lower_maxima, default=_CLOSE) < _CLOSE:
         warn(GlmgenWarning(f"{maxima_note(estimate)[0]} The data hardly tell them apart."))
     return estimate
+
+
+def _with_its_total_checked(estimate: Estimate, specification: Specification) -> Estimate:
+    """R's own families may be bent, as to counts that are not whole, and `glm` has then said so."""
+    rows, is_of_r = estimate.training, specification.call == "glm" and isinstance(specification.family, str)
+    if rows is None or is_of_r or not estimate.answers(Question.DISTRIBUTION):
+        return estimate
+
+    def fitted_rows() -> Array:
+        part = rows.model.in_memory
+        return np.column_stack([part.predictors(rows.beta), *part.known.values()])[part.weights > 0]
+
+    fault = fault_in_total(estimate.family, rows.backend, fitted_rows, estimate.status == "converged")
+    if not fault:
+        return estimate
+    warn(GlmgenWarning(fault))
+    remarks = (*estimate.remarks, fault[0].upper() + fault[1:])
+    return replace(estimate, remarks=remarks, has_wrong_total=True, is_global=False)
 
 
 def _warn_of_ties(count: float) -> None:

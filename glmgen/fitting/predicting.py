@@ -84,6 +84,10 @@ class Predicting(Holder):
         """Each row's probability of a response greater than the values. The arguments are those of `density`."""
         return self._ask("survival", values, data, **options)
 
+    def hazard(self, values: Any, data: Data = None, **options: Any) -> Any:
+        """Each row's rate of failure at the values, among those that reach them. The arguments are `density`'s."""
+        return self._ask("hazard", values, data, **options)
+
     def quantile(
         self, q: Any, data: Data = None, *, known: Known = None, offset: RowValues = None, weights: RowValues = None,
         labels: bool = False, **options: Any,

@@ -13,6 +13,7 @@ from glmgen.formula.algebra import INTERCEPT, Expanded, Factors, expand
 from glmgen.formula.builder import TreeBuilder
 from glmgen.formula.evaluation import evaluating
 from glmgen.formula.roles import Role
+from glmgen.formula.survival import censoring_in, read_surv
 from glmgen.formula.syntax import STRING, read_expression
 from glmgen.formula.tree import Name, Node, first_opaque, inputs
 from glmgen.wording import joined, listed
@@ -48,7 +49,9 @@ class Parsed:
     """A formula whose columns are known, but whose levels and transforms are not yet learnt.
 
     Attributes:
-        response: Nothing, the response, or the successes and failures of `cbind`.
+        response: Nothing, the response, the successes and failures of `cbind`, or the columns of `Surv`. An event is
+            followed by its largest value, which says how it is coded.
+        censoring: R's name for the type of a `Surv`.
     """
 
     text: str
@@ -57,6 +60,11 @@ class Parsed:
     variables: tuple[Source, ...]
     products: tuple[Product, ...]
     offsets: tuple[Source, ...]
+    censoring: str = ""
+
+    @property
+    def counts_failures(self) -> bool:
+        return len(self.response) == 2 and not self.censoring
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -95,7 +103,7 @@ def parse(text: str, frame: Frame, names: Mapping[str, Any], has_response: bool,
     except DataError as error:
         raise DataError(f"cannot read the formula {text[:300]!r}: {error}") from None
     _remark(text, expanded, reader, taken if others else (), response_name)
-    return Parsed(text.strip(), response_name, response, *_products(text, expanded.terms, reader))
+    return Parsed(text.strip(), response_name, response, *_products(text, expanded.terms, reader), censoring_in(left))
 
 
 def _sides(text: str) -> tuple[str, str]:
@@ -181,11 +189,15 @@ class _Variables:
         match expression.tree:
             case ast.Call(ast.Name("cbind"), [_, _] as parts, []):
                 pass
+            case whole if surv := read_surv(whole):
+                parts = surv.columns
+                if surv.has_event:
+                    parts = [*parts, ast.Call(ast.Name("max"), [ast.BinOp(parts[-1], ast.Mult(), ast.Constant(1))], [])]
             case whole:
                 parts = [whole]
         name = expression.spelt()
         sources = tuple(Source(expression.spelt(part), self._built(name, expression, part)) for part in parts)
-        if not inputs(sources[0].node):
+        if not any(inputs(source.node) for source in sources):
             raise DataError(f"the response {name} uses no column of the data")
         return name, sources
 

@@ -56,7 +56,7 @@ AGGREGATES: dict[str, tuple[str, dict[str, int]]] = {
 
 _SMOOTH = "Penalised smooths are not supported. Write a spline of fixed size, such as ns(x, df=4)."
 ADVICE = {
-    "Surv": "Fit 'time ~ …' with the family glmgen.censored(…) and known={'event': 'status'}.",
+    "Surv": "It stands only before the ~, as in Surv(time, event) ~ x.",
     "cbind": "It stands only before the ~, as in cbind(successes, failures) ~ x.",
     "cut": "Write C(np.digitize(x, [10, 20])), or pd.cut(x, […]) with pandas imported as pd.",
     "interaction": "Write a:b.",

@@ -176,6 +176,7 @@ class Estimate:
         statistics: Some of STATISTICS.
         lower_maxima: How far below this maximum lie the others that were found.
         remarks: Sentences for the summary.
+        has_wrong_total: Whether the density was found not to total 1. A remark then says how.
         spreads: Of the columns that the formulas read, or their levels. It and the next two are filled in when needed.
         information: What gives errors that involve absorbed or random effects, once the training rows are gone.
         plan: Lines that say which solver was used, and why.
@@ -200,6 +201,7 @@ class Estimate:
     training: Training | None = None
     lower_maxima: tuple[float, ...] = ()
     remarks: tuple[str, ...] = ()
+    has_wrong_total: bool = False
     spreads: Mapping[str, Spread | list[Any]] | None = None
     information: Information | None = None
     plan: tuple[str, ...] | None = None

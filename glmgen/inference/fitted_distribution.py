@@ -36,7 +36,7 @@ class FittedDistribution:
         self._family, self._law, self._point = prediction.estimate.family, prediction.law, prediction.point
 
     def ask(self, what: str, given: Any, stderr: bool, level: float | None) -> Any:
-        """The "density", "cdf", "survival" or "quantile": an array, a pair with its errors, or a frame of limits."""
+        """A method of the row's law, such as "cdf": an array, a pair with its errors, or a frame of limits."""
         points, is_grid = self._levels(given) if what == "quantile" else self._points(given)
         function, support = getattr(self._law, what), self._family.support
 
@@ -48,7 +48,8 @@ class FittedDistribution:
             errors = self._prediction.errors_of(self._errors(), slopes)
             if level is None:
                 return np.c_[values, errors]
-            high = {"quantile": support.high, "density": 1.0 if support.discrete else np.inf}.get(what, 1.0)
+            is_a_rate = what in ("density", "hazard") and not support.discrete
+            high = support.high if what == "quantile" else np.inf if is_a_rate else 1.0
             low = support.low if what == "quantile" else 0.0
             return np.c_[values, errors, within_range(values, self._errors().margin(level) * errors, low, high)]
 

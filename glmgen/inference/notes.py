@@ -57,6 +57,8 @@ def outcome(fit: Estimate) -> str:
             "values are arbitrary and their tests are withheld. Remove or merge those terms, give penalty='jeffreys', "
             f"{_prior(fit)}, or use profile intervals."
         )
+    if fit.status == "boundary" and terms and fit.has_wrong_total:
+        return f"The maximum is on the boundary of a parameter's range, so the tests of {terms} are withheld."
     if fit.status == "boundary" and terms:
         return (
             f"The maximum is on the boundary of a parameter's range, so the tests of {terms} are withheld. Try a "

@@ -39,6 +39,9 @@ def predicted(
     estimate: Estimate, data: Data, given: Given[RowValues], purpose: str, target: Target = Target.FITTED_GROUPS
 ) -> "Prediction":
     """For new data, or the fit's own rows. `purpose` is a kind, "quantiles", "density" or "score"."""
+    if estimate.has_wrong_total and purpose not in ("link", "parameters", "score"):
+        problem = f"the density of {estimate.family.name!r} does not total 1"
+        warn(GlmgenWarning(f"{problem}, so this is not of the response's own distribution. The summary says more."))
     if not estimate.has_random_effects:
         return Prediction(estimate, rows_to_predict(estimate, data, given, purpose))
     if data is None:
@@ -46,7 +49,7 @@ def predicted(
     else:
         from glmgen.data.frame import Frame
 
-        # An average over a new group's effects is steered by the density, which needs every known column.
+        # A new group's quantile is found by Newton's method, with the density, which needs every known column.
         frame, needed = Frame.of(data), "density" if purpose == "quantiles" else purpose
         read = partial(_read, estimate, frame, given, needed)
         rows, effects = rows_for(estimate, target, read, frame.__contains__)

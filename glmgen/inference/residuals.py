@@ -16,7 +16,7 @@ from glmgen.inference.deviance import deviance_unit, unit_deviances
 from glmgen.inference.estimate import Estimate, Training
 from glmgen.inference.random_terms import random_terms
 from glmgen.model.family import Family
-from glmgen.model.features import point_masses
+from glmgen.model.features import late_entry, point_masses
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.kinks import with_spread_kinks
 
@@ -100,15 +100,20 @@ def _quantile_residuals(family: Family, model: Expansion, u: Array, random: np.r
         others += [(upper, law.cdf(column, u, known)) for column in known.values() if is_flagged]
         return np.array([np.broadcast_arrays(*pair) for pair in [(lower, upper), *others]])
 
+    def unwatched(u: Array) -> Array | float:
+        """A row that entered late is compared only with those that would have been seen."""
+        entry = late_entry(family)
+        return 0.0 if entry is None else law.cdf(known[entry], u, known)
+
     def matches(u: Array, found: Array) -> Any:
-        probability = np.exp(model.base(u, y, known, order=0)[0])
+        probability = np.exp(model.base(u, y, known, order=0)[0]) * (1 - unwatched(u))
         return np.isclose(found[:, 1] - found[:, 0], probability, rtol=1e-6, atol=0)
 
     # A row is censored if its probability is that of a range, and no coincidence: at other predictors too.
     is_flagged = any(column.is_binary for column in family.known.values())
     found = ranges(u)
     which = (matches(u, found) & matches(u + 0.01, ranges(u + 0.01))).argmax(axis=0) if is_flagged else 0
-    lower, upper = found[which, :, np.arange(len(y))].T
+    lower, upper = (found[which, :, np.arange(len(y))].T - unwatched(u)) / (1 - unwatched(u))
     values = ndtri(lower + shares * (upper - lower))
     if not is_flagged and (is_far := lower > 1 - _FAR_TAIL).any():
         far_known = {name: column[is_far] for name, column in known.items()}

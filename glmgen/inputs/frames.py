@@ -12,7 +12,7 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
 from glmgen.expander import Design, Expansion
 from glmgen.formula.learning import completed, frozen, learn_terms, occurring_cells
-from glmgen.formula.parsing import Parsed
+from glmgen.formula.parsing import Parsed, Source
 from glmgen.formula.special_terms import groupings, parse_slot, with_absorbed
 from glmgen.formula.terms import Terms, Variable
 from glmgen.formula.tree import inputs
@@ -21,6 +21,7 @@ from glmgen.inputs.arguments import ONE_TRIAL, Given, RowValues, by_parameter, r
 from glmgen.inputs.complete import Complete, as_stored, complete, read_arguments, usable_rows
 from glmgen.inputs.recipe import Inputs, Recipe, no_base
 from glmgen.inputs.response import coded_response, has_no_value, make_rows, response_classes
+from glmgen.inputs.survival import SUPPLIED, survival_columns
 from glmgen.model.family import Family
 from glmgen.model.features import open_ends, trials_of
 
@@ -62,7 +63,11 @@ class Formulas:
         main = parse_slot(formula, frame, names, True, taken)
         taken = [*taken, *(name for source in main.response for name in inputs(source.node))]
         text = f"~ {main.text.partition('~')[2].strip()}"
-        default = replace(main, text=text, response_name="", response=(), offsets=()) if family.shared_terms else None
+        default = (
+            replace(main, text=text, response_name="", response=(), offsets=(), censoring="")
+            if family.shared_terms
+            else None
+        )
         slots = [main]
         for name in later:
             slots.append(
@@ -73,8 +78,10 @@ class Formulas:
         if absorbed:
             count = len(slots) if family.shared_terms else 1
             slots[:count] = [with_absorbed(slot, absorbed) for slot in slots[:count]]
-        if len(main.response) == 2:
+        if main.counts_failures:
             given = _counting_trials(family, given, main.response_name)
+        if main.censoring:
+            given = _with_censoring(family, given, main)
         require_known(family, given.known)
         return Formulas(family, slots, given)
 
@@ -86,7 +93,13 @@ class Formulas:
         arguments, ends, response = read_arguments(whole, self.given), open_ends(self.family), self.slots[0].response
         sources = [source for slot in self.slots for source in slot.sources if not (ends and source in response)]
         used = usable_rows(whole, [source.node for source in sources], arguments, ends)
-        if ends:
+        if self.slots[0].censoring == "interval2":
+            low, high = (
+                as_column(frozen(end, whole, False)[1], whole.n_rows, end.name).doubles(end.name) for end in response
+            )
+            if (is_void := ~np.isfinite(low) & ~np.isfinite(high)).any():
+                used = ~is_void if used is None else used & ~is_void
+        elif ends:
             y = as_column(frozen(response[0], whole, False)[1], whole.n_rows, response[0].name)
             if (is_void := has_no_value(self.family, y.doubles(response[0].name), as_stored(arguments).known)).any():
                 used = ~is_void if used is None else used & ~is_void
@@ -113,12 +126,14 @@ class Formulas:
 
     def recipe(self, terms: Sequence[Terms], classes: list[Level] | None) -> tuple[Recipe, list[tuple[str, str]]]:
         """With a (parameter, term) pair for each column."""
-        sources, name = self.given.map(source_of), self.slots[0].response_name
-        known = (
-            {**sources.known, str(trials_of(self.family)): None} if len(self.slots[0].response) == 2 else sources.known
-        )
+        sources, main = self.given.map(source_of), self.slots[0]
+        supplied = [str(trials_of(self.family))] if main.counts_failures else SUPPLIED.get(main.censoring, ())
+        known = {**sources.known, **dict.fromkeys(supplied)}
         constant = [slot.names in ([], ["Intercept"]) and not slot.variables for slot in terms]
-        recipe = Recipe(name, [len(slot.names) for slot in terms], constant, terms, sources.offsets, known, classes)
+        widths = [len(slot.names) for slot in terms]
+        recipe = Recipe(main.response_name, widths, constant, terms, sources.offsets, known, classes)
+        if "event" in supplied and getattr(main.response[-1].node, "value", None) == 2:
+            recipe = replace(recipe, event_code=2)
         names = zip(self.family.parameter_names, terms, strict=True)
         return recipe, [(parameter, label) for parameter, slot in names for label in slot.names]
 
@@ -133,7 +148,11 @@ class Formulas:
         columns, given = [as_column(value, rows.frame.n_rows, recipe.response) for value in response], rows.given
         with renumbered(rows.numbers.__getitem__):
             y = coded_response(self.family, columns[0], recipe.classes, recipe.response)
-        if len(columns) == 2:
+            if censoring := self.slots[0].censoring:
+                numbers = [column.doubles(recipe.response) for column in columns]
+                y, known = survival_columns(censoring, numbers, recipe.event_code, recipe.response)
+                given = replace(given, known={**given.known, **known})
+        if self.slots[0].counts_failures:
             trials = y + columns[1].doubles(recipe.response)
             given = replace(given, known={**given.known, str(trials_of(self.family)): trials})
         return Expansion(no_base, designs, make_rows(self.family, y, given, offsets, rows.numbers))
@@ -186,6 +205,16 @@ def _counting_trials(family: Family, given: Given[RowValues], response: str) -> 
     return replace(given, known={**given.known, name: ONE_TRIAL})
 
 
+def _with_censoring(family: Family, given: Given[RowValues], main: Parsed) -> Given[RowValues]:
+    """Stand-ins for the known columns that the response supplies."""
+    supplied = SUPPLIED[main.censoring]
+    if not set(supplied) <= set(family.known_names):
+        raise DataError(f"{main.response_name} is censored, so it needs glmgen.fit")
+    if twice := [name for name in supplied if name in given.known]:
+        raise DataError(f"{main.response_name} gives {twice[0]!r}, so leave that out of known=")
+    return replace(given, known={**given.known, **dict.fromkeys(supplied, 1.0)})
+
+
 def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
     rows = formulas.complete(whole)
     frame, n = rows.frame, rows.frame.n_rows
@@ -211,7 +240,8 @@ def from_frame(formulas: Formulas, whole: Frame) -> Inputs:
         _warn_of_other_rows(
             variables, "as if each counted once, whatever its weight. To say so, compute it in a column"
         )
-    recipe, names = formulas.recipe(terms, classes)
+    main = replace(formulas.slots[0], response=tuple(Source(each.name, each.node) for each in responses))
+    recipe, names = replace(formulas, slots=[main, *formulas.slots[1:]]).recipe(terms, classes)
     likelihood = formulas.expansion(recipe, rows, response, designs, [slot.offset for slot in learnt])
     return Inputs(recipe, names, likelihood, whole.n_rows, whole)
 

@@ -31,6 +31,7 @@ class Recipe:
         known: The source of each known symbol.
         classes: The labels of a response that was not numbers, in the order of their codes.
         weights: For a classical fit, the source of its "precision" or of its "trials".
+        event_code: The number that stands for an event in Surv(…).
     """
 
     response: str
@@ -41,6 +42,7 @@ class Recipe:
     known: Mapping[str, Source]
     classes: "list[Level] | None"
     weights: Mapping[str, Source] = field(default_factory=dict)
+    event_code: int = 1
 
     @property
     def placed_terms(self) -> "list[tuple[int, Term, slice]]":

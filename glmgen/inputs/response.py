@@ -57,7 +57,7 @@ def make_rows(
         weights = {name: check_weights(per_row(values, n, name), name) for name, values in given.weights.items()}
     values, precision, trials = _at_landmarks(family, y, stored, known), weights.get("weights"), None
     if open_ends(family):
-        values, known = _with_open_ends(family, values, known)
+        values, known = with_open_ends(family, values, known)
     if (name := trials_of(family)) and (is_idle := (known[name] == 0) & (values == 0)).any():
         # The kernel is shown one trial, of no weight. Divided by infinity, its mean is that of none.
         known[name], trials = np.where(is_idle, 1.0, known[name]), np.where(is_idle, np.inf, 1.0)
@@ -87,7 +87,7 @@ def _at_landmarks(family: Family, y: NDArray[Any], stored: Mapping[str, Stored],
     return values
 
 
-def _with_open_ends(family: Family, y: Array, known: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+def with_open_ends(family: Family, y: Array, known: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
     """An interval's end that is missing is open, as in R's Surv."""
     uppers = {name: np.where(np.isnan(known[name]), np.inf, known[name]) for name in open_ends(family)}
     return np.where(np.isnan(y) | (y == -np.inf), family.support.low, y), known | uppers
@@ -96,6 +96,6 @@ def _with_open_ends(family: Family, y: Array, known: dict[str, Array]) -> tuple[
 def has_no_value(family: Family, y: Array, known: Mapping[str, Stored]) -> Mask:
     """Of a family with open ends, the rows whose response is missing and is no interval's open end."""
     columns = {name: per_row(require_known(family, known)[name], len(y), name) for name in family.known_names}
-    lowest, columns = _with_open_ends(family, y, columns)
+    lowest, columns = with_open_ends(family, y, columns)
     is_bounded = np.logical_or.reduce([np.isfinite(columns[name]) for name in open_ends(family)])
     return np.isnan(y) & ~(is_bounded & meets_where(family, lowest, columns))

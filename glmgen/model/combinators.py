@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -11,7 +12,7 @@ from glmgen.compiler.support import Support
 from glmgen.errors import DeclarationError
 from glmgen.model.catalogue import as_family
 from glmgen.model.family import Family, density_of, split_where
-from glmgen.model.features import seen_flag, uncensored
+from glmgen.model.features import late_entry, point_masses, seen_flag, uncensored
 from glmgen.model.links import Link
 from glmgen.model.supports import NAMED_SUPPORTS
 from glmgen.model.tails import at_least, at_most, between, from_to, whole_cdf
@@ -59,6 +60,8 @@ def truncated(family: Family | str, lower: Bound | None = None, upper: Bound | N
     base = as_family(family)
     if lower is None and upper is None:
         raise DeclarationError("truncated needs lower=, upper= or both")
+    if late_entry(base):
+        raise DeclarationError(f"{base.name!r} has late entry. Truncate the plain family, and fit that with Surv(…).")
     if side := _flagged_side(base):  # A censored row's range must be cut too, so truncation comes first.
         found = censored(truncated(uncensored(base), lower, upper), side)
         known = {symbol: found.known[symbol] for symbol in (*base.known, *found.known)}
@@ -105,11 +108,8 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
     def beyond(limit: sp.Expr) -> sp.Expr:
         return (at_most if side == "left" else at_least)(base, limit)
 
-    if at is None:  # The mean, variance and cdf remain those of the uncensored value.
-        event = _new_symbol(base, "event")
-        density = Piecewise((density, Eq(event, 1)), (beyond(y), True))
-        known, where = {**base.known, event: "binary"}, _where_unless(base, Eq(event, 0))
-        return base.replace(name=name, density=density, known=known, where=where, cdf=_cdf(base))
+    if at is None:
+        return _with_event(base, beyond(y))
     (low, high), changes = _restrict(base, *((at, None) if side == "left" else (None, at)))
     limit = high if low is None else low
     below, above = (0, whole_cdf(base)) if side == "left" else (whole_cdf(base), 1)
@@ -117,6 +117,38 @@ def censored(family: Family | str, side: str = "right", at: Bound | None = None)
     cdf = None if base.cdf is None else Piecewise((below, y < limit), (above, True))
     density = Piecewise((beyond(limit), Eq(y, limit)), (density, True))
     return base.replace(name=name, density=density, mean=None, variance=None, cdf=cdf, **changes)
+
+
+def _with_event(base: Family, unseen: sp.Expr) -> Family:
+    """`unseen` is the probability of a censored row. The mean, variance and cdf remain those of the value itself."""
+    event = _new_symbol(base, "event")
+    density = Piecewise((density_of(base), Eq(event, 1)), (unseen, True))
+    known, where = {**base.known, event: "binary"}, _where_unless(base, Eq(event, 0))
+    return base.replace(name=f"censored_{base.name}", density=density, known=known, where=where, cdf=_cdf(base))
+
+
+@lru_cache(maxsize=64)
+def as_observed(family: Family, censoring: str) -> Family:
+    """The family of a response such as Surv(time, event). As in R, a right-censored value is above its time."""
+    base = uncensored(family)
+    if censoring in ("left", "interval2"):
+        return censored(base, "left" if censoring == "left" else "interval")
+    watched = _with_event(base, between(base, base.response, None))
+    return _with_late_entry(watched, base) if censoring == "counting" else watched
+
+
+def _with_late_entry(watched: Family, base: Family) -> Family:
+    """Each row is conditional on a value above its `entry`."""
+    entry, support = _new_symbol(watched, "entry"), base.support
+    start = support.low - 1 if support.discrete else support.low
+    reached = between(base, entry, None)
+    if math.isfinite(start) and start not in point_masses(base):
+        reached = Piecewise((1, entry <= sp.nsimplify(start, rational=True)), (reached, True))
+    return watched.replace(
+        density=Piecewise(*((pair.expr / reached, pair.cond) for pair in density_of(watched).args)),
+        known={**watched.known, entry: _with_ends(replace(support, values=None), start, support.high)},
+        where=sp.And(_where(watched), entry < base.response),
+    )
 
 
 def _interval_censored(base: Family, name: str) -> Family:

@@ -12,10 +12,11 @@ from sympy.core.relational import Relational
 
 from glmgen.compiler.problem import Problem, data_symbols, slot_symbols, substitute
 from glmgen.compiler.support import Support
-from glmgen.compiler.vocabulary import DATA_FUNCTIONS
+from glmgen.compiler.vocabulary import DATA_FUNCTIONS, check_size
 from glmgen.errors import DeclarationError, RowError
 from glmgen.model.checks import check_continuity, check_roles, check_usage, read_condition, read_expression
 from glmgen.model.derivation import Derivation, derive_steps
+from glmgen.model.lifetimes import FORMS, cdf_and_density
 from glmgen.model.links import Link, as_link
 from glmgen.model.sources import cumulant_arguments, stats_arguments
 from glmgen.model.supports import SupportLike, as_support
@@ -36,7 +37,10 @@ class Family:
         where: A further condition, such as `y <= n`. Outside one that uses a parameter, the density is 0.
         mean: The mean, in the parameters and known symbols. Derived or computed where left out.
         variance: The variance, likewise.
-        cdf: The probability of a value no greater than the response, likewise.
+        cdf: The probability of a value no greater than the response, likewise. With no density, it is the declaration.
+        survival: One less the cdf, in its place. If it does not fall to 0, the rest never fails.
+        hazard: The density over the survival, in the place of the cdf.
+        cumulative_hazard: Minus the log of the survival, in the place of the cdf.
         shared_terms: Whether a parameter with no formula of its own has the main one's terms, or just an intercept.
         working: Whether the density is only a loss, as in quantile regression. Errors are then sandwiches.
         description: A sentence or two for listings and exported code.
@@ -57,6 +61,8 @@ class Family:
     working: bool
     description: str
     _arguments: dict[str, Any]
+    # The form from which the density was derived, if it was.
+    _source: dict[str, sp.Expr]
 
     def __init__(
         self,
@@ -72,14 +78,18 @@ class Family:
         mean: sp.Expr | None = None,
         variance: sp.Expr | None = None,
         cdf: sp.Expr | None = None,
+        survival: sp.Expr | None = None,
+        hazard: sp.Expr | None = None,
+        cumulative_hazard: sp.Expr | None = None,
         shared_terms: bool = False,
         working: bool = False,
         description: str = "",
     ) -> None:
         if not isinstance(name, str) or not name.strip() or not isinstance(description, str):
             raise DeclarationError("a family's name and description must be text, and the name must not be empty")
-        if (density is None) == (log_density is None):
-            raise DeclarationError(f"give the family {name!r} exactly one of density= and log_density=")
+        forms = dict(zip(FORMS, (cdf, survival, hazard, cumulative_hazard), strict=True))
+        forms = {form: value for form, value in forms.items() if value is not None}
+        _check_forms(name, [x for x in (density, log_density) if x is not None], forms)
         known = {} if known is None else known
         check_roles(response, links, known)
         given = {*links, *known}
@@ -94,11 +104,14 @@ class Family:
             "where": read_condition(where, {response, *known}, set(links)),
             "mean": read_expression(mean, "the mean", given),
             "variance": read_expression(variance, "the variance", given),
-            "cdf": read_expression(cdf, "the cdf", {response, *given}),
+            "cdf": None,
             "shared_terms": bool(shared_terms),
             "working": bool(working),
             "description": description,
         }
+        self._derive(
+            arguments, {form: read_expression(x, f"the {form}", {response, *given}) for form, x in forms.items()}
+        )
         read_only = {key: MappingProxyType(value) for key, value in arguments.items() if isinstance(value, dict)}
         vars(self).update(arguments | read_only, _arguments=arguments)
         check_usage(declared_expression(self), response, self.parameters)
@@ -106,6 +119,20 @@ class Family:
             link.inverse.has(Relational, *DATA_FUNCTIONS) for link in self.links.values()
         ):
             check_continuity(self._problem, display_names(self))
+
+    def _derive(self, arguments: dict[str, Any], forms: dict[str, Any]) -> None:
+        """Fill in the cdf, and the density if there is none."""
+        has_density = arguments["density"] is not None or arguments["log_density"] is not None
+        vars(self)["_source"] = {} if has_density else forms
+        for form, given in forms.items():
+            if has_density and form in ("cdf", "survival"):
+                arguments["cdf"] = given if form == "cdf" else 1 - given
+                continue
+            own = (arguments[key] for key in ("response", "support", "links"))
+            arguments["cdf"], density = cdf_and_density(form, given, *own)
+            if not has_density:
+                check_size(density, "the density")
+                arguments["density"] = density
 
     @classmethod
     def from_cumulant(
@@ -152,6 +179,11 @@ class Family:
         """Declare a family like this one, with some of its arguments changed."""
         if "density" in changes or "log_density" in changes:
             changes = {"density": None, "log_density": None} | changes
+        new_forms = [form for form in FORMS if changes.get(form) is not None]
+        if new_forms:
+            changes = {"cdf": None} | changes
+        if self._source and "density" not in changes and (new_forms or "cdf" not in changes):
+            changes = {"density": None, "cdf": None} | ({} if new_forms else self._source) | changes
         return Family(**(self._arguments | changes))
 
     def derivation(self) -> Derivation:
@@ -182,7 +214,14 @@ class Family:
 
     @cached_property
     def _where_holds(self) -> Callable[..., Any]:
-        return sp.lambdify(self._problem.data, self._problem.where, ["scipy", "numpy"])
+        """Each side is one quotient, as it is in the kernel, for 0.7 · 90 is below 63 in doubles."""
+        where, divide = self._problem.where, sp.Function("divide")
+        sides = {side for relation in where.atoms(Relational) for side in relation.args}
+        sides |= {stairs.args[0] for stairs in where.atoms(sp.floor, sp.ceiling)}
+        for side in sorted(sides, key=sp.count_ops, reverse=True):
+            top, bottom = side.as_numer_denom()
+            where = where if side.is_number or bottom == 1 else where.xreplace({side: divide(top, bottom)})
+        return sp.lambdify(self._problem.data, where, ["scipy", "numpy"])
 
     @cached_property
     def _problem(self) -> Problem:
@@ -227,6 +266,16 @@ class Family:
     def __repr__(self) -> str:
         links = ", ".join(f"{symbol}: {link.name}" for symbol, link in self.links.items())
         return f"<Family {self.name} ({links})>"
+
+
+def _check_forms(name: str, densities: list[sp.Expr], forms: Mapping[str, sp.Expr]) -> None:
+    if len(densities) > 1 or not (densities or forms):
+        raise DeclarationError(
+            f"give the family {name!r} exactly one of density= and log_density=, or else one of cdf=, survival=, "
+            "hazard= and cumulative_hazard="
+        )
+    if len(forms) > 1:
+        raise DeclarationError(f"{' and '.join(f'{form}=' for form in forms)} each give the cdf, so give only one")
 
 
 # What glmgen's other layers need of a family. As functions, these stay out of its public face.

@@ -6,7 +6,7 @@ from itertools import takewhile
 import sympy as sp
 
 from glmgen.compiler.continuity import kinks
-from glmgen.model.family import Family, declared_expression, problem_of
+from glmgen.model.family import Family, declared_expression, density_of, problem_of, split_where
 
 # A number, or the name of a known column.
 Landmark = float | str
@@ -73,6 +73,23 @@ def has_kinks(family: Family) -> bool:
     return bool(kinks(problem_of(family)))
 
 
+def is_of_an_interval(family: Family) -> bool:
+    """Whether the density is F(end) - F(y) for a known end: it is 0 at y, and adjoining intervals add up."""
+    return any(_is_difference(family, end) for end in family.known)
+
+
+def _is_difference(family: Family, end: sp.Symbol) -> bool:
+    y, density = family.response, density_of(family)
+    if density.xreplace({end: y}) != 0:
+        return False
+    others = {symbol: sp.Rational(7 + k, 11 + 2 * k) for k, symbol in enumerate((*family.links, *family.known))}
+    a, b, c = (sp.Rational(k, 10) for k in (2, 5, 9))
+    first, second, both = (
+        density.xreplace(others | {y: low, end: high}).evalf(30) for low, high in ((a, b), (b, c), (a, c))
+    )
+    return bool(sp.Abs(first + second - both).evalf() <= 1e-20 * sp.Abs(both).evalf()) if both.is_finite else False
+
+
 def is_loss(family: Family) -> bool:
     """Whether its errors are sandwiches. A density with a kink is seldom meant as the truth."""
     return family.working or has_kinks(family)
@@ -91,10 +108,34 @@ def uncensored(family: Family) -> Family:
     if not isinstance(seen, sp.Eq) or seen.lhs not in family.known or family.cdf is None or family.cdf.has(seen.lhs):
         return family
     own, where = declared.args[0].expr, sp.true if family.where is None else family.where.subs(seen.lhs, seen.rhs)
+    if entry := _entry(family):
+        own = own.as_independent(entry, as_Add=False)[0]
+        where = sp.And(*(part for part in sp.And.make_args(where) if not part.has(entry)))
     known = {x: support for x, support in family.known.items() if sp.Tuple(own, where, family.cdf).has(x)}
     if not all(map(own.has, (family.response, *family.parameters))):
         return family
     return family.replace(**{"log_density" if family.density is None else "density": own}, known=known, where=where)
+
+
+def _entry(family: Family) -> sp.Symbol | None:
+    """A known lower bound that the cdf is free of. It says from when a row was watched, and is no part of its law."""
+    bounds = (part for part in sp.And.make_args(split_where(family)[0]) if isinstance(part, sp.Lt | sp.Gt))
+    below = (bound.lts for bound in bounds if bound.gts == family.response and bound.lts in family.known)
+    return next((x for x in below if family.cdf is not None and not family.cdf.has(x) and _divides(family, x)), None)
+
+
+def _divides(family: Family, entry: sp.Symbol) -> bool:
+    """Whether it stands only in a factor of a seen row's density that has no response."""
+    if not isinstance(family.density, sp.Piecewise):
+        return False
+    factor = family.density.args[0].expr.as_independent(entry, as_Add=False)[1]
+    return factor != 1 and family.response not in factor.free_symbols
+
+
+def late_entry(family: Family) -> str | None:
+    """The known column of the time at which each row came under observation, if that may be late."""
+    entry = _entry(family) if uncensored(family) != family else None
+    return None if entry is None else entry.name
 
 
 def seen_flag(family: Family) -> tuple[str, float] | None:

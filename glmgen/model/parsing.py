@@ -17,6 +17,7 @@ _RELATIONS = {"<": "StrictLessThan", "<=": "LessThan", ">": "StrictGreaterThan",
 _RELATIONS |= {"==": "Equality", "!=": "Unequality"}
 _ALIASES = {"Eq": "Equality", "Ne": "Unequality", "abs": "Abs", "max": "Max", "min": "Min", "ln": "log"}
 _ALIASES |= {"lgamma": "loggamma", "choose": "binomial", "rf": "RisingFactorial", "ff": "FallingFactorial"}
+_SHORTHANDS = ("sqrt", "Phi")
 
 
 def parse(text: str, symbols: Collection[str] = ()) -> sp.Basic:
@@ -87,8 +88,8 @@ class _Parser:
         return CONSTANTS[token] if token in CONSTANTS and token not in self._symbols else sp.Symbol(token)
 
     def _call(self, name: str) -> sp.Basic:
-        if name not in OPERATIONS and name != "sqrt":
-            close = get_close_matches(name, [*OPERATIONS, *_ALIASES, "sqrt"], 1, 0.7)
+        if name not in OPERATIONS and name not in _SHORTHANDS:
+            close = get_close_matches(name, [*OPERATIONS, *_ALIASES, *_SHORTHANDS], 1, 0.7)
             hint = f"Did you mean {close[0]}?" if close else f"For a product, write {name}*(…)."
             raise DeclarationError(f"there is no function {name}. {hint}")
         arguments: list[sp.Basic] = []
@@ -103,6 +104,8 @@ class _Parser:
             else:
                 arguments.append(self.either())
         self.expect(")")
+        if name == "Phi":
+            return _normal_cdf(arguments)
         return build("Pow", [*arguments, sp.S.Half]) if name == "sqrt" else build(name, arguments)
 
     def _list(self) -> sp.Basic:
@@ -139,6 +142,12 @@ class _Parser:
         token, place = self._tokens[-1]
         found = f"{token!r} at character {place + 1}" if token else "the end"
         raise DeclarationError(f"cannot read {self._text[:80]!r}: expected {wanted}, but found {found}")
+
+
+def _normal_cdf(arguments: list[sp.Basic]) -> sp.Basic:
+    if len(arguments) != 1:
+        raise DeclarationError(f"Phi takes one argument, not {len(arguments)}")
+    return build("Mul", [sp.S.Half, build("erfc", [build("Mul", [-1 / sp.sqrt(2), *arguments])])])
 
 
 def _negated(x: sp.Basic) -> sp.Basic:

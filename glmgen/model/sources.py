@@ -40,7 +40,26 @@ def stats_arguments(variable: Any, y: sp.Symbol, parameters: Set[sp.Symbol]) -> 
     if isinstance(density, sp.Piecewise) and density.args[-1].expr == 0:  # The zero is for values outside the support.
         *cases, last = density.args[:-1]
         density = sp.Piecewise(*cases, (last.expr, True))
+    support = _with_finite_ends(support, distribution.set, density, y)
     return {"density": density, "support": support, "where": where, "cdf": _cdf(distribution, y, support, parameters)}
+
+
+def _with_finite_ends(support: sp.Set, values: Any, density: sp.Expr, y: sp.Symbol) -> sp.Set:
+    """An end of SymPy's own interval is kept if the density is finite and positive there, whatever the parameters."""
+    if not (isinstance(support, sp.Interval) and isinstance(values, sp.Interval)):
+        return support
+
+    def is_kept(end: sp.Expr) -> bool:
+        if not end.is_finite or values.contains(end) is not sp.true:
+            return False
+        height = density.xreplace({y: end})
+        return bool(height.is_positive and height.is_finite)
+
+    is_left_open, is_right_open = (
+        support.left_open and not is_kept(support.left),
+        support.right_open and not is_kept(support.right),
+    )
+    return sp.Interval(support.left, support.right, is_left_open, is_right_open)
 
 
 def _cdf(distribution: Any, y: sp.Symbol, support: sp.Set, parameters: Set[sp.Symbol]) -> sp.Expr | None:

@@ -48,6 +48,13 @@ def whole_cdf(family: Family) -> sp.Expr | None:
     return Piecewise(*cases, (family.cdf, True)) if cases else family.cdf
 
 
+def cdf_formula(family: Family) -> sp.Expr | None:
+    """The whole cdf, unless it only says that the density is to be added up. A hazard's integral says more."""
+    cdf = whole_cdf(family)
+    sums = () if cdf is None else cdf.atoms(sp.Sum, sp.Integral)
+    return None if sums and not density_of(family).has(*sums) else cdf
+
+
 def _up_to(family: Family, last: sp.Expr) -> sp.Expr | None:
     y, support = family.response, family.support
     if last.is_number and not support.contains(float(last)) and not 0 < last - support.low < support.high - support.low:
@@ -55,9 +62,7 @@ def _up_to(family: Family, last: sp.Expr) -> sp.Expr | None:
     if support.discrete and last.is_number and last - support.low < _MOST_TERMS:
         values = support.values or range(int(support.low), int(last) + 1)
         return sp.Add(*(density_of(family).xreplace({y: sp.Rational(value)}) for value in values if value <= last))
-    if (cdf := whole_cdf(family)) is None or (
-        cdf.has(sp.Sum, sp.Integral) and not density_of(family).has(*cdf.atoms(sp.Sum, sp.Integral))
-    ):
+    if (cdf := cdf_formula(family)) is None:
         return None
     try:
         check_vocabulary(cdf, set(family.parameters), "the cdf", allows_foreign=True)

@@ -44,6 +44,7 @@ def estimate_record(estimate: Estimate, medium: Medium) -> Record:
         "plan": estimate.plan and list(estimate.plan),
         **{name: encode(estimate.statistics[name]) for name in STATISTICS if name in estimate.statistics},
         **{name: encode(getattr(estimate, name)) for name in ("loglik", "nobs", "n_dropped", "status", "is_global")},
+        "has_wrong_total": estimate.has_wrong_total,
         "at_edge": estimate.at_edge,
         "lower_maxima": list(estimate.lower_maxima),
         "aliases": estimate.aliases and _aliases_record(estimate.aliases),
@@ -99,6 +100,7 @@ def read_estimate(record: Record, medium: Medium) -> Estimate:
         status=record["status"],
         is_global=expect(record["is_global"], bool),
         trace=[Iteration(float(a), float(b), float(c), str(method)) for a, b, c, method in decode(record["trace"])],
+        has_wrong_total=expect(record.get("has_wrong_total", False), bool),
         at_edge=list(record["at_edge"]),
         lower_maxima=tuple(float(expect(gap, int | float)) for gap in record.get("lower_maxima", ())),
         aliases=None if record["aliases"] is None else _read_aliases(record["aliases"], coef),
@@ -140,9 +142,8 @@ def _read_recipe(record: Record, family: Family, medium: Medium) -> Recipe:
         and set(known) == set(family.known_names)
     ):
         raise ValueError("its columns do not match its family")
-    return Recipe(
-        expect(record["response"], str), widths, constant, terms, offsets, known, expect(classes, list | None), weights
-    )
+    response, event_code = expect(record["response"], str), expect(record.get("event_code", 1), int)
+    return Recipe(response, widths, constant, terms, offsets, known, expect(classes, list | None), weights, event_code)
 
 
 def _spread_record(spread: Spread | list[Any], medium: Medium) -> Record:

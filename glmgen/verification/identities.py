@@ -1,7 +1,6 @@
 """Check a density against the laws of probability: its total, the score identities, and its declared moments."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,16 @@ from numpy.typing import NDArray
 
 from glmgen.arrays import Array
 from glmgen.compiler.ir import triangle
-from glmgen.compiler.oracle.probes import data_rows
-from glmgen.compiler.support import Support
 from glmgen.distributions.distribution import distribution
 from glmgen.distributions.measure import Measure
+from glmgen.distributions.trial_rows import is_flag, trial_rows
 from glmgen.errors import GlmgenError
-from glmgen.model.family import Family, declared_expression, problem_of
+from glmgen.model.family import Family, problem_of
+from glmgen.model.features import is_of_an_interval
 from glmgen.runtime.kernel import Kernel
 
 _TOLERANCE = 1e-6
-_SLOT_VALUES = (0.3, 1.2, -0.4, 0.7, -0.9, 1.6, 0.1)
 _LEAST_SPREAD = 1e-3
-_KNOWN_ROWS = 6
 _FINEST_WIDTH = 1e-5  # Of a density, as a share of its location.
 _TOTAL, _DECLARED = "total probability is 1", "the declared"
 
@@ -68,16 +65,18 @@ class _Points:
 def check_identities(family: Family, kernel: Kernel) -> list[Check]:
     if family.working:
         return [Check(_TOTAL, "skipped", "A working density is only a loss, which needs no total.")]
-    if any(_is_difference(family, end) for end in family.known):
+    if is_of_an_interval(family):
         return [Check(_TOTAL, "skipped", "This is the probability of an interval, which has no total over y.")]
     with np.errstate(all="ignore"):
-        points = _choose_points(family, kernel)
+        points = _Points(family, kernel, *trial_rows(family))
         totals, doubt = (values[:, 0] for values in points.measure().expect(lambda *_: []))
         # A total of 0 is outside the parameters' domain. Far into a truncated tail, y cannot resolve the mass.
         is_possible = (totals > 0) & ~points.measure().is_packed(_FINEST_WIDTH)
         if not is_possible.any():
             return [Check(_TOTAL, "failed", "The density is zero, negative or undefined at every point tried.")]
         points, totals, doubt = points.only(is_possible), totals[is_possible], doubt[is_possible]
+        cured = np.where(totals < 1 - 3 * _TOLERANCE, distribution(family).never_failing(points.u, points.columns), 0)
+        totals = totals + cured
         is_one = abs(totals - 1) <= 3 * _TOLERANCE + doubt.clip(max=0.01)
         is_censored = np.array([not is_one[row] and _is_censored(points, row, is_one) for row in range(len(totals))])
         points, totals, doubt, is_one = points.only(~is_censored), *(a[~is_censored] for a in (totals, doubt, is_one))
@@ -91,46 +90,15 @@ def check_identities(family: Family, kernel: Kernel) -> list[Check]:
             return [Check(_TOTAL, "skipped", f"{note} {check.finding}")]
         if is_censored.any():
             check = Check(check.name, check.status, f"{check.finding} Censored rows have the matching probability.")
+        if cured.any():
+            note = "That counts the share that never fails, for which the other identities do not hold."
+            return [Check(check.name, check.status, f"{check.finding} {note}"), *_declared_moments(points)]
         return [check, *_score_identities(points), *_declared_moments(points)]
-
-
-def _is_difference(family: Family, end: sp.Symbol) -> bool:
-    """Whether the density is F(end) - F(y): it is 0 at y, and those of two adjoining intervals add up."""
-    y, declared = family.response, declared_expression(family)
-    density = sp.exp(declared) if family.density is None else declared
-    if density.xreplace({end: y}) != 0:
-        return False
-    others = {symbol: sp.Rational(7 + k, 11 + 2 * k) for k, symbol in enumerate((*family.links, *family.known))}
-    a, b, c = (sp.Rational(k, 10) for k in (2, 5, 9))
-    first, second, both = (
-        density.xreplace(others | {y: low, end: high}).evalf(30) for low, high in ((a, b), (b, c), (a, c))
-    )
-    return bool(sp.Abs(first + second - both).evalf() <= 1e-20 * sp.Abs(both).evalf()) if both.is_finite else False
-
-
-def _choose_points(family: Family, kernel: Kernel) -> _Points:
-    rows = sorted({row[1:] for row in data_rows(problem_of(family), limit=400)}, key=_moderation)
-    flags = [j for j, support in enumerate(family.known.values()) if _is_flag(support)]
-    by_flags: dict[tuple[float, ...], list[tuple[float, ...]]] = {}
-    for row in rows:
-        by_flags.setdefault(tuple(row[j] for j in flags), []).append(row)
-    known = [row for group in by_flags.values() for row in group[: max(1, _KNOWN_ROWS // len(by_flags))]]
-    slots = [np.roll(np.resize(_SLOT_VALUES, max(7, kernel.slots)), -i)[: kernel.slots] for i in range(7)]
-    u, known_rows = zip(*product(slots, known), strict=True)
-    return _Points(family, kernel, np.array(u), np.array(known_rows))
-
-
-def _moderation(row: tuple[float, ...]) -> tuple[float, ...]:
-    return (sum(abs(np.log(abs(x) / 3)) if x else 2 for x in row), *row)
-
-
-def _is_flag(support: Support) -> bool:
-    return support.discrete and support.high - support.low <= 4
 
 
 def _is_censored(points: _Points, row: int, is_one: NDArray[np.bool_]) -> bool:
     """Say whether this row's "density" is a tail or interval probability of a row that differs only in its flags."""
-    flags = np.array([_is_flag(support) for support in points.family.known.values()], bool)
+    flags = np.array([is_flag(support) for support in points.family.known.values()], bool)
     twins = np.flatnonzero(is_one & (points.u == points.u[row]).all(axis=1))
     if not flags.any() or not len(twins):
         return False

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
     ["derivatives", "errors", "version", "wording", "old_pickles"],
-    ["arrays", "atomic", "optional", "pickling", "progress", "templating"],
+    ["arrays", "atomic", "optional", "pickling", "progress", "special", "templating"],
     ["runtime", "compiler", "data"],
     ["expander", "codegen"],
     ["solve", "model", "formula"],

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 
 from glmgen.compiler.concavity.composition import CONCAVE, Composition
+from glmgen.compiler.concavity.normalised import totals_one
 from glmgen.compiler.concavity.signs import prove_nonpositive
 from glmgen.compiler.primitives.base import Holds, JointCall
 from glmgen.compiler.primitives.elementary import Log, Log1p, Log1pRatio
@@ -46,6 +48,24 @@ class Prover:
         self._cases = [(when, _Case(case, problem.is_log, ranges.given(when))) for when, case in cases]
 
     def prove(self, slots: Sequence[sp.Symbol]) -> Proof | None:
+        return self._by_cases(slots) or self._as_a_natural_family(slots)
+
+    def _as_a_natural_family(self, slots: Sequence[sp.Symbol]) -> Proof | None:
+        """With f = Σ T(y)·u - b(u) + c(y), a total of 1 makes b a cumulant function, which is convex."""
+        problem = self._problem
+        if len(self._cases) > 1 or switches(problem) or problem.region is not sp.true:
+            return None
+        linear = self._cases[0][1].linear_part(slots, problem.data[0])
+        if linear is None or not self._totals_one:
+            return None
+        # With one slot and no known data, T(y) takes several values, and so has a variance.
+        return Proof(len(slots) == len(problem.data) == len(problem.slots) == 1, ((_NATURAL, (linear,)),))
+
+    @cached_property
+    def _totals_one(self) -> bool:
+        return totals_one(self._problem)
+
+    def _by_cases(self, slots: Sequence[sp.Symbol]) -> Proof | None:
         steps: list[Step] = []
         strict, crossed = True, [switch for switch in switches(self._problem) if switch.gap.has(*slots)]
         if self._problem.region.has(*slots) or not all(map(self._slope_falls, crossed)):
@@ -103,6 +123,12 @@ class _Case:
         if any(flag.has(*slots) for flag in self._f.atoms(Holds)):  # A switch that was not split into cases.
             return None
         return self._by_parts(slots, rules) or (self._by_determinant(*slots) if len(slots) == 2 else None)
+
+    def linear_part(self, slots: Sequence[sp.Symbol], y: sp.Symbol) -> sp.Expr | None:
+        """The terms that have both the response and these slots, if they are linear in the slots."""
+        rules = Composition(self._algebra, self._derivative, frozenset(slots))
+        shared = [term for term in terms(self._f) if term.has(y) and rules.moves(term)]
+        return sp.Add(*shared) if shared and all(map(rules.is_affine, shared)) else None
 
     def _by_determinant(self, u: sp.Symbol, v: sp.Symbol) -> Proof | None:
         """A 2×2 Hessian is negative semi-definite if its diagonal is not positive and its determinant not negative."""
@@ -202,6 +228,11 @@ class _Case:
         return tuple(self._derivative.first(e, u) for u in slots)
 
 
+_NATURAL = (
+    "The response meets the slots only in {}, which is linear in them, and the density totals 1, as high-precision "
+    "sums confirm. It is therefore a natural exponential family, whose Hessian is minus the covariance of its "
+    "statistics."
+)
 _BY_COMPOSITION = (
     "Each term of {} is concave by the composition rules: log-sum-exp and exp are convex, the log of a normal "
     "probability is concave, and a monotone function keeps the curvature that it shares with its argument."

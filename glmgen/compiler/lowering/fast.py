@@ -48,7 +48,14 @@ class Lowering:
         self._is_finite = cache(self._always_finite)
 
     def condition(self, condition: sp.Basic) -> Node:
-        return lower_condition(condition, self.graph, lambda side: self.node(self._prepare(side)))
+        return lower_condition(condition, self.graph, lambda side: self._quotient(self._prepare(side)))
+
+    def _quotient(self, e: sp.Expr) -> Node:
+        """Data is divided once, at the end, so that a whole result is exact. In doubles 0.7 · 90 is below 63."""
+        top, bottom = e.as_numer_denom()
+        if bottom == 1 or e.is_number or self._ranges.varies(e):
+            return self.node(e)
+        return self.node(top) / self.node(bottom)
 
     def _node(self, e: sp.Expr) -> Node:
         if e.is_Symbol:
@@ -76,7 +83,8 @@ class Lowering:
         if isinstance(e, LogGamma):
             z = e.args[0]
             return log_gamma(self.node(z), self.node(z - 1) if z.as_coeff_Add()[0] == 1 else None)
-        return _DATA_FUNCTIONS[type(e)](self.node(e.args[0]))
+        lower = self._quotient if isinstance(e, sp.floor | sp.ceiling) else self.node
+        return _DATA_FUNCTIONS[type(e)](lower(e.args[0]))
 
     def _jet(self, primitive: Primitive, x: Node) -> Sequence[Node]:
         nodes = primitive.numeric(x)

@@ -153,6 +153,8 @@ class Arithmetic:
             raise Imprecise
         if name in ("gamma", "beta", "loggamma") and min(values) <= 0:
             raise Imprecise if 0 in values and error > EXACT else Undefined
+        if name == "zeta" and values[-1] <= 0:  # Its terms are then not real, and mpmath takes minutes to say so.
+            raise Undefined
         if name in ("GammaShare", "BetaShare"):
             wants_upper = name == "GammaShare" and values[2] == 1
             tail, is_upper = gamma_tail(mp, *values[:2]) if name == "GammaShare" else beta_tail(mp, *values)

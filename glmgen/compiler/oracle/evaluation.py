@@ -11,6 +11,7 @@ import mpmath
 import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
+from glmgen.compiler.foreign import evaluated
 from glmgen.compiler.oracle.arithmetic import EXACT, ZERO, Arithmetic, Imprecise, OutOfReach, Undefined, Value
 from glmgen.compiler.oracle.peaks import Diverges
 from glmgen.compiler.oracle.reductions import Reductions
@@ -144,7 +145,7 @@ class Evaluation(Arithmetic):
             above, below = ([self._plain(x, {}) for x in group] for group in (e.ap, e.bq))
             return self.mp.hyper(above, below, self._plain(e.argument, {}))
         exact = {x: sp.Integer(v) if self.mp.isint(v) else sp.Float(v, precision=self._bits) for x, v in values.items()}
-        if not (value := e.xreplace(exact).evalf(self._bits // 3)).is_Number:
+        if not (value := evaluated(e, exact, self._bits // 3)).is_Number:
             raise Undefined
         return self.mp.mpf(value._as_mpf_val(self._bits))
 

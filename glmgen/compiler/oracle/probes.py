@@ -27,6 +27,8 @@ _IN_SUMS, _IN_SPECIAL_FUNCTIONS = (0.7, -0.5, 0.2, 1.3, -1.2, 2, -2), (0, 4, -4,
 _LOOP_POINTS = ((6, 48), (4, 14), (1, 3))
 # About a second's work. A first compilation takes no further point after half of it, and gives no point more.
 MOST_TERMS = 25_000
+# So many points are tried before a sum is said to diverge everywhere.
+_MOST_TRIES = 24
 # A point takes about J² evaluations of the density.
 _EVALUATIONS = {False: 900, True: 4_000}
 # So with many slots, each point checks the derivatives in a few of them.
@@ -125,7 +127,9 @@ def probes(problem: Problem, thorough: bool, order: int = 2, /) -> Probes:
     if thorough or not problem.nesting:
         return Probes.at(problem, points, order)
     found = Probes()
-    for point in points:
+    for number, point in enumerate(_moderate_points(problem, rows, _MOST_TRIES)):
+        if number >= len(points) and (not found.divergent or any(x.has_terms for x in found.references)):
+            break
         found += Probes.at(problem, [point], order, MOST_TERMS)
         if sum(reference.work for reference in (*found.references, *found.unreached)) > MOST_TERMS / 2:
             break

@@ -57,6 +57,14 @@ def _beta_share(ranges: Ranges, a: sp.Expr, b: sp.Expr, low: sp.Expr, high: sp.E
     return up_to(high) - up_to(low)
 
 
+def _incomplete_beta(ranges: Ranges, a: sp.Expr, b: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """A shape may be negative if the integral stays clear of its end. There is then no whole to take a share of."""
+    if (low == 0 or ranges(a).nonnegative) and (high == 1 or ranges(b).nonnegative):
+        return sp.beta(a, b) * _beta_share(ranges, a, b, low, high)
+    integral = sp.Integral(_t ** (a - 1) * (1 - _t) ** (b - 1), (_t, low, high))
+    return _unless_zero(ranges, high - low, 0, integral)
+
+
 def _bessel_k(ranges: Ranges, order: sp.Expr, x: sp.Expr) -> sp.Expr:
     return exp(LogScaledBesselK(order, x) - x) / 2
 
@@ -110,7 +118,7 @@ DEFINITIONS: dict[type, Callable[..., sp.Expr | None]] = {
     sp.uppergamma: _upper_gamma,
     sp.expint: lambda ranges, n, x: x ** (n - 1) * _upper_gamma(ranges, 1 - n, x),
     sp.betainc_regularized: _beta_share,
-    sp.betainc: lambda ranges, a, b, *ends: sp.beta(a, b) * _beta_share(ranges, a, b, *ends),
+    sp.betainc: _incomplete_beta,
     sp.besselk: _bessel_k,
     sp.besseli: _bessel_i,
     sp.zeta: _zeta,

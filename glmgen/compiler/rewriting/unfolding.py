@@ -7,6 +7,7 @@ from sympy.core.relational import Relational
 
 from glmgen.compiler.primitives.elementary import Residual
 from glmgen.compiler.primitives.reductions import Span
+from glmgen.compiler.rewriting.parity import with_signs_apart
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.shapes import components, has_hidden_peaks, is_log_concave
 from glmgen.compiler.rewriting.special import DEFINITIONS, OnePeak
@@ -19,7 +20,7 @@ _CLOSED = {sp.Lt: sp.Le, sp.Gt: sp.Ge, sp.Eq: lambda *_: sp.false, sp.Ne: lambda
 
 def unfolded(expression: sp.Expr, ranges: Ranges) -> sp.Expr:
     """Respell it too."""
-    return _Unfolding(ranges, 0)(expression)
+    return _Unfolding(ranges, 0)(with_signs_apart(expression, ranges))
 
 
 def without_limit_cases(density: sp.Expr, ranges: Ranges) -> sp.Expr:

@@ -8,7 +8,6 @@ from sympy import Abs, Eq, Piecewise, log
 
 from glmgen.model.families.parts import (
     LinkLike,
-    normal_cdf,
     normal_density,
     power_exponential_cdf,
     power_exponential_density,
@@ -17,6 +16,7 @@ from glmgen.model.families.parts import (
     t_density,
 )
 from glmgen.model.family import Family
+from glmgen.special import Phi
 
 _y, _mu, _sigma, _nu, _tau = sp.symbols("y mu sigma nu tau")
 _end = 1 / (_sigma * Abs(_nu))
@@ -35,7 +35,7 @@ def _box_cox(name: str, density: Law, cdf: Law, tail: sp.Expr, links: dict[sp.Sy
 
 def bccg(mu: LinkLike = "log", sigma: LinkLike = "log", nu: LinkLike = "identity") -> Family:
     """Cole and Green's LMS model, with about the median mu, the coefficient of variation sigma, and the power nu."""
-    return _box_cox("bccg", normal_density, normal_cdf, normal_cdf(-_end), {_mu: mu, _sigma: sigma, _nu: nu})
+    return _box_cox("bccg", normal_density, Phi, Phi(-_end), {_mu: mu, _sigma: sigma, _nu: nu})
 
 
 def bct(mu: LinkLike = "log", sigma: LinkLike = "log", nu: LinkLike = "identity", tau: LinkLike = "log") -> Family:

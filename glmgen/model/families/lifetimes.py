@@ -3,8 +3,9 @@
 import sympy as sp
 from sympy import Eq, Piecewise, exp, log, pi, sqrt
 
-from glmgen.model.families.parts import HALF, LinkLike, gamma_cdf, normal_cdf, normal_density
+from glmgen.model.families.parts import HALF, LinkLike, gamma_cdf, normal_density
 from glmgen.model.family import Family
+from glmgen.special import Phi
 
 _y, _mu, _sigma, _scale, _shape, _rate, _Q = sp.symbols("y mu sigma scale shape rate Q")
 
@@ -33,7 +34,7 @@ def lognormal(mu: LinkLike = "identity", sigma: LinkLike = "log") -> Family:
     return Family(
         "lognormal", density=exp(-(z**2) / 2) / (_y * _sigma * sqrt(2 * pi)), response=_y, support="positive",
         links={_mu: mu, _sigma: sigma}, mean=exp(_mu + _sigma**2 / 2),
-        variance=(exp(_sigma**2) - 1) * exp(2 * _mu + _sigma**2), cdf=normal_cdf(z),
+        variance=(exp(_sigma**2) - 1) * exp(2 * _mu + _sigma**2), cdf=Phi(z),
     )  # fmt: skip
 
 
@@ -56,7 +57,7 @@ def generalized_gamma(mu: LinkLike = "identity", sigma: LinkLike = "log", Q: Lin
     return Family(
         "generalized_gamma", density=density, response=_y, support="positive", links={_mu: mu, _sigma: sigma, _Q: Q},
         mean=Piecewise((exp(_mu + _sigma**2 / 2), Eq(_Q, 0)), (mean, _sigma * _Q > -1)),
-        cdf=Piecewise((normal_cdf(w), Eq(_Q, 0)), (share, _Q > 0), (1 - share, True)),
+        cdf=Piecewise((Phi(w), Eq(_Q, 0)), (share, _Q > 0), (1 - share, True)),
     )  # fmt: skip
 
 
@@ -75,5 +76,5 @@ def birnbaum_saunders(scale: LinkLike = "log", shape: LinkLike = "log") -> Famil
     return Family(
         "birnbaum_saunders", density=normal_density(z) * (_y + _scale) / (2 * _shape * _y * sqrt(_y * _scale)),
         response=_y, support="positive", links={_scale: scale, _shape: shape}, mean=_scale * (1 + _shape**2 / 2),
-        variance=(_scale * _shape) ** 2 * (1 + 5 * _shape**2 / 4), cdf=normal_cdf(z),
+        variance=(_scale * _shape) ** 2 * (1 + 5 * _shape**2 / 4), cdf=Phi(z),
     )  # fmt: skip

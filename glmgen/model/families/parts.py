@@ -21,10 +21,6 @@ def normal_density(z: sp.Expr) -> sp.Expr:
     return exp(-(z**2) / 2) / sqrt(2 * pi)
 
 
-def normal_cdf(z: sp.Expr) -> sp.Expr:
-    return sp.erfc(-z / sqrt(2)) / 2
-
-
 def gamma_cdf(shape: sp.Expr, x: sp.Expr) -> sp.Expr:
     return sp.lowergamma(shape, x) / gamma(shape)
 

@@ -3,9 +3,10 @@
 import sympy as sp
 from sympy import Eq, Piecewise, erf, exp, factorial, log, oo, pi, sqrt
 
-from glmgen.model.families.parts import HALF, LinkLike, exact, gamma_cdf, normal_cdf, normal_density
+from glmgen.model.families.parts import HALF, LinkLike, exact, gamma_cdf, normal_density
 from glmgen.model.family import Family
 from glmgen.model.links import Link
+from glmgen.special import Phi
 
 _y, _mu, _phi, _sigma, _nu, _shape, _p, _j = sp.symbols("y mu phi sigma nu shape p j")
 _ONE_TO_TWO = Link(
@@ -29,7 +30,7 @@ def inverse_gaussian(mu: LinkLike = "log", phi: LinkLike = "log") -> Family:
     below, above = ((sign * _y / _mu - 1) / sqrt(_phi * _y) for sign in (1, -1))
     return Family(
         "inverse_gaussian", density=density, response=_y, support="positive", links={_mu: mu, _phi: phi},
-        mean=_mu, variance=_phi * _mu**3, cdf=normal_cdf(below) + exp(2 / (_mu * _phi)) * normal_cdf(above),
+        mean=_mu, variance=_phi * _mu**3, cdf=Phi(below) + exp(2 / (_mu * _phi)) * Phi(above),
     )  # fmt: skip
 
 

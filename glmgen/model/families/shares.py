@@ -3,8 +3,9 @@
 import sympy as sp
 from sympy import Eq, Piecewise, exp, log, sqrt
 
-from glmgen.model.families.parts import LinkLike, normal_cdf, normal_density
+from glmgen.model.families.parts import LinkLike, normal_density
 from glmgen.model.family import Family
+from glmgen.special import Phi
 
 _y, _mu, _phi, _sigma, _a, _b, _zero, _one, _low, _gap = sp.symbols("y mu phi sigma a b zero one low gap")
 
@@ -67,5 +68,5 @@ def logit_normal(mu: LinkLike = "identity", sigma: LinkLike = "log") -> Family:
     z = (log(_y / (1 - _y)) - _mu) / _sigma
     return Family(
         "logit_normal", density=normal_density(z) / (_sigma * _y * (1 - _y)), response=_y, support="unit",
-        links={_mu: mu, _sigma: sigma}, cdf=normal_cdf(z),
+        links={_mu: mu, _sigma: sigma}, cdf=Phi(z),
     )  # fmt: skip

@@ -3,8 +3,9 @@
 import sympy as sp
 from sympy import Abs, Eq, Piecewise, exp, pi, sqrt
 
-from glmgen.model.families.parts import LinkLike, exact, normal_cdf, normal_density, t_cdf, t_density
+from glmgen.model.families.parts import LinkLike, exact, normal_density, t_cdf, t_density
 from glmgen.model.family import Family
+from glmgen.special import Phi
 
 _y, _mu, _sigma, _nu, _alpha, _tau, _xi = sp.symbols("y mu sigma nu alpha tau xi")
 _z = (_y - _mu) / _sigma
@@ -44,7 +45,7 @@ def skew_normal(mu: LinkLike = "identity", sigma: LinkLike = "log", alpha: LinkL
     """Azzalini's, with location mu, scale sigma and slant alpha."""
     shift = _alpha * sqrt(2 / (pi * (1 + _alpha**2)))
     return Family(
-        "skew_normal", density=2 * normal_density(_z) * normal_cdf(_alpha * _z) / _sigma, response=_y, support="real",
+        "skew_normal", density=2 * normal_density(_z) * Phi(_alpha * _z) / _sigma, response=_y, support="real",
         links={_mu: mu, _sigma: sigma, _alpha: alpha}, mean=_mu + _sigma * shift, variance=_sigma**2 * (1 - shift**2),
     )  # fmt: skip
 
@@ -68,7 +69,7 @@ def shash(
     angle = _tau * sp.asinh(_z / _tau) - _nu
     return Family(
         "shash", density=sp.cosh(angle) * normal_density(sp.sinh(angle)) / (_sigma * sqrt(1 + (_z / _tau) ** 2)),
-        response=_y, support="real", links={_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}, cdf=normal_cdf(sp.sinh(angle)),
+        response=_y, support="real", links={_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}, cdf=Phi(sp.sinh(angle)),
     )  # fmt: skip
 
 
@@ -80,16 +81,16 @@ def johnson_su(
     return Family(
         "johnson_su", density=_tau * normal_density(normal) / (_sigma * sqrt(1 + _z**2)), response=_y, support="real",
         links={_mu: mu, _sigma: sigma, _nu: nu, _tau: tau}, mean=_mu - _sigma * sqrt(spread) * sp.sinh(_nu / _tau),
-        variance=_sigma**2 * (spread - 1) * (spread * sp.cosh(2 * _nu / _tau) + 1) / 2, cdf=normal_cdf(normal),
+        variance=_sigma**2 * (spread - 1) * (spread * sp.cosh(2 * _nu / _tau) + 1) / 2, cdf=Phi(normal),
     )  # fmt: skip
 
 
 def ex_gaussian(mu: LinkLike = "identity", sigma: LinkLike = "log", nu: LinkLike = "log") -> Family:
     """A normal with mean mu and standard deviation sigma, plus an exponential with mean nu."""
-    delayed = exp((_mu - _y) / _nu + _sigma**2 / (2 * _nu**2)) * normal_cdf(_z - _sigma / _nu)
+    delayed = exp((_mu - _y) / _nu + _sigma**2 / (2 * _nu**2)) * Phi(_z - _sigma / _nu)
     return Family(
         "ex_gaussian", density=delayed / _nu, response=_y, support="real", links={_mu: mu, _sigma: sigma, _nu: nu},
-        mean=_mu + _nu, variance=_sigma**2 + _nu**2, cdf=normal_cdf(_z) - delayed,
+        mean=_mu + _nu, variance=_sigma**2 + _nu**2, cdf=Phi(_z) - delayed,
     )  # fmt: skip
 
 

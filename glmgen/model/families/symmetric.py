@@ -7,7 +7,6 @@ from glmgen.model.families.parts import (
     HALF,
     LinkLike,
     exact,
-    normal_cdf,
     power_exponential_cdf,
     power_exponential_density,
     t_cdf,
@@ -15,6 +14,7 @@ from glmgen.model.families.parts import (
 )
 from glmgen.model.family import Family
 from glmgen.model.links import Link
+from glmgen.special import Phi
 
 _y, _mu, _phi, _sigma, _nu, _kappa, _rho = sp.symbols("y mu phi sigma nu kappa rho")
 _z = (_y - _mu) / _sigma
@@ -25,7 +25,7 @@ def gaussian(mu: LinkLike = "identity", phi: LinkLike = "log") -> Family:
     """Normal, with mean mu and variance phi."""
     return Family(
         "gaussian", density=exp(-((_y - _mu) ** 2) / (2 * _phi)) / sqrt(2 * pi * _phi), response=_y, support="real",
-        links={_mu: mu, _phi: phi}, mean=_mu, variance=_phi, cdf=normal_cdf((_y - _mu) / sqrt(_phi)),
+        links={_mu: mu, _phi: phi}, mean=_mu, variance=_phi, cdf=Phi((_y - _mu) / sqrt(_phi)),
     )  # fmt: skip
 
 
