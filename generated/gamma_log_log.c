@@ -186,9 +186,9 @@ INLINE void store(double *to, size_t left, real x)
 
 INLINE int any(mask condition)
 {
-    int found = 0;
-    for (int lane = 0; lane < LANES; lane++) found |= condition[lane] != 0;
-    return found;
+    int64_t found = 0;
+    for (int lane = 0; lane < LANES; lane++) found |= condition[lane];
+    return found != 0;
 }
 
 enum { SLOTS = 2, INPUTS = 3, OUTPUTS = 6 };

@@ -170,9 +170,9 @@ _PROVED_CONCAVE = """
     link_scobit link_log link_pooled_tests bernoulli_sum poisson_softplus poisson_identity poisson_truncated_expm1
     geometric_mean geometric_cloglog negative_binomial_known_size poisson_lindley lindley rayleigh half_cauchy
     pareto exponential_censored exponential_truncated logistic_location secant_location gumbel_location
-    normal_truncated_location rasch_three_scores three_classes
+    normal_truncated_location rasch_three_scores three_classes binomial_truncated
 """
-_UNDECIDED = "link_power_probit poisson_sqrt binomial_truncated yule_simon"
+_UNDECIDED = "link_power_probit poisson_sqrt yule_simon"
 VERDICTS = dict.fromkeys(HANDBOOK, "not concave") | dict.fromkeys(_PROVED_CONCAVE.split(), "concave")
 VERDICTS |= dict.fromkeys(_UNDECIDED.split(), "unknown")
 

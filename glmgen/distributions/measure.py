@@ -12,6 +12,7 @@ from sympy.core.relational import Relational
 from glmgen.arrays import Array, Indices, Mask
 from glmgen.compiler.integrator.hosted import Hosted
 from glmgen.compiler.primitives.base import Symbolic
+from glmgen.compiler.problem import substitute
 from glmgen.compiler.rewriting.ranges import Ranges
 from glmgen.compiler.rewriting.shapes import peak_offsets, slope_in
 from glmgen.compiler.rewriting.spelling import respell
@@ -50,7 +51,7 @@ def thresholds(family: Family, moving: bool) -> list[sp.Expr]:
 def centres(family: Family) -> list[sp.Expr]:
     """The responses at which a factor of the density peaks, as each component of a normal mixture does."""
     y, own = family.response, {*family.parameters, *family.known}
-    stand_in, declared = sp.Dummy(), respell(declared_expression(family))
+    stand_in, declared = sp.Dummy(), respell(substitute(declared_expression(family), {}))
     found = set()
     for offset in peak_offsets(declared, y, Ranges(frozenset(), frozenset(), {})):
         for variable, inverse in ((y, sp.Id), (sp.log(y), sp.exp)):
@@ -179,6 +180,15 @@ class Measure:
         found = integrate(kind, self._pieces, self._density, lambda pieces, y: moments(self._rows[pieces], y))
         units = np.exp(found.log_unit)[:, None]
         return totals + self._by_row(self._rows, units * found.sums), self._by_row(self._rows, units * found.doubts)
+
+    def rough_totals(self) -> tuple[Array, Array]:
+        """Each row's ∫ p to about seven digits, and an estimate of its error."""
+        totals, doubts = np.exp(self._atom_logs()).sum(axis=1), np.zeros(self._count)
+        if len(self._rows):
+            found = integrate(replace(self._kind, is_rough=True), self._pieces, self._density)
+            np.add.at(totals, self._rows, np.exp(found.log_unit) * found.sums[:, 0])
+            np.add.at(doubts, self._rows, np.exp(found.log_unit) * found.doubts[:, 0])
+        return totals, doubts
 
     def tails(self, y: Array) -> Tails:
         """Each side is added up by itself, so that a far tail keeps its digits."""

@@ -50,10 +50,13 @@ def _is_blameless(family: Family, backend: str) -> bool:
         if is_of_an_interval(family):
             return True
         totals = _Totals(family, backend)
-        far = [np.c_[np.full(len(totals.trials), value), totals.trials[:, 1:]] for value in _FAR_PREDICTORS]
         if family.density is None:
             return not totals.fault(totals.trials, "")
-        found = totals.at(np.vstack([totals.trials, *(rows[:: len(rows) // 2] for rows in far)]))
+        near = totals.trials
+        if problem_of(family).has_loops:  # Each total is then an integral of integrals.
+            near = near[: max(len(near) // 3, 2)]
+        far = [np.c_[np.full(2, value), near[[0, len(near) // 2], 1:]] for value in _FAR_PREDICTORS]
+        found = totals.at(np.vstack([near, *far]))
         return bool(np.isfinite(found).any() and not _are_wrong(found).any())
 
     return stored(("totals 1", problem_of(family).fingerprint, sp.srepr(family.cdf)), judged)
@@ -141,7 +144,7 @@ class _Totals:
         """With the share that a declared cdf never reaches."""
         u, known = table[:, : self._slots], dict(zip(self._family.known_names, table.T[self._slots :], strict=True))
         measure = Measure(self._family, self._kernel, u, known, as_it_stands)
-        totals, doubts = (column[:, 0] for column in measure.expect(lambda *_: []))
+        totals, doubts = measure.rough_totals()
         if (totals < 1 - _TOLERANCE).any():
             totals = np.where(totals > 0, totals + distribution(self._family).never_failing(u, known), 0)
         # A total of 0 is outside the parameters' range. One far above 1 is wrong, however roughly it is known.

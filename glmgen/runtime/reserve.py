@@ -13,8 +13,8 @@ from glmgen.runtime.tapes import Tape
 
 Columns = Callable[..., list[Array]]
 _FIRST_BATCH, _LARGEST_BATCH = 2, 4_096
-# A search that strays this far along a linked predictor is not followed.
-_ASTRAY = 750
+# A search that strays this far along a linked predictor is not followed. The square of its parameter overflows there.
+_ASTRAY = 350
 # Beyond this it is on a drift, where a tape for every row would take minutes. There only f has to be sure.
 _DRIFTING = 25
 _NEAR_A_POLE = 0.125

@@ -17,6 +17,8 @@ _AS_GOOD = 1.0
 # For a slot that goes through a link: the width of a plateau, and how far out a value needs good evidence.
 _PLATEAU, _FAR = 8.0, 30.0
 _BESIDE_A_POLE = 0.01
+# A known column with fewer values is a flag, or cannot trace a curve.
+_FEWEST_DOSES = 4
 SEARCH_ROWS = 200
 _TRIAL_ROWS = 1 << 16
 _FEW = 0.15  # If no larger a share of a trial's rows is in doubt, those get a second look.
@@ -77,7 +79,46 @@ def constant_predictors(model: Likelihood, slots: Sequence[int]) -> Array:
     for slot in slots:
         if slot > 0 or _is_constant(model):
             choose(slot, _AS_GOOD)
-    return best
+    return _within_one_turn(model, best)
+
+
+def _within_one_turn(model: Likelihood, constants: Array) -> Array:
+    """An angle fits as well any number of turns away, and is easiest to read between -π and π."""
+    for slot in np.flatnonzero(abs(constants) > np.pi) if np.ptp(model.in_memory.y) <= 2 * np.pi else ():
+        turned = constants.copy()
+        turned[slot] = (constants[slot] + np.pi) % (2 * np.pi) - np.pi
+        before, after = scores(model, np.array([constants, turned]))
+        if abs(after - before) < 1e-6:
+            constants = turned
+    return constants
+
+
+def anchored_predictors(model: Expansion, slots: Sequence[int]) -> Array | None:
+    """The best constants that put one slot in the middle of a known column, or of its logs. None if there are none.
+
+    A curve in a dose is flat until its midpoint lies among the doses, and so no search from afar is led there.
+    """
+    trials = []
+    for middle, slot in product(_middles(model), slots):
+        offsets = list(model.offsets)
+        offsets[slot] = np.full(model.n_rows, middle)
+        constants = constant_predictors(model.replace(offsets=offsets), [other for other in slots if other != slot])
+        own_offset = model.offsets[slot]
+        constants[slot] = middle if own_offset is None else middle - own_offset.mean()
+        trials.append(constants)
+    return trials[scores(model, np.array(trials)).argmax()] if trials else None
+
+
+def _middles(model: Expansion) -> list[float]:
+    middles = []
+    for column in model.known.values():
+        values = np.unique(column[np.isfinite(column)])
+        if len(values) < _FEWEST_DOSES:
+            continue
+        middles.append(float(np.median(values)))
+        if values[0] >= 0:
+            middles.append(float(np.log(np.median(values))))
+    return middles
 
 
 def _edge(plateau: Array, landmarks: Array) -> float:

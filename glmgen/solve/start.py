@@ -10,7 +10,7 @@ from glmgen.expander.subsets import hessian_cost, pilot_rows, sample_size, thinn
 from glmgen.solve.aliasing import Moments, sampled_moments
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
-from glmgen.solve.grid_search import constant_predictors, rows_to_search
+from glmgen.solve.grid_search import anchored_predictors, constant_predictors, rows_to_search
 from glmgen.solve.kinks import for_a_search
 from glmgen.solve.least_squares import by_one_pass, takes_one_pass
 from glmgen.solve.line_search import Point
@@ -45,6 +45,8 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
         first = coefficients_for(model, found, constant_predictors(pilot, slots))
     better = first if is_wide else _refined(objective, pilot, found, settings, first, slots)
     yield by_one_pass(objective, better) if is_direct else better
+    if len(slots) > 1 and not settings.is_concave and (anchored := anchored_predictors(sample, slots)) is not None:
+        yield coefficients_for(model, found, anchored)
     if better is not first:
         yield first
     if (len(slots) > 1 or is_near) and ((others := constant_predictors(sample, slots[::-1])) != constants).any():

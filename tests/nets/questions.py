@@ -211,6 +211,11 @@ def densities(case):
     return case.fit.density(case.value, case.new)
 
 
+@question("hazard")
+def hazards(case):
+    return case.fit.hazard(case.value, case.new)
+
+
 @question("cdf", "survival", has_units=False)
 def tails(case):
     return *case.fit.cdf(case.value, case.new), *case.fit.survival(case.value, case.new, random="average")

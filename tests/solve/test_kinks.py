@@ -27,9 +27,9 @@ def line(seed, n=300):
     ("family", "level"),
     [
         (gg.families.asymmetric_laplace(0.9), 0.9),
-        (declared(sp.exp(-sp.Max(0.2 * z, -0.8 * z)) / s), 0.2),
-        (declared(sp.Piecewise((sp.exp(z), y < m), (sp.exp(-z), True)) / s), 0.5),
-        (declared(sp.exp(-sp.sqrt((y - m) ** 2))), 0.5),
+        (declared(sp.exp(-sp.Max(0.2 * z, -0.8 * z)) * 0.16 / s), 0.2),
+        (declared(sp.Piecewise((sp.exp(z), y < m), (sp.exp(-z), True)) / (2 * s)), 0.5),
+        (declared(sp.exp(-sp.sqrt((y - m) ** 2)) / 2), 0.5),
     ],
 )
 def test_quantile_regression_is_the_linear_programs(family, level):

@@ -15,8 +15,8 @@ from glmgen.compiler.integrator.walks import walk
 from glmgen.compiler.ir.graph import FAR, Graph, Node, clamped, exp, floor, log, log1p, maximum, minimum, select
 from glmgen.compiler.ir.loops import States, fold, repeat
 
-# Errors of about 10⁻¹³ are allowed.
-_MARGIN = 100.0
+# Errors of about 10⁻¹³ are allowed, or of 10⁻⁷ in a rough sum.
+_MARGIN, _ROUGH_MARGIN = 100.0, 1e8
 # The largest response whose square is a double, and the largest count that has room for its neighbours.
 _LARGEST, _LARGEST_COUNT = 1e140, 2.0**50
 # Nearer to an end than this share of it, or than this to 0, a response has too few digits.
@@ -35,13 +35,14 @@ _TIE = 1e-12
 
 @dataclass(frozen=True)
 class Hosted:
-    """What the code depends on. See `Integrand` for the last two."""
+    """What the code depends on. See `Integrand` for `takes_strides` and `has_one_peak`."""
 
     is_discrete: bool
     statistics: int = 0
     breaks: int = 0
     takes_strides: bool = True
     has_one_peak: bool = False
+    is_rough: bool = False
 
     def inputs(self, *own: str) -> list[str]:
         """A piece of the support is the open interval from `low` to `high`, or the whole numbers in the closed one."""
@@ -227,7 +228,7 @@ class _Piece:
             names=self._names,
             steering=self._names,
             breaks=self._breaks,
-            margin=_MARGIN,
+            margin=_ROUGH_MARGIN if hosted.is_rough else _MARGIN,
             has_one_peak=hosted.has_one_peak,
             may_jump=True,
             takes_strides=hosted.takes_strides,

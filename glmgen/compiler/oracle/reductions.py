@@ -39,7 +39,10 @@ class Reductions:
 
         if isinstance(e, sp.Sum):
             low, high = mp.ceil(low), mp.floor(high)
-            return self._applied((e, low, high), term, lambda f: series_rule(mp, f, parts(), low, high, self._bits))
+            has_waves = any(wave.has(x) for wave in inner.atoms(*_WAVES))
+            return self._applied(
+                (e, low, high), term, lambda f: series_rule(mp, f, parts(), low, high, self._bits, has_waves)
+            )
         roots = [self._root(gap, x) for gap in gaps(inner) if gap.has(x) and gap.free_symbols <= {x, *e.free_symbols}]
         ends = sorted({low, high, *(root for root in roots if min(low, high) < root < max(low, high))})
         terms = []

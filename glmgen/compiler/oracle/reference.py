@@ -100,9 +100,11 @@ class Reference:
                 value, error = self._at(evaluation, {})
                 if abs(value) > 1e300 and error < evaluation.mp.mag(value) + self._bits - 40:
                     return None
-                if self._bits < needed + error:
-                    self._bits = 64 * math.ceil((needed + error) / 64 + 0.5)
-                    self._rule_bits = max(self._rule_bits, int(error - max(evaluation.mp.mag(value), 0)) + 48)
+                cancelled = max(error - max(evaluation.mp.mag(value), 0), 0)
+                is_rule_too_rough = evaluation.reductions.has_terms and self._rule_bits < cancelled + 40
+                if self._bits < needed + error or is_rule_too_rough:
+                    self._bits = max(self._bits, 64 * math.ceil((needed + error) / 64 + 0.5))
+                    self._rule_bits = max(self._rule_bits, int(cancelled) + 48)
                     continue
                 # A rule is chosen in about three times the work of applying it.
                 evaluations = len(self._moved) * (len(self._moved) + 1)

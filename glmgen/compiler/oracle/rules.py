@@ -79,8 +79,8 @@ def _doubling_panels(mp: Any, term: Term, peak: Peak, limit: Any, least: Any) ->
     raise Diverges
 
 
-def series_rule(mp: Any, term: Term, parts: Sequence[Term], low: Any, high: Any, bits: int) -> Rule:
-    """For the sum from `low` to `high`."""
+def series_rule(mp: Any, term: Term, parts: Sequence[Term], low: Any, high: Any, bits: int, has_waves: bool) -> Rule:
+    """For the sum from `low` to `high`. A long one is taken as an integral, which it is not if its terms have waves."""
     if high - low < 60:
         return [(low + k, 1) for k in range(int(high - low) + 1)]
     term = cache(term)
@@ -92,7 +92,7 @@ def series_rule(mp: Any, term: Term, parts: Sequence[Term], low: Any, high: Any,
     if has_ends or high - low < _ALL_TERMS:
         ranges = ranges if has_ends else [[low, high]]
         return [(j, 1) for j in sorted({first + k for first, last in ranges for k in range(int(last - first) + 1)})]
-    if term(peak) * term(peak + 1) < 0 or bits > 120:
+    if has_waves or term(peak) * term(peak + 1) < 0 or bits > 120:
         raise OverflowError
 
     def between(t: Any) -> tuple[Any, Any]:
