@@ -150,3 +150,18 @@ def test_rows_near_any_removable_singularity_need_no_tape(monkeypatch):
     kernel, points = gg.compile(family), [((0.3, -0.2, shape), (1.1,)) for shape in (0.0, 1e-9, -1e-4, 0.004)]
     monkeypatch.setattr("glmgen.runtime.tapes.Tape.__call__", None)
     assert check_points(family, kernel, Probes.at(problem_of(family), points), 2, 1).ok
+
+
+def test_counts_past_a_billion_fit_to_the_full_standard():
+    random = np.random.default_rng(0)
+    counts = random.poisson(1e10 * random.gamma(400, 1 / 400, 300))
+    fit = gg.fit("negative_binomial", "y ~ 1", {"y": counts})
+    with mpmath.workdps(50):
+        mean, size = map(mpmath.mpf, fit.predict(kind="parameters").iloc[0])
+        masses = (
+            mpmath.binomial(k + size - 1, k) * (mean / (mean + size)) ** k * (size / (mean + size)) ** size
+            for k in counts.tolist()
+        )
+        want = float(sum(map(mpmath.log, masses)))
+    assert fit.converged and np.exp(fit.coef[0]) == pytest.approx(counts.mean(), rel=1e-9)
+    assert fit.loglik == pytest.approx(want, rel=1e-9)
