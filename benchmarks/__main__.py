@@ -18,7 +18,7 @@ SECTIONS = (
     "special",
     "bundles",
 )
-ON_REQUEST = ("guarantee", "verification", "calibration")  # Each takes from ten minutes to an hour.
+ON_REQUEST = ("guarantee", "sums", "verification", "calibration")  # Each takes from ten minutes to an hour.
 
 
 def main() -> None:

@@ -1,13 +1,17 @@
 """From a declaration to a loaded C kernel, in a new process, with an empty cache and then with a filled one."""
 
+import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from importlib import import_module
+from pathlib import Path
 
 import glmgen as gg
 from benchmarks.timing import duration, in_new_process, print_table
 
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
 FAMILIES = {
     "geometric": lambda: gg.families.geometric(),
     "probit": lambda: gg.families.bernoulli(p="probit"),
@@ -35,5 +39,24 @@ def measure() -> Iterator[list[str]]:
             yield [name, *[duration(in_new_process(time_build, name, GLMGEN_CACHE_DIR=folder)) for _ in range(2)]]
 
 
+def time_declared(module: str, name: str) -> float:
+    declare, compile_family = import_module(module).declare, gg.compile
+    start = time.perf_counter()
+    compile_family(declare(name), backend="c")
+    return time.perf_counter() - start
+
+
+def measure_declared() -> Iterator[list[str]]:
+    for module, names in [("handbook", import_module("handbook").HANDBOOK), ("papers", import_module("papers").PAPERS)]:
+        times = {}
+        for name in names:
+            with tempfile.TemporaryDirectory() as folder:
+                times[name] = in_new_process(time_declared, module, name, GLMGEN_CACHE_DIR=folder)
+        slowest = sorted(times, key=times.__getitem__, reverse=True)[:3]
+        listed = "; ".join(f"`{name}`, {duration(times[name])}" for name in slowest)
+        yield [f"the {len(times)} of `tests/{module}.py`", duration(statistics.median(times.values())), listed]
+
+
 def run() -> None:
     print_table("Compilation", ["kernel", "empty cache", "from the cache"], measure())
+    print_table("Compilation of densities as they are printed", ["densities", "median", "slowest"], measure_declared())

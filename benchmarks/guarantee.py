@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -19,9 +20,13 @@ def _hunt(case: int) -> tuple[int, list[str], int, int]:
 
 def run() -> None:
     count = int(os.environ.get("GLMGEN_DENSITIES", "1000"))
+    print_hunt("The guarantee", count, _hunt, range(count * SPELLINGS))
+
+
+def print_hunt(title: str, count: int, hunt: Callable[[int], tuple], cases: range) -> None:
     with ProcessPoolExecutor() as pool:
-        checked, wrong, not_finite, unreached = zip(*pool.map(_hunt, range(count * SPELLINGS)), strict=True)
+        checked, wrong, not_finite, unreached = zip(*pool.map(hunt, cases), strict=True)
     header = ["densities", "points checked", "finite and wrong", "not finite", "beyond the oracle"]
     figures = [count, sum(checked), sum(map(len, wrong)), sum(not_finite), sum(unreached)]
-    print_table("The guarantee", header, [[f"{figure:,}" for figure in figures]])
+    print_table(title, header, [[f"{figure:,}" for figure in figures]])
     print(*(line for lines in wrong for line in lines), sep="\n")

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,26 @@ def measure() -> Iterator[list[str]]:
     yield _row("censored generalised gamma", ours, "lifelines", found, fit)
 
 
+def measure_nested() -> Iterator[list[str]]:
+    """No peer fits these."""
+    random, frame, u = _columns()
+    frame, u = frame[:2_000], u[:2_000]
+    responses = {
+        "tweedie": random.gamma(random.poisson(np.exp(u / 2) / 0.75), 0.75 * np.exp(u / 2)),
+        "sichel": random.poisson(3 * np.exp(u) * random.wald(1, 1.5, len(u))),
+        "skew_t": u
+        + (abs(random.normal(size=len(u))) + random.normal(size=len(u))) / np.sqrt(random.gamma(3, 1 / 3, len(u))),
+    }
+    for name, y in responses.items():
+        limit = np.quantile(y, 0.8, method="nearest")
+        data = frame.assign(y=y, time=np.minimum(y, limit), seen=y <= limit)
+        plain, censored = (
+            best_time(partial(gg.fit, name, f"{left} ~ x0 + x1", data), 1) for left in ("y", "Surv(time, seen)")
+        )
+        yield [name, duration(censored), ratio(censored / plain)]
+
+
 def run() -> None:
     header = ["fit, 100,000 × 10", "glmgen", "peer", "gain", "largest gap, in standard errors"]
     print_table("Series and special functions", header, measure())
+    print_table("A sum within a sum", ["censored, 2,000 rows", "glmgen", "times the uncensored fit"], measure_nested())

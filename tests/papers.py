@@ -62,6 +62,41 @@ def variance_gamma():
     return front * (Abs(y) / root) ** (1 / v - HALF) * sp.besselk(1 / v - HALF, Abs(y) * root / s**2)
 
 
+def ballistic():
+    """The first of two accumulators wins. Its drift is v, and the other's is w."""
+    time, threshold = y - c, a + b
+
+    def ends(drift, sd):
+        return (threshold - a - time * drift) / (time * sd), (threshold - time * drift) / (time * sd)
+
+    low, high = ends(v, 1)
+    first = (-v * Phi(low) + phi(low) + v * Phi(high) - phi(high)) / a
+    low, high = ends(w, s)
+    finished = 1 + time * s / a * (low * Phi(low) - high * Phi(high) + phi(low) - phi(high))
+    return first * (1 - finished)
+
+
+def box_cox(kernel, below):
+    """Of a standard density and its cdf, which are functions."""
+    return y ** (v - 1) * kernel(((y / m) ** v - 1) / (v * s)) / (m**v * s * below(1 / (s * Abs(v))))
+
+
+def box_cox_t():
+    front = gamma((a + 1) / 2) / (sqrt(pi * a) * gamma(a / 2))
+    return box_cox(
+        lambda x: front * (1 + x**2 / a) ** (-(a + 1) / 2),
+        lambda x: 1 - sp.betainc_regularized(a / 2, HALF, 0, a / (a + x**2)) / 2,
+    )
+
+
+def box_cox_power_exponential():
+    width = sqrt(2 ** (-2 / a) * gamma(1 / a) / gamma(3 / a))
+    return box_cox(
+        lambda x: a / (width * 2 ** (1 + 1 / a) * gamma(1 / a)) * exp(-(Abs(x / width) ** a) / 2),
+        lambda x: (1 + sp.lowergamma(1 / a, (x / width) ** a / 2) / gamma(1 / a)) / 2,
+    )
+
+
 # The form of the declaration, its formula, the support, and each parameter's link and predictor.
 # fmt: off
 PAPERS = {
@@ -85,6 +120,9 @@ PAPERS = {
     "hoyt": ("density", (1 + a**2) * y / (a * s) * exp(-((1 + a**2) ** 2) * y**2 / (4 * a**2 * s)) * sp.besseli(0, (1 - a**4) * y**2 / (4 * a**2 * s)), "positive", {s: ("log", 1), a: ("logit", -0.7)}),
     "variance_gamma": ("density", variance_gamma(), "real", {s: ("log", -1), v: ("log", -0.7), b: ("identity", -0.2)}),
     "schechter": ("density", (y / s) ** a * exp(-y / s) / (s * sp.uppergamma(a + 1, 1 / s)), sp.Interval(1, oo), {s: ("log", 3), a: ("identity", -1.25)}),
+    "ballistic": ("density", ballistic(), "positive", {v: ("identity", 2), w: ("identity", 1), a: ("log", -0.5), b: ("log", 0), c: ("log", -2), s: ("log", 0)}),
+    "box_cox_t": ("density", box_cox_t(), "positive", {m: ("log", 0.7), s: ("log", -1), v: ("identity", 0.5), a: ("log", 1.5)}),
+    "box_cox_power_exponential": ("density", box_cox_power_exponential(), "positive", {m: ("log", 0.7), s: ("log", -1), v: ("identity", 0.5), a: ("log", 1)}),
 }
 # fmt: on
 

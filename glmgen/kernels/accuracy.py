@@ -41,7 +41,8 @@ def check_accuracy(family: Family, kernel: Kernel, thorough: bool, order: int = 
 def check_points(family: Family, kernel: Kernel, points: Probes, order: int, exact_above: float) -> AccuracyCheck:
     unreached = tuple(_place(family, point) for point in points.unreached)
     if not points.references:
-        finding = "could not be checked: the density is negative, zero or undefined at every point that was tried"
+        cause = "its true values take too long to find" if unreached else "the density is negative, zero or undefined"
+        finding = f"could not be checked: {cause} at every point that was tried"
         return AccuracyCheck(kernel.backend, np.inf, 0, points.skipped, finding, unreached)
     u, data, places = points.u, points.data, indices(kernel.slots, order)
     known = dict(zip(family.known_names, data.T[1:], strict=True))
