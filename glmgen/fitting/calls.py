@@ -28,6 +28,8 @@ def fit(
     offset: RowValues = None,
     prior: Objective | None = None,
     penalty: ElasticNet | str | None = None,
+    reml: bool = False,
+    quadrature: int | None = None,
     start: ArrayLike | None = None,
     method: str = "auto",
     linear_solver: str = "auto",
@@ -51,6 +53,9 @@ def fit(
         offset: Added to the first predictor, or a dict by parameter; given likewise.
         prior: An objective to add, such as a NormalPrior. The estimate is then the posterior mode.
         penalty: An ElasticNet, or "jeffreys", which gives finite estimates under separation.
+        reml: Integrate out the first parameter's fixed effects too, as lmer does by default.
+        quadrature: The points of adaptive Gauss-Hermite quadrature, for each random effect of one grouping. The
+            default is Laplace's approximation.
         start: Coefficients to start from. By default they are found from the data.
         method: "auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs" or "gradient".
         linear_solver: "auto", "cholesky", "qr", "lu", "sparse" or "cg".
@@ -64,7 +69,7 @@ def fit(
     _refuse_weights(weights)
     specification = Specification(
         "fit", family, data, formula, formulas=formulas, known=known, offset=offset, freq_weights=freq_weights,
-        absorb=absorb, prior=prior, penalty=penalty, start=start, backend=backend,
+        absorb=absorb, prior=prior, penalty=penalty, reml=reml, quadrature=quadrature, start=start, backend=backend,
         settings=Settings(method, linear_solver, max_iter, tolerance, seed, block_diagonal),
     )  # fmt: skip
     return fitted(specification)

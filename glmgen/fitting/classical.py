@@ -1,7 +1,7 @@
 """The classical GLM, with the conventions of R's `glm`, on the same compiler, expander and loop as `fit`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -40,6 +40,8 @@ from glmgen.solve.loop import NotFiniteError
 _LEAST_DISPERSION = 1e-24
 # With fewer, a pass is bound by the kernel, and one more column would add over a tenth to the memory.
 _FEWEST_COLUMNS_TO_COLLAPSE = 9
+# With smooths, the dispersion is settled once a round changes it by this share.
+_SETTLED, _MOST_ROUNDS = 1e-6, 60
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,9 @@ def classical(specification: Specification) -> Estimate:
     family, inputs = _read(specification, family, is_quasi)
     model = compiled(family, inputs, specification.backend)
     has_dispersion, penalty = is_quasi or dispersion_of(family) is not None, specification.penalty
-    if inputs.recipe.has_role(Role.RANDOM) or (
-        has_dispersion and (inputs.recipe.has_role(Role.SMOOTH) or isinstance(penalty, str))
-    ):
+    if inputs.recipe.has_role(Role.RANDOM) or (has_dispersion and isinstance(penalty, str)):
         raise DataError(
-            "random effects need the whole likelihood, and so do smooths and Jeffreys' penalty where there is a "
+            "random effects need the whole likelihood, and so does Jeffreys' penalty where there is a "
             "dispersion. Use glmgen.fit; for a quasi family, with 'negative_binomial' or 'beta_binomial'."
         )
     if has_dispersion:
@@ -90,7 +90,8 @@ def classical(specification: Specification) -> Estimate:
     loglik = found.value if saves_a_reading else short.model(short.beta, 0)[0]
     if model.is_local:
         rows = replace(rows, witness=Witness.of(model, rows.beta, loglik, 0))
-    estimate = as_estimate(family, inputs, state.solved, rows, math.nan if is_quasi else loglik)
+    solved = state.solved._replace(loglik=None) if has_dispersion else state.solved
+    estimate = as_estimate(family, inputs, solved, rows, math.nan if is_quasi else loglik)
     estimate = replace(estimate, statistics={"dispersion": state.dispersion})
     return _with_likelihood(estimate, short) if conventions is Conventions.PEARSON else estimate
 
@@ -123,9 +124,13 @@ def _with_dispersion(
     def solved_at(unit: float, start: Any, method: str) -> Solved:
         settings = replace(specification.settings, method=method)
         task = task_of(working, inputs, Penalised(_held_at(family, unit, model)), settings, start, conventions)
-        return maximise(estimator, task._replace(typical_weight=nobs / model.n_rows), inputs)
+        return maximise(estimator, task._replace(typical_weight=nobs / model.n_rows, dispersion=unit), inputs)
 
     solved = solved_at(rough, specification.start, specification.settings.method)
+    if inputs.recipe.has_role(Role.SMOOTH):
+        return _with_smoothness(
+            family, _State(solved, solved.maximum.coef, rough), nobs, partial(solved_at, method="auto")
+        )
     found, edf = solved.maximum, solved.method.edf
     if edf is None:
         edf = found.kept.sum() + (0 if solved.sides is None else np.count_nonzero(solved.sides))
@@ -147,6 +152,26 @@ def _with_dispersion(
                 predictor, pearson = _predictor_and_pearson(family, again)
                 dispersion = unit * pearson / df
     return _State(solved, beta, unit, dispersion, predictor)
+
+
+def _with_smoothness(family: Family, state: _State, nobs: float, solved_at: Callable[[float, Any], Solved]) -> _State:
+    """The smoothness is chosen at a dispersion, which is then Pearson's for that smoothness.
+
+    For a Gaussian, the point where both hold is the maximum of the restricted likelihood.
+    """
+    least = _LEAST_DISPERSION * state.unit
+    for _ in range(_MOST_ROUNDS):
+        found, edf = state.solved.maximum, state.solved.method.edf
+        assert edf is not None
+        dispersion = state.unit * _pearson(family, found.objective.model, found.coef) / (nobs - edf)
+        if not least < dispersion < math.inf or abs(dispersion / state.unit - 1) < _SETTLED:
+            return replace(state, dispersion=dispersion)
+        start = np.zeros(len(found.kept))
+        start[found.kept] = found.coef
+        solved = solved_at(dispersion, start)
+        state = _State(solved, solved.maximum.coef, dispersion, dispersion)
+    unsettled = state.solved.maximum._replace(status="max_iter")
+    return replace(state, solved=state.solved._replace(maximum=unsettled))
 
 
 def _predictor_and_pearson(family: Family, solved: Solved) -> tuple[Array | None, float]:

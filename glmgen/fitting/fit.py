@@ -135,6 +135,11 @@ class Fit(Predicting, Questions):
         return groups.smooths(self._estimate)
 
     @property
+    def smoothness(self) -> "pd.Series":
+        """Each smooth's smoothing parameter, as `sp=` takes it. A tensor product has one for each variable."""
+        return groups.smoothness(self._estimate)
+
+    @property
     def plan(self) -> str:
         """Which solver and curvature the model's shape got, and why, as text to print."""
         if (lines := self._with("plan").plan) is None:
@@ -179,7 +184,17 @@ class Fit(Predicting, Questions):
         from glmgen.inference.profile import profile_intervals
 
         require_own(errors := self._errors(cov, cluster))
+        if errors.estimate.variances:
+            from glmgen.fitting.mixed.profiles import coefficient_limits
+
+            return coefficient_limits(errors.estimate, level)
         return profile_intervals(errors, level)
+
+    def variance_intervals(self, level: float = 0.95) -> "pd.DataFrame":
+        """Profile limits of the random effects' standard deviations and correlations."""
+        from glmgen.fitting.mixed.profiles import variance_intervals
+
+        return variance_intervals(self._estimate, level)
 
     def lr_test(self, other: "Fit") -> RatioTest:
         """The likelihood-ratio test between this fit and one that is nested in it, or that it is nested in."""

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 from glmgen.fitting.specification import Specification
 from glmgen.inference import deviance
-from glmgen.inference.covariance import is_affordable
+from glmgen.inference.covariance import default_kind, is_affordable
 from glmgen.inference.estimate import STATISTICS, Estimate
 from glmgen.inference.fingerprint import fingerprint
 from glmgen.inference.fitted_rows import spreads
 from glmgen.inference.information import kept_information
-from glmgen.inference.methods import Marginal
+from glmgen.inference.methods import Marginal, Question
 from glmgen.inference.notes import described_plan
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import RowValues
+from glmgen.model.features import is_loss
 from glmgen.solve.plan import Plan
 
 
@@ -22,14 +23,25 @@ class Holder:
 
     def _errors(self, cov: str | None = None, cluster: RowValues = None, is_whole: bool = True) -> Uncertainty:
         """Unless the covariance `is_whole`, a model with large factors does without forming it."""
+        if self._needs_sandwich_by_groups(cov, cluster):
+            from glmgen.fitting.mixed.sandwich import sandwich_by_groups
+
+            sandwich = sandwich_by_groups(self._estimate, cov, cluster)
+            return Uncertainty(replace(self._estimate, covariance=sandwich, information=None))
         rows = self._estimate.training
         is_needed = cov is None and cluster is None and (is_whole or not (rows and Plan(rows.model).uses_blocks))
         return Uncertainty(self._with("covariance") if is_needed else self._estimate, cov, cluster)
 
+    def _needs_sandwich_by_groups(self, cov: str | None, cluster: RowValues) -> bool:
+        estimate = self._estimate
+        if not estimate.variances or not estimate.answers(Question.OTHER_COVARIANCE) or is_loss(estimate.family):
+            return False
+        return cluster is not None or cov not in (None, default_kind(estimate))
+
     def _with_errors(self, cov: str | None, cluster: RowValues, *names: str) -> Estimate:
         """An estimate whose default is this covariance, with some further parts."""
         errors = self._errors(cov, cluster)
-        if errors.is_kept:
+        if errors.is_kept and errors.estimate is self._estimate:
             return self._with(*names)
         method = errors.estimate.method
         if isinstance(method, Marginal):

@@ -40,7 +40,8 @@ def maximum_likelihood(specification: Specification) -> Estimate:
     model = compiled(family, inputs, specification.backend)
     _warn_of_one_class(family, specification, inputs, model)
     task = task_of(family, inputs, _posterior(model, prior, inputs), specification.settings, specification.start)
-    solved = maximise(estimator_for(inputs.recipe, specification.penalty), task, inputs)
+    estimator = estimator_for(inputs.recipe, specification.penalty, specification.reml, specification.quadrature)
+    solved = maximise(estimator, task, inputs)
     found = solved.maximum
     model = at_limits(model, solved.sides, found.kept, found.coef)
     loglik, witness = _likelihood_at(model, solved)

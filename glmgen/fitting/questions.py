@@ -53,12 +53,18 @@ class Questions(Holder):
         if method not in ("delta", "profile"):
             raise DataError(f"method must be 'delta' or 'profile', not {method!r}")
         expressions, table = derived(errors := self._errors(cov, cluster), expression, level)
-        if method == "profile":
+        if method == "delta":
+            return table
+        require_own(errors)
+        if errors.estimate.variances:
+            from glmgen.fitting.mixed.profiles import expression_limits
+
+            found = expression_limits(errors.estimate, expressions, level)
+        else:
             from glmgen.inference.derived_profile import profile_of
 
-            require_own(errors)
             found = [profile_of(errors, expressions, *pair, level) for pair in enumerate(table.stderr)]
-            table[["lower", "upper", "p"]] = found
+        table[["lower", "upper", "p"]] = found
         return table
 
     def marginal_effects(

@@ -69,6 +69,8 @@ class Specification:
     freq_weights: RowValues = None
     prior: Objective | None = None
     penalty: Any = None
+    reml: bool = False
+    quadrature: int | None = None
     start: ArrayLike | None = None
     settings: Settings = field(default_factory=Settings)
     backend: str = "auto"
@@ -121,7 +123,7 @@ _SOLVING = ("start", "method", "linear_solver", "max_iter", "backend")
 _SHARED = ("family", "known", "offset", "freq_weights", "penalty", *_SOLVING)
 _LIKELIHOOD = ("prior", "block_diagonal", "tolerance", "seed")
 _OWN = {
-    "fit": ("formula", "data", "formulas", "absorb", *_LIKELIHOOD),
+    "fit": ("formula", "data", "formulas", "absorb", "reml", "quadrature", *_LIKELIHOOD),
     "fit_matrix": ("X", "y", *_LIKELIHOOD),
     "glm": ("formula", "data", "absorb", "link", "dispersion", "weights"),
 }

@@ -74,9 +74,11 @@ MARKINGS: dict[str, Callable[..., Marked]] = {
 def learn_codings(value: Value, n_rows: int, name: str) -> Codings:
     if isinstance(value, Basis):
         names = [value.pattern.format(name=name, field=key) for key in value.columns]
-        kept = [number for number, key in enumerate(value.columns) if key != value.redundant]
+        keys = list(value.columns)
+        used = [number for number, key in enumerate(keys) if key not in value.unused]
+        kept = [number for number in used if keys[number] != value.redundant]
         reduced = None if value.redundant is None else Coding([names[number] for number in kept], kept)
-        return Codings(None, Coding(names, list(range(len(names)))), reduced)
+        return Codings(None, Coding([names[number] for number in used], used), reduced)
     if not isinstance(value, Marked):
         if not (column := as_column(value, n_rows, name)).is_labels:
             return Codings(None, Coding([name], [0]))

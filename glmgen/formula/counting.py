@@ -9,7 +9,7 @@ from glmgen.arrays import Array, Indices
 from glmgen.data.column import Column
 from glmgen.formula.arithmetic import doubles, is_numeric
 from glmgen.formula.moments import NOTHING, Totals, next_sums, state_of, statistic
-from glmgen.formula.smooths import SMOOTHS
+from glmgen.formula.smooths import SMOOTHS, centre
 from glmgen.formula.transforms import SPLINES, TRANSFORMS, options_of
 from glmgen.formula.tree import Aggregate, Call, Transform
 from glmgen.formula.values import Basis, Value
@@ -48,7 +48,7 @@ def counted_state(node: Transform, values: Sequence[Value], counts: Array, apply
     basis = apply(node, _taken(values, rows), len(rows), state)
     if name in SMOOTHS and isinstance(basis, Basis):  # Its knots are among the distinct values, so only centres move.
         means = [np.average(column, weights=counts[rows]) for column in basis.columns.values()]
-        state["centres"] = [0.0, *np.add(state["centres"], means)[1:].tolist()]
+        centre(state, means)
     if name == "bs" and not counts.all():
         _reach_every_row(state, _options(node, values), doubles(values[0]))
     return state

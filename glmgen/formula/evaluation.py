@@ -17,7 +17,7 @@ from glmgen.formula.arithmetic import doubles, is_boolean, is_indicator, is_nume
 from glmgen.formula.contrasts import MARKINGS
 from glmgen.formula.counting import counted_aggregate, counted_state
 from glmgen.formula.functions import FUNCTIONS
-from glmgen.formula.smooths import SMOOTHS
+from glmgen.formula.smooths import SMOOTHS, main_effects
 from glmgen.formula.transforms import options_of, transform
 from glmgen.formula.tree import Aggregate, Call, Constant, Elementwise, Marking, Name, Node, Opaque, Transform
 from glmgen.formula.values import (
@@ -104,7 +104,7 @@ def apply(node: Call, values: Sequence[Value], n_rows: int, state: Any) -> Value
     if node.function in SMOOTHS:
         options = options_of(node.function, [doubles(v) if varies(v) else v for v in arguments], keywords)
         columns = transform(node.function, x, options, state)
-        return Basis(columns, columns, redundant=0)
+        return Basis(columns, columns, redundant=0, unused=main_effects(state))
     result = transform(node.function, x, options_of(node.function, arguments, keywords), state)
     return read_result(result, n_rows, "the result")
 

@@ -137,8 +137,9 @@ def _scan(right: str, text: str) -> Iterator[str | tuple[str]]:
             place = sign.end()
             if sign[0] == "|":
                 raise DataError(
-                    f"the formula {text!r} has a |. Give other parameters their terms with formulas=. A random effect "
-                    "is a term of its own, in brackets, as in y ~ x + (1 | g)."
+                    f"the formula {text!r} has a |. For fixed effects of many levels, as in y ~ x | firm, give "
+                    "absorb='firm'. Give other parameters their terms with formulas=. A random effect is a term of its "
+                    "own, in brackets, as in y ~ x + (1 | g)."
                 )
             yield sign[0]
         elif right[place] == "{":

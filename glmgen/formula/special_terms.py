@@ -9,8 +9,8 @@ from glmgen.data.frame import Frame
 from glmgen.errors import DataError
 from glmgen.formula.parsing import Parsed, Product, Source, nested, parse
 from glmgen.formula.roles import Role
-from glmgen.formula.smooths import SMOOTHS
-from glmgen.formula.tree import Elementwise, Marking, Transform, inputs, walk
+from glmgen.formula.smooths import SMOOTHS, check_kind
+from glmgen.formula.tree import Constant, Elementwise, Marking, Transform, inputs, walk
 
 
 def parse_slot(text: str, frame: Frame, names: Mapping[str, Any], has_response: bool, taken: Any = ()) -> Parsed:
@@ -104,6 +104,10 @@ def _with_smooths(parsed: Parsed) -> Parsed:
         ):
             raise DataError("a smooth must be a term of its own. For an interaction, write s(x, by=g) or te(x, z).")
         keywords, own = dict(node.keywords), product.variables
+        if isinstance(kind := keywords.get("bs"), Constant) and isinstance(kind.value, str):
+            check_kind(kind.value)  # Before its variable is found to be a factor.
+        if node.function == "s" and len(node.arguments) > 1 and inputs(node.arguments[1]):
+            raise DataError("s is a smooth of one variable. For two, write te(x, z), or s(x) + s(z) + ti(x, z).")
         if (by := keywords.pop("by", None)) is not None:
             variables[number], own = Source(name, replace(node, keywords=keywords)), (number, len(variables))
             variables.append(Source(":".join(inputs(by)), by))

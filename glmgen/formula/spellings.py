@@ -54,7 +54,6 @@ AGGREGATES: dict[str, tuple[str, dict[str, int]]] = {
     "length": ("size", {}),
 }
 
-_SMOOTH = "Penalised smooths are not supported. Write a spline of fixed size, such as ns(x, df=4)."
 ADVICE = {
     "Surv": "It stands only before the ~, as in Surv(time, event) ~ x.",
     "cbind": "It stands only before the ~, as in cbind(successes, failures) ~ x.",
@@ -64,6 +63,7 @@ ADVICE = {
     "strata": "To let another parameter depend on a factor, use formulas=.",
     "cluster": "Give cluster= to summary(), table() or cov().",
     "rank": "Write x.rank().",
-    **dict.fromkeys(("s", "te", "ti", "lo", "pb"), _SMOOTH),
+    **dict.fromkeys(("lo", "pb", "ps", "pspline"), "For a smooth curve, write s(x)."),
+    "t2": "Write te(x, z).",
     **dict.fromkeys(("rcs", "nsk"), "Write ns(x, df=4)."),
 }

@@ -32,12 +32,14 @@ class Basis:
         original: As its function gave it, which is how other functions take it.
         pattern: Makes a column's name from the term's `name` and the column's `field`.
         redundant: The field to drop where the constant is already spanned, if the columns span it.
+        unused: The fields that no term takes.
     """
 
     columns: dict[Any, NDArray[Any]]
     original: Any
     pattern: str = "{name}[{field}]"
     redundant: object = None
+    unused: frozenset[Any] = frozenset()
 
 
 # Anything but the three classes is a constant.

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from glmgen.errors import DataError, GlmgenWarning, warn
+from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
-from glmgen.inference.methods import Conventions
+from glmgen.inference.methods import Conventions, Marginal
 from glmgen.model.exponential import weights_repeat
 from glmgen.model.features import seen_flag
 
@@ -14,7 +15,8 @@ from glmgen.model.features import seen_flag
 class Criterion(NamedTuple):
     """
     Attributes:
-        likelihood: "plain"; "marginal", over random effects; "working", if it is only a loss; or "quasi", if it is NaN.
+        likelihood: "plain"; "marginal", over random effects; "restricted", over the fixed ones too; "working", if it is
+            only a loss; or "quasi", if it is NaN.
         is_discrete: Whether the response is counted.
         masses: A hash of the rows that have a probability and not a density, or None if that is not known.
         weights: What the weights of `glm` mean in it: "precisions" or "repeats". None if there are none.
@@ -32,6 +34,8 @@ def criterion_of(estimate: Estimate) -> Criterion:
         likelihood = "quasi"
     elif family.working:
         likelihood = "working"
+    elif isinstance(estimate.method, Marginal) and estimate.method.is_restricted:
+        likelihood = "restricted"
     else:
         likelihood = "marginal" if estimate.has_random_effects else "plain"
     weights = None
@@ -61,8 +65,32 @@ def require_comparable(one: Estimate, other: Estimate) -> None:
             f"as in R, weights= divides the variance in the likelihood of one of {names}, and repeats the row in that "
             "of the other, so they cannot be compared"
         )
+    if "restricted" in (first.likelihood, second.likelihood):
+        _check_same_restriction(one, other)
+    if one.variances and other.variances and _points(one) != _points(other):
+        warn(GlmgenWarning("the fits differ in quadrature=, so a part of their difference is the approximation's"))
     if "working" in (first.likelihood, second.likelihood) and one.family != other.family:
         warn(GlmgenWarning(f"a working density is only a loss, so {names} need not be fits of the same thing"))
+
+
+def _check_same_restriction(one: Estimate, other: Estimate) -> None:
+    """A restricted likelihood is that of what the fixed effects leave, so it changes with their columns."""
+    advice = "Compare fits by maximum likelihood, which update(reml=False) gives."
+    if criterion_of(one).likelihood != criterion_of(other).likelihood:
+        raise DataError(f"a likelihood by REML cannot be compared with one that is not. {advice}")
+    if _integrated_columns(one) != _integrated_columns(other):
+        raise DataError(f"likelihoods by REML can be compared only if the fixed effects are the same. {advice}")
+
+
+def _integrated_columns(estimate: Estimate) -> tuple[str, set[str]]:
+    """With the link, which sets their units."""
+    is_fixed = ~estimate.recipe.of_role(Role.RANDOM) & ~np.isnan(estimate.coef)
+    places = np.flatnonzero(is_fixed[: estimate.recipe.widths[0]])
+    return next(iter(estimate.family.links.values())).name, {estimate.names[place][1] for place in places}
+
+
+def _points(estimate: Estimate) -> int:
+    return estimate.method.points if isinstance(estimate.method, Marginal) else 1
 
 
 def _check_same_observations(one: Estimate, other: Estimate) -> None:

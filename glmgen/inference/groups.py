@@ -1,11 +1,13 @@
 """Tables of the terms whose coefficients say little one by one: absorbed factors, random effects and smooths."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
+from glmgen.inference.methods import Smooth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,4 +56,19 @@ def smooths(estimate: Estimate) -> "pd.DataFrame":
 
     every = estimate.smooths
     index = pd.Index([x.name for x in every], name="term")
-    return pd.DataFrame([[x.edf, *x.test] for x in every], index, ["edf", "df", "statistic", "p"], float)
+    rows = [[x.edf, x.test[0], x.statistic, x.test[2]] for x in every]
+    return pd.DataFrame(rows, index, pd.Index(["edf", "df", "statistic", "p"], name=name_of_test(every)), float)
+
+
+def name_of_test(smooths: Sequence[Smooth]) -> str:
+    return "F" if any(smooth.df_resid < np.inf for smooth in smooths) else "Chi-squared"
+
+
+def smoothness(estimate: Estimate) -> "pd.Series":
+    import pandas as pd
+
+    found = {}
+    for smooth in estimate.smooths:
+        for number, sp in enumerate(smooth.sp or [np.nan], 1):
+            found[f"{smooth.name} {number}" if len(smooth.sp) > 1 else smooth.name] = sp
+    return pd.Series(found, name="sp", dtype=float)

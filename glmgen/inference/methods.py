@@ -3,6 +3,7 @@
 How each method maximises, and the options that it honours, are in `fitting/estimators`.
 """
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from typing import ClassVar, NamedTuple, Self
@@ -115,12 +116,25 @@ class Firth(Method):
 
 
 class Smooth(NamedTuple):
-    """`first` is the place of its first column, and `test` holds the degrees of freedom, the statistic and p."""
+    """
+    Attributes:
+        first: The place of its first column.
+        test: The degrees of freedom, the chi-squared statistic and p.
+        df_resid: Where it is finite, p is that of an F test.
+        sp: Its smoothing parameters, one for each variable. Older models do not say.
+    """
 
     name: str
     first: int
     edf: float
     test: tuple[float, ...]
+    df_resid: float = math.inf
+    sp: tuple[float, ...] = ()
+
+    @property
+    def statistic(self) -> float:
+        """F, or else chi-squared."""
+        return self.test[1] if self.df_resid == math.inf else self.test[1] / self.test[0]
 
 
 class Variance(NamedTuple):
@@ -154,6 +168,8 @@ class Marginal(Method):
     Attributes:
         count: The effective number of coefficients that are not random, with the number of variance parameters.
         temperature: What a working likelihood was divided by, so that its curvature is the variance of its score.
+        is_restricted: Whether the first slot's fixed effects are integrated out of `loglik`, as in REML.
+        points: Of adaptive quadrature, for each effect. One is Laplace's approximation.
     """
 
     name: ClassVar[str] = "marginal"
@@ -163,9 +179,15 @@ class Marginal(Method):
     variances: tuple[Variance, ...] = ()
     variance_errors: VarianceErrors | None = None
     temperature: float = 1.0
+    is_restricted: bool = False
+    points: int = 1
 
     @property
     def title(self) -> str:  # type: ignore[override]
+        if self.is_restricted:
+            return "Restricted likelihood (REML)"
+        if self.points > 1:
+            return f"Marginal likelihood by {self.points}-point quadrature"
         return "Laplace marginal likelihood" if self.variances else "Penalised likelihood"
 
     def n_parameters(self, edf: float) -> float:
@@ -180,10 +202,14 @@ class Marginal(Method):
             return "a likelihood ratio does not hold with smooths, whose tests are Wald's, in anova"
         if self.temperature != 1 and (is_ratio_test or question is Question.PROFILE):
             return "a working likelihood with smooths or random effects has no ratio test and no profile. Use Wald's"
-        if self.variances and question is Question.OTHER_COVARIANCE:
-            return "the rows of a model with random effects are not independent, so it has one covariance alone"
-        if self.variances and question is Question.PROFILE:
-            return "a model with random effects has no profile limits. Use Wald's, or compare fits with lr_test"
+        if question in (Question.OTHER_COVARIANCE, Question.PROFILE):
+            what = "profile of its coefficients" if question is Question.PROFILE else "other covariance"
+            if self.variances and self.smooths:
+                return f"a smooth ties the groups of the random effects together, so this model has no {what}"
+            if self.variances and self.temperature != 1:
+                return "the rows of a model with random effects are not independent, so a loss has one covariance alone"
+            if self.is_restricted and not self.variances:
+                return f"with no random effects, a fit by REML has no {what}. Give reml=False"
         return super().refusal(question)
 
 

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, roots_jacobi
 
 from glmgen.arrays import Array, Indices
 from glmgen.errors import GlmgenWarning, warn
@@ -16,11 +17,14 @@ from glmgen.inference.methods import Smooth
 
 # With fewer clusters for each component that is tested, simulated null smooths were rejected far too often.
 _CLUSTERS_FOR_A_COMPONENT = 20
+# A rank this near a whole number is one.
+_WHOLE = 1e-3
+_ANGLES, _SHARES = 48, 24
 Test = tuple[float, float, float]
 
 
 def smooth_test(
-    model: Likelihood, places: Indices, beta: Array, covariance: Array, rank: int, df: float = math.inf
+    model: Likelihood, places: Indices, beta: Array, covariance: Array, rank: float, df: float = math.inf
 ) -> Test:
     """The rank, the chi-squared statistic and p. `covariance` is of its `places`, on `df` degrees of freedom."""
     if not np.isfinite(covariance).all():
@@ -29,9 +33,36 @@ def smooth_test(
     sizes, vectors = np.linalg.eigh(own.total(lambda part: part.assemble(0.0, np.eye(len(part.slices)))[1]))
     root = (vectors * np.sqrt(np.maximum(sizes, 0))).T
     sizes, vectors = np.linalg.eigh(root @ covariance @ root.T)
-    statistic = float(((root @ beta[places]) @ vectors[:, -rank:]) ** 2 @ (1 / sizes[-rank:]))
-    p = chdtrc(rank, statistic) if df == math.inf else fdtrc(rank, df, statistic / rank)
+    count = math.ceil(rank - _WHOLE)
+    components = ((root @ beta[places]) @ vectors[:, ::-1][:, :count]) / np.sqrt(sizes[::-1][:count])
+    if count - rank < _WHOLE:
+        statistic = float(components @ components)
+        return rank, statistic, float(_tail(statistic, count, df))
+
+    # The last two components are blended, so that the statistic has the mean and the variance of a chi-squared of
+    # this rank. The blend depends on their signs, which are arbitrary, so both are averaged.
+    fraction, (before, last) = rank - (count - 1), components[-2:]
+    statistic = float(components[:-1] @ components[:-1] + fraction * last**2)
+    blend = math.sqrt(2 * fraction * (1 - fraction)) * before * last
+    p = np.mean([_fractional_tail(statistic + sign * blend, count, fraction, df) for sign in (1, -1)])
     return rank, statistic, float(p)
+
+
+def _tail(statistic: Any, count: int, df: float) -> Any:
+    return chdtrc(count, statistic) if df == math.inf else fdtrc(count, df, statistic / count)
+
+
+def _fractional_tail(statistic: float, count: int, fraction: float, df: float) -> float:
+    """Of a sum of `count` squared normals, of which the last two have weights that total 1 + `fraction`.
+
+    That is a chi-squared times a factor that depends only on the normals' direction: on the share of the squares in the
+    last two, and on their angle. Both are averaged over by Gauss's rules.
+    """
+    cosines = np.cos(np.pi * (np.arange(_ANGLES) + 0.5) / _ANGLES)
+    of_pair = (1 + fraction + math.sqrt(1 - fraction**2) * cosines) / 2
+    nodes, weights = roots_jacobi(_SHARES, count / 2 - 2, 0) if count > 2 else (np.ones(1), np.ones(1))
+    factors = 1 + np.outer((1 + nodes) / 2, of_pair - 1)
+    return float(weights @ _tail(statistic / factors, count, df).mean(axis=1) / weights.sum())
 
 
 def tested_by(
@@ -41,10 +72,15 @@ def tested_by(
     rows, found = estimate.rows("the test of a smooth"), []
     for smooth, columns in zip(estimate.smooths, _columns_of_smooths(estimate), strict=True):
         shown, kept = (estimate.shown.cumsum() - 1)[columns], (rows.keep.cumsum() - 1)[columns]
-        own, rank = covariance[np.ix_(shown, shown)], int(smooth.test[0])
+        own, rank = covariance[np.ix_(shown, shown)], smooth.test[0]
         test_of_rank = partial(smooth_test, rows.model, kept, rows.beta, own)
-        test = _in_clusters(test_of_rank, rank, min(clusters)) if clusters else test_of_rank(rank, df)
-        found.append(smooth._replace(test=test))
+        if clusters:
+            whole = math.ceil(rank - 0.05)
+            test, own_df = _in_clusters(test_of_rank, whole, min(clusters)), math.inf
+        else:
+            own_df = min(df, smooth.df_resid)
+            test = test_of_rank(rank, own_df)
+        found.append(smooth._replace(test=test, df_resid=own_df))
     return tuple(found)
 
 

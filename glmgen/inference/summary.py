@@ -12,6 +12,7 @@ from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import distribution
 from glmgen.formula.roles import Role
 from glmgen.inference.estimate import STATISTICS, Estimate
+from glmgen.inference.groups import name_of_test
 from glmgen.inference.methods import Conventions, Question
 from glmgen.inference.notes import aliased_note, class_note, maxima_note, outcome
 from glmgen.inference.thresholds import thresholds
@@ -160,10 +161,9 @@ def _on_own_scale(errors: Uncertainty, slots: list[int]) -> list[list[str]]:
 def _penalty_tables(errors: Uncertainty) -> Iterator[Table]:
     fit = errors.estimate
     if fit.smooths:
-        rows = [
-            [x.name, f"{x.edf:.3f}", f"{x.test[0]:.3g}", f"{x.test[1]:.2f}", *_p(x.test[2])] for x in errors.smooths()
-        ]
-        yield "Smooths, with approximate tests", ["", "edf", "Ref. df", "Chi-squared", "p", ""], rows
+        smooths = errors.smooths()
+        rows = [[x.name, f"{x.edf:.3f}", f"{x.test[0]:.4g}", f"{x.statistic:.2f}", *_p(x.test[2])] for x in smooths]
+        yield "Smooths, with approximate tests", ["", "edf", "Ref. df", name_of_test(smooths), "p", ""], rows
     if fit.variances:
         rows = []
         for x in fit.variances:

@@ -8,6 +8,7 @@ A moves with β through f's third derivatives: -log |A|/2 has the gradient q = X
 row's covariance under A. The mode's own movement then enters through a = A⁻¹q alone.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,6 +36,20 @@ _FEW_WEIGHTS = 6
 _MOST_FOR_AN_INVERSE, _COLUMNS_PER_WEIGHT = 2500, 50
 
 
+class Sensitivity(NamedTuple):
+    """What the gradient is made of.
+
+    Attributes:
+        row_slopes: For some rows, the slope of F in each one's predictors, with the mode held.
+        moments: The inner coefficients' second moments, at the entries of P. The slope of F in P is -moments / 2.
+        shift: a.
+    """
+
+    row_slopes: Callable[[Expansion], Array]
+    moments: Array
+    shift: Array
+
+
 class State(NamedTuple):
     """At x, the outer coefficients and θ. `own` is the inner Hessian without P."""
 
@@ -44,6 +59,7 @@ class State(NamedTuple):
     gradient: Array
     own: Bordered
     curvature: Blocks
+    sensitivity: Sensitivity | None = None
 
 
 class Laplace(Penalty):
@@ -75,7 +91,7 @@ class Laplace(Penalty):
         """None where the inner coefficients have no mode."""
         if self._last is not None and np.array_equal(x, self._last.x):
             return self._last
-        if not np.abs(theta := x[self._count :]).max() < _FARTHEST:
+        if not np.abs(theta := x[self._count :]).max(initial=0) < _FARTHEST:
             return None
         penalty = Quadratic(self._weights.precision(theta, len(self._inner))[0])
         objective, beta = Penalised(self._objective.model, [*self._objective.penalties, penalty]), self._beta.copy()
@@ -84,7 +100,7 @@ class Laplace(Penalty):
         tried = [beta[self._inner]]
         if self._anchor is not None:
             tried.insert(0, tried[0] + self._anchor[1] @ (x - self._anchor[0].x))
-            tried = tried if np.abs(theta - self._anchor[0].x[self._count :]).max() < 1 else tried[1:]
+            tried = tried if np.abs(theta - self._anchor[0].x[self._count :]).max(initial=0) < 1 else tried[1:]
         for start in tried:
             with suppress(NotFiniteError):
                 if (ascent := climb(objective, start, _INNER, roughly=True)).last.decrement < 1e-4:
@@ -101,7 +117,8 @@ class Laplace(Penalty):
         moves, hessian = np.empty((int(inner.sum()), self.size)), np.zeros((self.size,) * 2)
         moves[:, :count] = state.curvature.solve(cross[inner])
         hessian[:count, :count] = cross[~inner] + cross[inner].T @ moves[:, :count]
-        hessian[count:, count:], moves[:, count:] = held.hessian(state.x[count:])
+        if held.size:
+            hessian[count:, count:], moves[:, count:] = held.hessian(state.x[count:])
         hessian[:count, count:] = cross[inner].T @ moves[:, count:]
         hessian[count:, :count] = hessian[:count, count:].T
         self._anchor, self._beta = (state, moves), state.beta
@@ -138,15 +155,20 @@ class Laplace(Penalty):
         precision = precision[self._inner][:, self._inner] if self._count else precision
         return precision, logarithm, Blocks(own + Bordered.of(-precision, self._is_sparse), self._layout)
 
-    def slopes(self, theta: Array, curvature: Blocks, mode: Array, shift: Array) -> Array:
-        """In θ, where `shift` is a."""
+    def moments(self, curvature: Blocks, mode: Array) -> Array:
+        """Those of a normal distribution about the mode, at the entries of P."""
         rows, columns = self._within[self._weights.rows], self._within[self._weights.columns]
-        products = mode[rows] * (mode + shift)[columns] + shift[rows] * mode[columns]
-        return self._weights.slopes(theta, products + curvature.entries(rows, columns))
+        return mode[rows] * mode[columns] + curvature.entries(rows, columns)
+
+    def mode_slopes(self, state: State) -> Array:
+        """How the inner coefficients' mode moves with the outer ones, and then with θ."""
+        self.hessian(state, np.zeros(self.size, bool))
+        assert self._anchor is not None
+        return self._anchor[1]
 
     def _at(self, x: Array, beta: Array, needs_gradient: bool = True) -> State | None:
         objective, inner, theta = self._objective, self._inner, x[self._count :]
-        value, gradient, _ = objective(beta, 1)
+        value = objective(beta, 0)[0]
         parts = objective.model.each(partial(_inner_products, beta, inner))
         parts += [
             Bordered.of(term.sparse_hessian(beta).tocsr()[inner][:, inner], self._is_sparse)
@@ -159,17 +181,35 @@ class Laplace(Penalty):
         if not curvature.definite:
             return None
         value += (logarithm - (mode := beta[inner]) @ (precision @ mode) - curvature.log_determinant()) / 2
+        state = State(x, beta, value, x[:0], own, curvature)
+        return self._completed(state, precision, needs_gradient)
+
+    def _completed(self, state: State, precision: Any, needs_gradient: bool) -> State | None:
+        """From Laplace's value at the mode. `precision` is the inner block of P."""
         if not needs_gradient:
-            return State(x, beta, value, x[:0], own, curvature)
-        pull = objective.model.total(partial(_pull, beta, inner, curvature))
-        # What is left of the way to the mode is added to a, which corrects the gradient to first order.
-        shift = curvature.solve(pull[inner] + gradient[inner] - precision @ mode)
-        outer = (
-            (gradient + pull + self._products(beta, shift[:, None], np.flatnonzero(inner))[:, 0])[~inner]
-            if self._count
-            else []
-        )
-        return State(x, beta, value, np.r_[outer, self.slopes(theta, curvature, mode, shift)], own, curvature)
+            return state
+        mode = state.beta[self._inner]
+        row_slopes = partial(_row_slopes, state.beta, self._inner, state.curvature)
+        return self._with_gradient(state, row_slopes, precision @ mode, self.moments(state.curvature, mode))
+
+    def _with_gradient(
+        self, state: State, row_slopes: Callable[[Expansion], Array], penalty_slope: Array, moments: Array
+    ) -> State:
+        beta, inner = state.beta, self._inner
+        gradient = self._objective.model.total(partial(_assembled, row_slopes))
+        for term in self._objective.penalties:
+            gradient = gradient + term(beta, 1)[1]
+
+        # What is left of the way to the mode is part of a, which corrects the gradient to first order.
+        shift = state.curvature.solve(gradient[inner] - penalty_slope)
+        if self._count:
+            gradient += self._products(beta, shift[:, None], np.flatnonzero(inner))[:, 0]
+        mode, rows, columns = beta[inner], self._within[self._weights.rows], self._within[self._weights.columns]
+        moments = moments + mode[rows] * shift[columns] + shift[rows] * mode[columns]
+
+        in_theta = self._weights.slopes(self._weights.theta_in(state.x), moments)
+        sensitivity = Sensitivity(row_slopes, moments, shift)
+        return state._replace(gradient=np.r_[gradient[~inner], in_theta], sensitivity=sensitivity)
 
     def _products(self, beta: Array, vectors: Array, places: Any) -> Array:
         """H times some columns, which are 0 but at the `places`."""
@@ -191,7 +231,7 @@ class Held(Penalty):
         self._whole, self._own, self._mode = whole, state.own, state.beta[inner]
         self._weights, self._within = weights, inner.cumsum() - 1
         self.size: int = len(weights.start)
-        self._slope = (weights.precision(state.x[-self.size :], len(inner))[0] @ state.beta)[inner]
+        self._slope = (weights.precision(weights.theta_in(state.x), len(inner))[0] @ state.beta)[inner]
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
         if not np.abs(theta := self._coefficients(beta, order)).max() < _FARTHEST:
@@ -241,7 +281,7 @@ class Held(Penalty):
         precision, logarithm, curvature = self._whole.factorised(self._own, theta)
         move = curvature.solve(slope := self._slope - (pulled := precision @ self._mode))
         value = (slope @ move - self._mode @ pulled + logarithm - curvature.log_determinant()) / 2
-        gradient = self._whole.slopes(theta, curvature, self._mode + move, 0 * move)
+        gradient = self._weights.slopes(theta, self._whole.moments(curvature, self._mode + move))
         return value if curvature.definite else -np.inf, gradient, move
 
 
@@ -257,7 +297,15 @@ def _inner_products(beta: Array, inner: Mask, part: Expansion) -> Bordered:
     return bordered_products(part.with_columns(inner).in_memory, part.rows(beta)[2])
 
 
-def _pull(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
-    covariances = curvature.row_covariances(part.with_columns(inner).in_memory.designs)
-    thirds = part.kernel.thirds_for_sums(part.predictors(beta), part.y, part.known)
-    return part.assemble(np.einsum("njk,njkm->nm", covariances, thirds) / 2)[0]
+def _row_slopes(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
+    u, covariances = part.predictors(beta), curvature.row_covariances(part.with_columns(inner).in_memory.designs)
+    return np.column_stack(part.kernel_columns(u, 1)[1:]) + determinant_slopes(part, u, covariances)
+
+
+def determinant_slopes(part: Expansion, u: Array, covariances: Array) -> Array:
+    """t / 2, for each row and slot."""
+    return np.einsum("njk,njkm->nm", covariances, part.kernel.thirds_for_sums(u, part.y, part.known)) / 2
+
+
+def _assembled(row_slopes: Callable[[Expansion], Array], part: Expansion) -> Array:
+    return part.assemble(row_slopes(part))[0]

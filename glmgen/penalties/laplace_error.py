@@ -43,7 +43,7 @@ def laplace_shift(
 def _corrections(model: Likelihood, weights: Weights, inner: Mask, state: State) -> Array:
     """One for each random effect."""
     beta, found = state.beta, []
-    precision = weights.precision(state.x[len(state.x) - len(weights.start) :], len(beta))[0]
+    precision = weights.precision(weights.theta_in(state.x), len(beta))[0]
     pulls, stiffness, spreads = precision @ beta, precision.diagonal(), np.zeros(len(beta))
     assert state.curvature.diagonal is not None
     spreads[inner] = np.abs(state.curvature.diagonal) ** -0.5

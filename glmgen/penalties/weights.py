@@ -53,7 +53,8 @@ class Wiggliness(Weighted):
         ratios = [
             np.maximum(information, 1e-10 * information.max() + 1e-300)[own > 0] / own[own > 0] for own in diagonals
         ]
-        self.diagonals = diagonals[:, is_penalised] * np.array([[own.max()] for own in ratios])
+        self.units = np.array([own.max() for own in ratios])
+        self.diagonals = diagonals[:, is_penalised] * self.units[:, None]
         self.start = np.arcsinh([np.sqrt(own.max() / np.median(own)) for own in ratios])
 
     def precision(self, theta: Array) -> tuple[Array, float]:
@@ -63,6 +64,20 @@ class Wiggliness(Weighted):
     def slopes(self, theta: Array, moments: Array) -> Array:
         changes = -np.sinh(2 * theta) / (np.sinh(theta) ** 2 + _FLOOR) ** 2
         return changes * (self.diagonals @ (1 / self.precision(theta)[0] - moments)) / 2
+
+
+class Given(Weighted):
+    """A smooth's, whose weights the user has fixed. It has no θ."""
+
+    def __init__(self, places: Places, entries: Array) -> None:
+        self.rows = self.columns = places[entries > 0]
+        self._entries, self.start = entries[entries > 0], np.zeros(0)
+
+    def precision(self, theta: Array) -> tuple[Array, float]:
+        return self._entries, float(np.log(self._entries).sum())
+
+    def slopes(self, theta: Array, moments: Array) -> Array:
+        return np.zeros(0)
 
 
 class Effects(Weighted):
@@ -160,6 +175,10 @@ class Weights:
         ends = accumulate((len(part.start) for part in self.parts), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
+    def theta_in(self, x: Array) -> Array:
+        """From the outer coefficients and θ."""
+        return x[len(x) - len(self.start) :]
+
     def split(self, theta: Array) -> list[tuple[Weighted, Array]]:
         return [(part, theta[span]) for part, span in zip(self.parts, self.spans, strict=True)]
 
@@ -173,14 +192,16 @@ class Weights:
 
     def slopes(self, theta: Array, moments: Array) -> Array:
         each = np.split(moments, np.cumsum([len(part.rows) for part in self.parts]))
-        return np.concatenate([part.slopes(own, m) for (part, own), m in zip(self.split(theta), each, strict=False)])
+        found = [part.slopes(own, m) for (part, own), m in zip(self.split(theta), each, strict=False)]
+        return np.concatenate([[], *found])
 
     def changes(self, theta: Array, step: float) -> Array:
         """The derivative of the entries in each θ, by central differences."""
         found, first = np.zeros((len(theta), len(self.rows))), 0
         for part, span in zip(self.parts, self.spans, strict=True):
             entries = slice(first, first + len(part.rows))
-            found[span, entries] = _differences(lambda own, part=part: part.precision(own)[0], theta[span], step)
+            if len(part.start):
+                found[span, entries] = _differences(lambda own, part=part: part.precision(own)[0], theta[span], step)
             first = entries.stop
         return found
 

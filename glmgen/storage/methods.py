@@ -17,7 +17,11 @@ def method_record(method: Method) -> dict[str, Any]:
     return record | {
         "count": encode(method.count),
         "temperature": method.temperature,
-        "smooths": encode([[*smooth[:3], list(smooth.test)] for smooth in method.smooths]),
+        "is_restricted": method.is_restricted,
+        "points": method.points,
+        "smooths": encode(
+            [[*smooth[:3], list(smooth.test), smooth.df_resid, list(smooth.sp)] for smooth in method.smooths]
+        ),
         "variances": encode([[*variance[:6], list(variance.correlations)] for variance in method.variances]),
         "variance_errors": errors and encode([[each.tolist() for each in errors.changes], errors.coupling.tolist()]),
     }
@@ -44,12 +48,14 @@ def read_method(record: dict[str, Any], size: int) -> Method:
         smooths=tuple(_smooth(size, *fields) for fields in decode(record["smooths"])),
         variances=tuple(_variance(*fields) for fields in decode(record["variances"])),
         variance_errors=errors,
+        is_restricted=expect(record.get("is_restricted", False), bool),
+        points=expect(record.get("points", 1), int),
     )
 
 
-def _smooth(size: int, name: Any, first: Any, edf: Any, test: Any) -> Smooth:
+def _smooth(size: int, name: Any, first: Any, edf: Any, test: Any, df_resid: Any = np.inf, sp: Any = ()) -> Smooth:
     df, statistic, p = map(float, test)
-    return Smooth(str(name), range(size)[first], float(edf), (df, statistic, p))
+    return Smooth(str(name), range(size)[first], float(edf), (df, statistic, p), float(df_resid), tuple(map(float, sp)))
 
 
 def _variance(parameter: Any, group: Any, term: Any, sd: Any, lower: Any, upper: Any, correlations: Any) -> Variance:

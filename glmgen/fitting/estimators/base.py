@@ -26,6 +26,7 @@ class Task(NamedTuple):
         columns: Those of the recipe that the objective has.
         start: The user's, in those columns.
         typical_weight: Of a row, in which the tolerance is measured. The default is the mean.
+        dispersion: That at which a classical fit holds its likelihood.
     """
 
     family: Family
@@ -37,6 +38,7 @@ class Task(NamedTuple):
     start: Array | None = None
     conventions: Conventions = Conventions.LIKELIHOOD
     typical_weight: float | None = None
+    dispersion: float = 1.0
 
     @property
     def has_prior(self) -> bool:

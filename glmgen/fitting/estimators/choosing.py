@@ -15,6 +15,7 @@ from glmgen.expander.subsets import cores_for_passes, sample_size
 from glmgen.fitting.absorbing import absorbed_levels
 from glmgen.fitting.estimators.base import Estimator, Solved, Task
 from glmgen.fitting.estimators.elastic_net import NetEstimator
+from glmgen.fitting.estimators.integration import Integration
 from glmgen.fitting.estimators.jeffreys import JeffreysEstimator
 from glmgen.fitting.estimators.plain import Plain
 from glmgen.formula.roles import Role
@@ -29,18 +30,18 @@ from glmgen.solve.maximum import read_start
 from glmgen.solve.settings import Settings
 
 
-def estimator_for(recipe: Recipe, penalty: object) -> Estimator:
+def estimator_for(recipe: Recipe, penalty: object, reml: bool = False, quadrature: int | None = None) -> Estimator:
     is_jeffreys = isinstance(penalty, str) and penalty == "jeffreys"
     if not (penalty is None or is_jeffreys or isinstance(penalty, ElasticNet)):
         raise DataError(
             f"penalty must be an ElasticNet or 'jeffreys', not {penalty!r:.80}. For an objective, give prior=."
         )
-    if recipe.has_role(Role.SMOOTH, Role.RANDOM):
+    if recipe.has_role(Role.SMOOTH, Role.RANDOM) or reml or quadrature is not None:
         if penalty is not None:
-            raise DataError("penalty= does not go with smooths or random effects, whose weights are fitted")
+            raise DataError("penalty= does not go with smooths, random effects or REML, whose weights are fitted")
         from glmgen.fitting.estimators.marginal import MarginalEstimator
 
-        return MarginalEstimator()
+        return MarginalEstimator(Integration.read(reml, quadrature))
     if isinstance(penalty, ElasticNet):
         return NetEstimator(penalty)
     return JeffreysEstimator() if is_jeffreys else Plain()

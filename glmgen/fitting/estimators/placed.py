@@ -14,21 +14,28 @@ from glmgen.formula.roles import Role
 from glmgen.formula.smooths import penalty_diagonals
 from glmgen.formula.terms import Term, Terms
 from glmgen.formula.tree import Transform
-from glmgen.penalties.weights import Effects, Grouped, Independent, Wiggliness
+from glmgen.penalties.weights import Effects, Given, Grouped, Independent, Weighted, Wiggliness, weight_at
 from glmgen.solve.curvature.dense import Cholesky
 
 
 class PlacedSmooth(NamedTuple):
-    """`diagonals` are its penalties', with a row for each of its variables."""
+    """`diagonals` are its penalties', with a row for each of its variables.
+
+    Attributes:
+        sp_units: For each of those, its weight where sp is 1 and so is the dispersion.
+        sp: The user's, if the smoothness is fixed.
+    """
 
     name: str
     slot: int
     places: Indices
     diagonals: Array
+    sp_units: Array
+    sp: Array | None
 
     @property
     def penalised(self) -> Indices:
-        return self.places[self.diagonals.any(axis=0)]
+        return self.places[(self.diagonals if self.sp is None else self.diagonals[self.sp > 0]).any(axis=0)]
 
     def among(self, columns: Indices) -> "PlacedSmooth":
         """Its straight part may be aliased, and is then left out."""
@@ -36,8 +43,16 @@ class PlacedSmooth(NamedTuple):
         places = np.searchsorted(columns, self.places[is_kept])
         return self._replace(places=places, diagonals=self.diagonals[:, is_kept])
 
-    def weighted(self, model: Likelihood, beta: Array) -> Wiggliness:
+    def weighted(self, model: Likelihood, beta: Array, dispersion: float) -> Wiggliness | Given:
+        if self.sp is not None:
+            return Given(self.places, (self.sp * self.sp_units / dispersion) @ self.diagonals)
         return Wiggliness(self.places, self.diagonals, model.total(partial(_squares, beta))[self.places])
+
+    def fitted_sp(self, weighted: Weighted, theta: Array, dispersion: float) -> Array:
+        if isinstance(weighted, Wiggliness):
+            return weight_at(theta) * weighted.units * dispersion / self.sp_units
+        assert self.sp is not None
+        return self.sp
 
 
 class PlacedRandom(NamedTuple):
@@ -102,12 +117,17 @@ def _smooths(terms: Terms, term: Term, slot: int, columns: Indices, prefix: str)
     node, by = terms.variables[term.variables[0]].node, terms.variables[term.variables[-1]].codings
     assert isinstance(node, Transform) and node.state and by
     is_centred = term.blocks[0].factors[0][1]
-    diagonals = penalty_diagonals(node.state)[:, int(is_centred) :]
+    diagonals = penalty_diagonals(node.state)[:, terms.variables[term.variables[0]].coding(is_centred).columns]
+    given = node.state.get("sp")
+    units, sp = (
+        np.array(node.state.get("sp_units", [np.nan] * len(diagonals))),
+        None if given is None else np.array(given),
+    )
     labels = [f": {level}" for level in by.levels] if by.levels else [""]
     if len(columns) != len(labels) * diagonals.shape[1]:
         raise DataError(f"in {term.label}, by= must be one column of numbers, or a factor")
     each = zip(labels, columns.reshape(len(labels), -1), strict=True)
-    return [PlacedSmooth(prefix + term.label + label, slot, places, diagonals) for label, places in each]
+    return [PlacedSmooth(prefix + term.label + label, slot, places, diagonals, units, sp) for label, places in each]
 
 
 def _check_sizes(smooths: list[PlacedSmooth], randoms: list[PlacedRandom]) -> None:

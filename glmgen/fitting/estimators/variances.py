@@ -1,12 +1,14 @@
 """What is said of the random terms once they are fitted: their variances, and whether to trust those."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from glmgen.arrays import Array, Indices
+from glmgen.arrays import Array, Indices, Mask
+from glmgen.expander import Likelihood
 from glmgen.fitting.estimators.placed import PlacedRandom
 from glmgen.fitting.estimators.weight_search import Integral, Summit
 from glmgen.inference.methods import Variance, VarianceErrors
@@ -19,11 +21,16 @@ from glmgen.solve.curvature.dense import Cholesky
 _NEGLIGIBLE = 3e-3
 _STEP = 1e-5
 # Limits this many times the estimate only say that its logarithm is far from normal.
-_WIDEST = 1000
+_WIDEST = 10
 # Of the information with a unit diagonal: an eigenvalue that gets a closer look, and one that is then taken for 0.
 _SUSPECT, _SINGULAR = 1e-2, 1e-5
 # In standard errors.
 _LARGE_SHIFT = 0.5
+# A change of the effects that the fixed terms can undo but for this share of its squares is not identified.
+_UNDONE = 1e-9
+# That is not looked for among more fixed columns than this, whose Gram matrix is dense.
+_MOST_FIXED = 2_000
+_PROFILE = "variance_intervals() gives profile limits."
 
 
 class FittedRandom(NamedTuple):
@@ -66,9 +73,9 @@ def remarks_on(term: FittedRandom, variances: Sequence[Variance]) -> list[str]:
     remarks = [f"{name} has {len(term.placed.places):,} groups."]
     if is_zero.any():
         effects = ", ".join(np.array(term.placed.effects)[is_zero])
-        remarks.append(f"In {name}, the variance of {effects} is estimated as 0.")
+        remarks.append(f"In {name}, the variance of {effects} is estimated as 0. {_PROFILE}")
     elif near_zero := [each.term for each in variances if np.isnan(each.upper)]:
-        remarks.append(f"In {name}, the variance of {', '.join(near_zero)} is too near 0 for Wald's limits.")
+        remarks.append(f"In {name}, the variance of {', '.join(near_zero)} is too near 0 for Wald's limits. {_PROFILE}")
     elif np.linalg.svd(term.effects.root(term.theta))[1].min() < _NEGLIGIBLE:
         remarks.append(f"In {name}, the effects are estimated as perfectly correlated.")
     return remarks
@@ -84,8 +91,33 @@ def variance_errors(terms: Sequence[FittedRandom], covariance: Array, places: In
     return VarianceErrors([np.einsum("am,ajk->mjk", moves[term.span], term.changes()) for term in terms], coupling)
 
 
+def confounded(model: Likelihood, is_fixed: Mask, terms: Sequence[FittedRandom], hessian: Array) -> list[str]:
+    """A caution for each effect that the fixed terms can stand in for, in every group.
+
+    Its variance is then 0 by maximum likelihood, and anything at all by REML.
+    """
+    cautions, random = [], np.random.default_rng(0)
+    for term in terms:
+        is_suspect = (term.sd == 0).any() or np.abs(hessian.diagonal()[term.span]).min() < _SUSPECT
+        if not is_suspect or not len(term.placed.places) <= is_fixed.sum() <= _MOST_FIXED:
+            continue
+        gram = model.with_columns(is_fixed).total(lambda part: part.assemble(0.0, np.eye(len(part.slices)))[1])
+        for name, places in zip(term.placed.effects, term.placed.places.T, strict=True):
+            effects = np.bincount(places, random.normal(size=len(places)), model.size)
+            products = model.gram_product(effects)
+            explained = products[is_fixed] @ Cholesky(-gram).solve(products[is_fixed])
+            if explained > (1 - _UNDONE) * (effects @ products):
+                cautions.append(
+                    f"In {term.placed.name}, the variance of {name} is not identified, for the fixed terms already give "
+                    f"each {term.placed.grouping} its own. Remove one or the other."
+                )
+    return cautions
+
+
 def unidentified(integral: Integral, summit: Summit, terms: Sequence[FittedRandom], hessian: Array) -> list[str]:
     """A caution, if the marginal likelihood is flat along some change of the variances and the dispersions."""
+    if not terms:
+        return []
     constants = np.flatnonzero(integral.constants[~integral.inner])
     places = np.r_[constants, *(term.span for term in terms)]
     scale = unit_scale(hessian.diagonal()[places])
@@ -116,11 +148,28 @@ def _is_moved(term: FittedRandom, direction: Array) -> bool:
 
 def poor_approximation(integral: Integral, summit: Summit, covariance: Array) -> list[str]:
     """A caution, if Laplace's approximation moves the maximum by much."""
+    if integral.points > 1:
+        return _too_few_points(integral, summit, covariance)
     model, laplace = integral.objective.model, summit.laplace
     shift = laplace_shift(laplace, model, integral.weights, integral.inner, summit.state, covariance)
     if not shift > _LARGE_SHIFT:
         return []
+    cure = "With one grouping, give quadrature=25. glmgen.sample does not rest on it either."
     return [
         f"Laplace's approximation is poor here, since each group says little about its own effect. It moves a variance "
-        f"by roughly {shift:.2g} standard errors, and the coefficients with it. glmgen.sample does not rest on it."
+        f"by roughly {shift:.2g} standard errors, and the coefficients with it. {cure}"
+    ]
+
+
+def _too_few_points(integral: Integral, summit: Summit, covariance: Array) -> list[str]:
+    """By Newton's step on a rule with about twice the nodes."""
+    width = sum(part.places.shape[1] for part in integral.weights.parts if isinstance(part, Effects))
+    finer = integral._replace(points=math.ceil(integral.points * 2 ** (1 / width)) + 1)
+    state = finer.laplace(summit.state.beta).solved(summit.state.x)
+    shift = 0.0 if state is None else math.sqrt(abs(state.gradient @ covariance @ state.gradient))
+    if not shift > _LARGE_SHIFT:
+        return []
+    return [
+        f"{integral.points} points of quadrature are too few: more would move the estimates by roughly {shift:.2g} "
+        "standard errors."
     ]

@@ -8,6 +8,7 @@ from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
 from glmgen.penalties.laplace import Laplace, State
+from glmgen.penalties.quadrature import Quadrature
 from glmgen.penalties.smoothness_scan import rival_weights
 from glmgen.penalties.weights import Weights
 from glmgen.solve.ending import Maximum, among_rivals, unchecked
@@ -22,15 +23,20 @@ _MOST_SCANS = 3
 
 
 class Integral(NamedTuple):
-    """An objective whose `inner` coefficients are integrated out. Its `constants` are dispersions and the like."""
+    """An objective whose `inner` coefficients are integrated out. Its `constants` are dispersions and the like.
+
+    With more than one point, each effect is integrated by adaptive quadrature.
+    """
 
     objective: Penalised
     weights: Weights
     inner: Mask
     constants: Mask
+    points: int = 1
 
     def laplace(self, beta: Array) -> Laplace:
-        return Laplace(*self, beta)
+        arguments = self.objective, self.weights, self.inner, self.constants, beta
+        return Laplace(*arguments) if self.points == 1 else Quadrature(*arguments, self.points)
 
     def as_start(self, theta: Array) -> Array:
         is_too_small = (self.weights.start != 0) & (np.abs(theta) < _LEAST_THETA)
@@ -59,6 +65,10 @@ def highest_summit(integral: Integral, beta: Array, theta: Array, settings: Sett
 def summit_from(integral: Integral, beta: Array, x: Array, settings: Settings) -> Summit:
     laplace = integral.laplace(beta)
     objective = Penalised(None, [laplace])
+    if not len(x):  # Every weight was given, and every coefficient is inner.
+        state = laplace.solved(x)
+        assert state is not None
+        return Summit(laplace, state, Maximum(objective, x, state.value, "converged", 0.0, [], np.zeros(0, bool)))
     ascent = climb(
         objective, x, Settings(max_iter=settings.max_iter, default_tolerance=settings.tolerance or _TOLERANCE)
     )
@@ -80,6 +90,8 @@ def _after_held_steps(integral: Integral, beta: Array, theta: Array) -> State:
         raise DataError(
             "the penalised likelihood has no maximum at the first smoothness or variance tried. Simplify the model."
         )
+    if not len(theta):
+        return state
     held = Penalised(None, [laplace.held(state)])
     better = climb(held, theta, Settings(tolerance=1e-2, max_iter=15), roughly=True).coef
     laplace.start_from(state)
