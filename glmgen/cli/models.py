@@ -41,6 +41,8 @@ _METHODS = ["auto", "newton", "newton-cg", "irls", "subsampled", "bfgs", "lbfgs"
 @click.option("--l1-ratio", type=click.FloatRange(0, 1), help="Its share on the absolute values.  [default: 1]")
 @click.option("--cv", type=click.IntRange(2), metavar="FOLDS", help="Choose its strength by cross-validation.")
 @click.option("--jeffreys", is_flag=True, help="Add Jeffreys' penalty, which keeps estimates finite under separation.")
+@click.option("--reml", is_flag=True, help="Fit random effects by REML.")
+@click.option("--quadrature", type=click.IntRange(1), metavar="POINTS", help="Or by adaptive quadrature.")
 @click.option(
     "--cov", type=click.Choice(["observed", "expected", "HC0", "HC1", "HC2", "HC3", "HC0-t", "HC1-t"]),
     help="The kind of standard errors, which a saved model keeps.",

@@ -30,7 +30,7 @@ from glmgen.model.features import trials_of
 _NAME = r"""`([^`]+)`|"([^"]+)"|'([^']+)'|([^\W\d][\w.]*+)(?!\()"""
 _GROUPING = r"\|([^()|]+)\)"
 _SHARED = ("freq_weights", "absorb", "start", "method", "linear_solver", "max_iter", "backend")
-_NOT_CLASSICAL = ("formulas", "prior_sd", "prior_mean", "block_diagonal", "tolerance", "seed")
+_NOT_CLASSICAL = ("formulas", "prior_sd", "prior_mean", "block_diagonal", "tolerance", "seed", "reml", "quadrature")
 
 
 def fit_file(path: str, formula: str, options: dict[str, Any]) -> "gg.Fit":

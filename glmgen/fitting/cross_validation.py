@@ -1,7 +1,8 @@
 """Score each alpha of an elastic net on observations that were held out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,12 +49,41 @@ class Folds(NamedTuple):
             held[is_dealt] = dealt
         return held
 
+    def trained_on(self, fold: int, part: Expansion) -> Array:
+        return part.data.or_ones(part.data.counts) - self.held_out(fold, part)
 
-def read_folds(cv: Any, seed: int, model: Likelihood, inputs: Inputs) -> Folds:
+
+class Splits(NamedTuple):
+    """Folds as scikit-learn gives them: for each, the numbers of the rows to fit, and of those to score."""
+
+    pairs: list[tuple[Indices, Indices]]
+
+    @property
+    def number(self) -> int:
+        return len(self.pairs)
+
+    def held_out(self, fold: int, part: Expansion) -> Array:
+        return _among(self.pairs[fold][1], part)
+
+    def trained_on(self, fold: int, part: Expansion) -> Array:
+        return _among(self.pairs[fold][0], part)
+
+
+def _among(rows: Indices, part: Expansion) -> Array:
+    numbers = np.asarray(part.data.numbers)
+    return part.data.or_ones(part.data.counts) * np.bincount(rows, minlength=numbers.max() + 1)[numbers]
+
+
+def read_folds(cv: Any, seed: int, model: Likelihood, inputs: Inputs) -> Folds | Splits:
+    folds: Folds | Splits
     if isinstance(cv, int | np.integer):
         folds = _random_folds(int(cv), seed, model, inputs.n_given)
     elif not model.is_local:
         raise DataError("on Dask, cv must be a number of folds")
+    elif hasattr(cv, "get_n_splits"):
+        folds = _by_a_splitter(cv, model.in_memory)
+    elif isinstance(cv, Iterator) or (isinstance(cv, list) and cv and isinstance(cv[0], tuple)):
+        folds = _read_splits(cv, inputs.n_given)
     else:
         rows = Training(
             model, np.ones(model.size, bool), np.zeros(model.size), None, inputs.n_given, frame=inputs.frame
@@ -65,6 +95,28 @@ def read_folds(cv: Any, seed: int, model: Likelihood, inputs: Inputs) -> Folds:
     if folds.number > _MOST_FOLDS:
         raise DataError(f"cross-validation takes at most {_MOST_FOLDS:,} folds, not {folds.number:,}")
     return folds
+
+
+def _by_a_splitter(splitter: Any, model: Expansion) -> Splits:
+    """It is shown the complete rows' responses."""
+    numbers = np.asarray(model.data.numbers)
+    try:
+        pairs = list(islice(splitter.split(numbers[:, None], model.y), _MOST_FOLDS + 1))
+    except ValueError as error:
+        advice = "One that needs groups can be given as cv=splitter.split(data, groups=…)."
+        raise DataError(f"the splitter for cv= failed: {error} {advice}") from None
+    return Splits([(numbers[train], numbers[test]) for train, test in pairs])
+
+
+def _read_splits(given: Iterable[Any], n_given: int) -> Splits:
+    pairs = [tuple(map(np.asarray, pair)) for pair in islice(given, _MOST_FOLDS + 1)]
+    for pair in pairs:
+        are_rows = (
+            rows.ndim == 1 and rows.dtype.kind in "iu" and ((rows >= 0) & (rows < n_given)).all() for rows in pair
+        )
+        if len(pair) != 2 or not all(are_rows):
+            raise DataError("each split for cv= must be two arrays of row numbers: those to fit, and those to score")
+    return Splits([(train.astype(np.intp), test.astype(np.intp)) for train, test in pairs])
 
 
 def _random_folds(count: int, seed: int, model: Likelihood, n_given: int) -> Folds:
@@ -87,7 +139,9 @@ def _scattered(count: int, seed: int, part: Expansion) -> Indices:
     return (((np.asarray(part.data.numbers) + seed) * _GOLDEN_RATIO) % 1 * count).astype(np.intp)
 
 
-def cross_validate(task: Task, net: ElasticNet, whole: Net, alphas: Array, tolerance: float, folds: Folds) -> Array:
+def cross_validate(
+    task: Task, net: ElasticNet, whole: Net, alphas: Array, tolerance: float, folds: Folds | Splits
+) -> Array:
     """For each alpha, the mean log-likelihood and its standard error. A held scale is the same for all of them."""
     model, weights = task.objective.model, np.zeros(folds.number)
     sums, saturated, left_out = np.full((folds.number, len(alphas)), np.nan), np.zeros(folds.number), 0.0
@@ -119,11 +173,13 @@ def cross_validate(task: Task, net: ElasticNet, whole: Net, alphas: Array, toler
         return np.c_[shares @ scores, np.sqrt(shares @ (gaps - shares @ gaps) ** 2 / (len(shares) - 1))]
 
 
-def _without_fold(folds: Folds, fold: int, part: Expansion) -> Expansion:
-    return part.replace(counts=part.data.or_ones(part.data.counts) - folds.held_out(fold, part))
+def _without_fold(folds: Folds | Splits, fold: int, part: Expansion) -> Expansion:
+    return part.replace(counts=folds.trained_on(fold, part))
 
 
-def _scores(family: Family | None, folds: Folds, fold: int, coef: Array, drift: Array, part: Expansion) -> list[float]:
+def _scores(
+    family: Family | None, folds: Folds | Splits, fold: int, coef: Array, drift: Array, part: Expansion
+) -> list[float]:
     """The weight that cannot be scored, and the weight that can; then log-likelihoods of the latter.
 
     The first is the saturated model's, if a `family` is given. The others are for each row of `coef`.

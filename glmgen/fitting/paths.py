@@ -85,7 +85,8 @@ def fit_path(
         n_alphas: How many, evenly spaced in the logarithm, from the least at which every slope is 0.
         min_ratio: The last over the first. The default is 0.0001, or 0.01 with more columns than rows.
         alphas: The alphas themselves.
-        cv: The number of folds, or a column or an array with each row's fold. Given a number, the observations that a
+        cv: The number of folds; a column or an array with each row's fold; or a scikit-learn splitter, or its splits.
+            Given a number, the observations that a
             row stands for are dealt among the folds.
         formulas: With matrices, "~ 0" holds a later parameter's predictor at 0, and "~ 1" fits a constant.
         seed: Chooses the folds.

@@ -30,7 +30,8 @@ class Predicting(Holder):
         """Predict for a frame (or matrices, after `fit_matrix`), or for the fitted rows. Dask data gets a lazy result.
 
         Args:
-            kind: "mean", "variance" or "link" give arrays; "parameters" and class "probabilities" give frames.
+            kind: "mean", "variance" or "link" give arrays; "parameters" and class "probabilities" give frames. So
+                does "terms", with each term's share of the predictor.
             known: Replaces the columns or values that the fit used. Needed if it was given arrays.
             offset: Likewise.
             weights: Likewise, for the variance of a fit by `glm`.

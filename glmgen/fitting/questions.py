@@ -23,18 +23,20 @@ class Questions(Holder):
     """In each method, `cov` and `cluster` choose the covariance, as they do in `Fit.cov`."""
 
     def anova(
-        self, kind: str = "drop", test: str | None = None, *, cov: str | None = None, cluster: RowValues = None
-    ) -> "pd.DataFrame":
+        self, kind: str = "drop", test: str | None = None, *, cov: str | None = None, cluster: RowValues = None,
+        sums_of_squares: bool = False,
+    ) -> "pd.DataFrame":  # fmt: skip
         """A test of each term but the intercept, with `df`, `statistic` and `p`.
 
         Args:
             kind: "drop" tests each term after all that do not contain it (type II), and "sequential" after those
                 before it (type I).
             test: "lr", the likelihood ratio; "F", the default where `glm` estimated a dispersion; or "wald", the
-                default with `cov`, `cluster`, a prior or smooths.
+                default with `cov`, `cluster`, a prior or smooths. After REML, the ratios are by maximum likelihood.
+            sums_of_squares: Add a column of them, for a Gaussian `glm`.
         """
         errors = self._errors(cov, cluster, is_whole=False)
-        return anova(errors, kind, test, partial(refit, errors.estimate))
+        return anova(errors, kind, test, partial(refit, errors.estimate), sums_of_squares)
 
     def test(
         self, hypothesis: Any, values: Any = 0.0, *, cov: str | None = None, cluster: RowValues = None
@@ -90,20 +92,24 @@ class Questions(Holder):
 
     def marginal_means(
         self, by: str | Sequence[str], kind: str = "mean", contrast: str | None = None, *,
-        at: Mapping[str, Any] | None = None, level: float = 0.95, cov: str | None = None, cluster: RowValues = None,
+        within: str | Sequence[str] | None = None, ratio: bool = False, at: Mapping[str, Any] | None = None,
+        level: float = 0.95, cov: str | None = None, cluster: RowValues = None,
     ) -> "pd.DataFrame":  # fmt: skip
         """A value for each level of one factor or several, with the predictors averaged equally over other factors.
 
         Args:
-            kind: "mean", "link", class "probabilities", or a parameter's name.
+            kind: "mean", "link", class "probabilities", or a parameter's name. "response" undoes a transformation of
+                the response, so after log(y) ~ … it gives geometric means of y.
             contrast: "pairwise" gives all differences, with Tukey's p and limits. "reference" gives those from the
                 first level, with Šidák's.
+            within: Other factors, in each of whose levels the contrasts are made. by="a | b" says the same.
+            ratio: Give the contrasts as ratios. With kind="link" they are exp of the differences, such as odds ratios.
             at: Values for some variables. A number is otherwise held at its mean. Random effects are held at 0.
         """
-        from glmgen.inference.marginal_means import marginal_means
+        from glmgen.inference.marginal_means import Comparison, marginal_means
 
         self._with("spreads")
-        return marginal_means(self._errors(cov, cluster), by, kind, contrast, at, level)
+        return marginal_means(self._errors(cov, cluster), by, within, kind, Comparison.read(contrast, ratio, level), at)
 
     def influence(self) -> "pd.DataFrame":
         """The `leverage` and `cooks_distance` of each fitted row."""

@@ -1,4 +1,4 @@
-"""The bases of `s`, `te` and `ti`: cubic splines, turned so that every penalty is diagonal and the first column is 1."""
+"""The bases of `s`, `te` and `ti`: cubic splines, turned so that penalties are diagonal and the first column is 1."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -17,6 +17,7 @@ from glmgen.inference.information import dispersion_ratio
 from glmgen.inference.methods import Question
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inference.wald import quadratic_form
+from glmgen.model.exponential import is_least_squares
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +41,9 @@ class Loss(NamedTuple):
     df: int
 
 
-def anova(errors: Uncertainty, kind: str, test: str | None, refit: Refit) -> "pd.DataFrame":
+def anova(
+    errors: Uncertainty, kind: str, test: str | None, refit: Refit, sums_of_squares: bool = False
+) -> "pd.DataFrame":
     import pandas as pd
 
     estimate, terms = errors.estimate, _terms(errors.estimate)
@@ -74,6 +77,10 @@ def anova(errors: Uncertainty, kind: str, test: str | None, refit: Refit) -> "pd
             rows.append([term.label, df, statistic, chdtrc(df, statistic)])
     table = pd.DataFrame(rows, columns=["term", "df", "statistic", "p"]).set_index("term")
     table.columns.name = {"lr": "likelihood ratio", "F": "F", "wald": "Wald's F" if is_f else "Wald"}[test]
+    if sums_of_squares:
+        if test != "F" or not is_least_squares(estimate.family):
+            raise DataError("sums of squares go with the F tests of a Gaussian glm")
+        table["sum_of_squares"] = table.statistic * table.df * estimate.statistics["dispersion"]
     return table
 
 

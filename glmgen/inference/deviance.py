@@ -19,7 +19,7 @@ from glmgen.kernels.compiling import compile
 from glmgen.kernels.concavity import proved_concavity
 from glmgen.model.exponential import exponential_form
 from glmgen.model.family import Family
-from glmgen.model.features import is_loss, open_ends, seen_flag
+from glmgen.model.features import is_loss, open_ends, point_masses, seen_flag
 from glmgen.solve.maximum import maximum_of_any_rank
 from glmgen.solve.saturated import row_maxima
 from glmgen.solve.settings import Settings
@@ -30,6 +30,12 @@ def statistic(estimate: Estimate, rows: Training, name: str) -> float | None:
     family = estimate.family
     if name == "events":
         return _events(family, rows.whole)
+    if name == "censored":
+        return _censored(family, rows.whole)
+    if name == "at_masses":
+        return _at_masses(family, rows.whole)
+    if name == "null_df":
+        return float(estimate.nobs - _intercepts(rows.model)[0]) if estimate.method.is_classical else None
     if name == "null_loglik":
         return _null_loglik(estimate, rows)
     if not all(estimate.recipe.constant[1:]):
@@ -66,6 +72,26 @@ def _events(family: Family, model: Likelihood) -> float | None:
     if len(codes := family.support.classes()) != 2:
         return None
     return float(model.total(lambda part: (part.data.observations * (part.y == codes[1])).sum()))
+
+
+def _censored(family: Family, model: Likelihood) -> float | None:
+    """The observations that a flag marks as not seen exactly."""
+    if (flag := seen_flag(family)) is None:
+        return None
+    name, value = flag
+    return float(model.total(lambda part: (part.data.observations * (part.known[name] != value)).sum()))
+
+
+def _at_masses(family: Family, model: Likelihood) -> float | None:
+    """The observations of a continuous family that are at a point mass, such as a censoring limit."""
+    if not (masses := point_masses(family)):
+        return None
+
+    def count(part: Expansion) -> float:
+        are_at = [part.y == (part.known[at] if isinstance(at, str) else at) for at in masses]
+        return (part.data.observations * np.any(are_at, axis=0)).sum()
+
+    return float(model.total(count))
 
 
 def _null_loglik(estimate: Estimate, rows: Training) -> float | None:

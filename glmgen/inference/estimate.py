@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from glmgen.data.frame import Frame
     from glmgen.solve.curvature.base import Curvature
 
-STATISTICS = ("dispersion", "deviance", "null_deviance", "null_loglik", "events")
+STATISTICS = ("dispersion", "deviance", "null_deviance", "null_loglik", "events", "censored", "at_masses", "null_df")
 _WITNESS_ROWS = 256
 # The first predictor of a row whose absorbed level has an infinite effect.
 FAR = 40.0

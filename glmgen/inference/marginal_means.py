@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander import Categorical
 from glmgen.expander.memory import require_room
 from glmgen.formula.roles import Role
+from glmgen.inference.back_transform import on_the_responses_scale
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.intervals import confidence_limits
 from glmgen.inference.prediction import needed_known
@@ -31,40 +32,51 @@ _TUKEY_POINTS = 100
 _SMALLEST_PLAIN_P = 1e-9
 
 
+class Comparison(NamedTuple):
+    """`contrast` is None for the means themselves."""
+
+    contrast: str | None
+    is_ratio: bool
+    level: float
+
+    @staticmethod
+    def read(contrast: str | None, ratio: bool, level: float) -> "Comparison":
+        if contrast not in (None, "pairwise", "reference"):
+            raise DataError(f"contrast must be None, 'pairwise' or 'reference', not {contrast!r}")
+        if ratio and contrast is None:
+            raise DataError("ratio=True goes with contrast='pairwise' or 'reference'")
+        return Comparison(contrast, bool(ratio), level)
+
+
 def marginal_means(
     errors: Uncertainty,
     by: str | Sequence[str],
+    within: str | Sequence[str] | None,
     kind: str,
-    contrast: str | None,
+    comparison: Comparison,
     at: Mapping[str, Any] | None,
-    level: float,
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    estimate = errors.estimate
-    typical, every = Typical(estimate, at), explanatory(estimate.recipe)
-    names = ([by] if by in every else [part.strip() for part in by.split(":")]) if isinstance(by, str) else list(by)
-    if contrast not in (None, "pairwise", "reference"):
-        raise DataError(f"contrast must be None, 'pairwise' or 'reference', not {contrast!r}")
-    for name in names or [""]:
-        if name not in every:
-            raise DataError(f"the model has no variable {name!r}. {suggestion(name, every)}")
-        if name not in typical.factors and name not in (at or {}):
-            raise DataError(f"{name} is a number, so give its values, as in at={{{name!r}: [1, 2]}}")
+    estimate, level = errors.estimate, comparison.level
+    typical = Typical(estimate, at)
+    outer, inner = _read_factors(estimate, typical, by, within, at or {})
+    names = [*outer, *inner]
     _check_size(estimate, math.prod(len(typical.values[name]) for name in names))
-    cells = list(product(*(typical.values[name] for name in names)))
-    index = (
-        pd.MultiIndex.from_tuples(cells, names=names)
-        if len(names) > 1
-        else pd.Index([x for (x,) in cells], name=names[0])
-    )
-    matrix, u = _averaged(estimate, typical, names, len(cells))
+    index = _index(typical, names)
+    matrix, u = _averaged(estimate, typical, names, len(index))
+
+    is_undone = kind == "response" and kind not in estimate.family.parameter_names
+    kind = "mean" if is_undone else kind
     slots, tables = np.repeat(range(u.shape[1]), estimate.recipe.widths), {}
     for quantity in chosen_quantities(estimate, _rows(estimate, typical, kind, len(u)), kind):
+        quantity = on_the_responses_scale(quantity, estimate.recipe.response, u) if is_undone else quantity
         values, slopes = quantity.values(u), quantity.slopes(u)
         covariance = errors.of(np.nan_to_num(matrix * slopes[:, slots]))
-        if contrast:
-            tables[quantity.label] = _contrasts(errors, values, covariance, cells, contrast, level)
+        if comparison.contrast:
+            if comparison.is_ratio and kind != "link":
+                values, covariance = _as_logs(values, covariance)
+            tables[quantity.label] = _contrasts_within(errors, values, covariance, typical, outer, inner, comparison)
             continue
         stderr = errors.roots(covariance.diagonal()) + 0 * values
         tables[quantity.label] = table = errors.table(values, stderr, level, index)
@@ -73,6 +85,63 @@ def marginal_means(
             table["p"] = np.nan
             table.columns.name = "no p: it cannot be 0"
     return pd.concat(tables, names=["class"]) if kind == "probabilities" else next(iter(tables.values()))
+
+
+def _read_factors(
+    estimate: Estimate, typical: Typical, by: Any, within: Any, at: Mapping[str, Any]
+) -> tuple[list[str], list[str]]:
+    """Those that the others are compared within, and the others."""
+    every = explanatory(estimate.recipe)
+
+    def read(given: str | Sequence[str]) -> list[str]:
+        if not isinstance(given, str):
+            return list(given)
+        return [given] if given in every else [part.strip() for part in given.split(":")]
+
+    if isinstance(by, str) and by not in every and "|" in by and within is None:
+        by, _, within = (part.strip() for part in by.partition("|"))
+    outer, inner = [] if within is None else read(within), read(by) or [""]
+    for name in (*inner, *outer):
+        if name not in every:
+            raise DataError(f"the model has no variable {name!r}. {suggestion(name, every)}")
+        if name not in typical.factors and name not in at:
+            raise DataError(f"{name} is a number, so give its values, as in at={{{name!r}: [1, 2]}}")
+    if len({*outer, *inner}) < len(outer) + len(inner):
+        raise DataError("a variable can stand only once among by= and within=")
+    return outer, inner
+
+
+def _index(typical: Typical, names: list[str]) -> "pd.Index":
+    import pandas as pd
+
+    if len(names) == 1:
+        return pd.Index(typical.values[names[0]], name=names[0])
+    return pd.MultiIndex.from_tuples(list(product(*(typical.values[name] for name in names))), names=names)
+
+
+def _as_logs(values: Array, covariance: Array) -> tuple[Array, Array]:
+    if (values <= 0).any():
+        raise DataError(f"ratios need positive means, but one is {np.nanmin(values):.4g}")
+    return np.log(values), covariance / np.nan_to_num(np.outer(values, values), nan=1.0)
+
+
+def _contrasts_within(
+    errors: Uncertainty,
+    values: Array,
+    covariance: Array,
+    typical: Typical,
+    outer: list[str],
+    inner: list[str],
+    comparison: Comparison,
+) -> "pd.DataFrame":
+    """Each level of the `outer` factors has its own family of contrasts, as in emmeans."""
+    import pandas as pd
+
+    cells, tables = list(product(*(typical.values[name] for name in inner))), []
+    for first in range(0, len(values), len(cells)):
+        own = slice(first, first + len(cells))
+        tables.append(_contrasts(errors, values[own], covariance[own, own], cells, comparison))
+    return pd.concat(tables, keys=list(_index(typical, outer)), names=outer) if outer else tables[0]
 
 
 def _check_size(estimate: Estimate, count: int) -> None:
@@ -142,12 +211,13 @@ def _rows(estimate: Estimate, typical: Typical, kind: str, count: int) -> Rows:
 
 
 def _contrasts(
-    errors: Uncertainty, values: Array, covariance: Array, cells: list[Any], kind: str, level: float
+    errors: Uncertainty, values: Array, covariance: Array, cells: list[Any], comparison: Comparison
 ) -> "pd.DataFrame":
     """All pairs have Tukey's p-values and limits, and those with the first level have Šidák's."""
     import pandas as pd
     from scipy.stats import studentized_range
 
+    kind, level, sign = comparison.contrast, comparison.level, "/" if comparison.is_ratio else "-"
     if (count := len(cells)) < 2:
         raise DataError("a contrast needs at least two levels")
     a, b = np.triu_indices(count, 1) if kind == "pairwise" else (np.arange(1, count), np.zeros(count - 1, np.intp))
@@ -158,7 +228,7 @@ def _contrasts(
         gaps,
         stderr,
         level,
-        pd.Index([f"{labels[j]} - {labels[k]}" for j, k in zip(a, b, strict=True)], name="contrast"),
+        pd.Index([f"{labels[j]} {sign} {labels[k]}" for j, k in zip(a, b, strict=True)], name="contrast"),
     )
     with np.errstate(all="ignore"):
         if kind == "pairwise" and count > 2:
@@ -171,7 +241,12 @@ def _contrasts(
         else:
             margin = errors.margin(level ** (1 / len(a)))
             table["p"] = -np.expm1(len(a) * np.log1p(-table.p))
-    return table.assign(lower=gaps - margin * stderr, upper=gaps + margin * stderr)
+    table = table.assign(lower=gaps - margin * stderr, upper=gaps + margin * stderr)
+    if comparison.is_ratio:
+        with np.errstate(over="ignore"):
+            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        table["stderr"] *= table.estimate
+    return table
 
 
 def _tukey(statistics: Array, count: int, errors: Uncertainty) -> Array:

@@ -20,6 +20,7 @@ from glmgen.inference.methods import Marginal
 from glmgen.inference.quantities import Quantity, averaged_quantities, quantities
 from glmgen.inference.row_laws import Averaged, Conditional
 from glmgen.inference.targets import NewEffects, Target, fitted_rows_for, rows_for, variances_of
+from glmgen.inference.term_shares import Share, shares
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.inputs.arguments import Data, Given, RowValues
 from glmgen.inputs.new_rows import NewRows, read_new_rows, renewed
@@ -30,7 +31,7 @@ from glmgen.model.features import uncensored
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = ("mean", "link", "parameters", "variance", "probabilities")
+KINDS = ("mean", "link", "parameters", "variance", "probabilities", "terms")
 INTERVAL = ["estimate", "stderr", "lower", "upper"]
 Predicted: TypeAlias = "Array | pd.DataFrame"
 
@@ -39,6 +40,7 @@ def predicted(
     estimate: Estimate, data: Data, given: Given[RowValues], purpose: str, target: Target = Target.FITTED_GROUPS
 ) -> "Prediction":
     """For new data, or the fit's own rows. `purpose` is a kind, "quantiles", "density" or "score"."""
+    purpose = "link" if purpose == "terms" else purpose
     if estimate.has_wrong_total and purpose not in ("link", "parameters", "score"):
         problem = f"the density of {estimate.family.name!r} does not total 1"
         warn(GlmgenWarning(f"{problem}, so this is not of the response's own distribution. The summary says more."))
@@ -102,17 +104,24 @@ class Prediction:
             self.point, self.law = np.c_[self.u, variances], Averaged(estimate.family, rows.data)
 
     def values(self, kind: str) -> Predicted:
+        if kind == "terms":
+            return self._of_terms(lambda share: share.values(self.estimate))
         if kind != "variance":
             return self._of_each(kind, lambda quantity: self.at_limits(quantity.values))
         self.estimate.require_distribution("predicted variance", warns=self.estimate.family.variance is None)
         return self.spread(lambda: self.at_limits(self.law.variance))
 
     def stderr(self, kind: str, errors: Uncertainty) -> Predicted:
+        if kind == "terms":
+            return self._of_terms(lambda share: share.stderr(errors))
         return self._of_each(kind, lambda quantity: self.errors_of(errors, quantity.slopes(self.point)))
 
     def intervals(self, kind: str, errors: Uncertainty, level: float) -> "pd.DataFrame":
         """With a group of columns for each parameter or class, where the kind has several."""
         import pandas as pd
+
+        if kind == "terms":
+            return self._intervals_of_terms(errors, level)
 
         def table(quantity: Quantity) -> Array:
             values, slopes = self.at_limits(quantity.values), quantity.slopes(self.point)
@@ -172,6 +181,21 @@ class Prediction:
             own[:, None] * np.column_stack([X.matvec(move) for move in moves[span].T]) for X, span, own in slots
         )
         return np.sum(direct * (direct + 2 * coupled), axis=1)
+
+    def _of_terms(self, compute: Callable[[Share], Array]) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(
+            {share.name: self.spread(partial(compute, share)) for share in shares(self.estimate, self.rows)}
+        )
+
+    def _intervals_of_terms(self, errors: Uncertainty, level: float) -> "pd.DataFrame":
+        import pandas as pd
+
+        values = self._of_terms(lambda share: share.values(self.estimate))
+        stderr = self._of_terms(lambda share: share.stderr(errors))
+        tables = {name: errors.table(values[name], stderr[name], level, None)[INTERVAL] for name in values}
+        return pd.concat(tables, axis=1)
 
     def _quantities(self, kind: str) -> list[Quantity]:
         if kind == "variance":

@@ -106,9 +106,16 @@ def chosen_quantities(estimate: Estimate, data: Rows, kind: str) -> list[Quantit
 
 def _warn_of_codes(estimate: Estimate) -> None:
     labels, codes = estimate.recipe.classes or [], estimate.family.support.classes()
-    if len(labels) > 2 and are_numbers(labels) and labels != codes:
+    if len(labels) > 2 and _as_numbers(labels) not in (None, codes):
         problem = f"a mean of {estimate.recipe.response} is that of its codes {listed(codes, 5)}, not of its labels"
         warn(GlmgenWarning(f"{problem}. Ask for kind='probabilities', or give the response as plain numbers."))
+
+
+def _as_numbers(labels: list[Any]) -> list[float] | None:
+    try:
+        return [float(label) for label in labels]
+    except (TypeError, ValueError):
+        return None
 
 
 def are_numbers(labels: list[Any]) -> bool:

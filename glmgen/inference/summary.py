@@ -6,20 +6,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from glmgen.distributions.classes import has_class_logits
 from glmgen.distributions.distribution import distribution
 from glmgen.formula.roles import Role
-from glmgen.inference.estimate import STATISTICS, Estimate
+from glmgen.inference.criterion import criterion_of
+from glmgen.inference.estimate import Estimate
 from glmgen.inference.groups import name_of_test
 from glmgen.inference.methods import Conventions, Question
 from glmgen.inference.notes import aliased_note, class_note, maxima_note, outcome
-from glmgen.inference.thresholds import thresholds
+from glmgen.inference.thresholds import link_name, thresholds
 from glmgen.inference.uncertainty import Uncertainty, coefficient_table
 from glmgen.kernels.compiling import choose_backend
-from glmgen.model.exponential import exponential_form
-from glmgen.model.features import has_kinks
+from glmgen.model.exponential import exponential_form, is_least_squares
+from glmgen.model.features import has_kinks, is_loss
 from glmgen.pickling import recorded_fields
 from glmgen.templating import render
 from glmgen.wording import counted
@@ -67,9 +68,12 @@ def _line(row: list[str], widths: list[int]) -> str:
 
 
 def shown_statistics(fit: Estimate) -> list[str]:
-    """Deviances are shown only where their difference is a test's statistic."""
-    is_classical = fit.method.is_classical or (len(fit.family.links) == 1 and exponential_form(fit.family) is not None)
-    return ["dispersion", "events", *(STATISTICS[1:3] if is_classical else ["null_loglik"])]
+    """Deviances are shown only where their difference is a test's statistic, or a share of them is a smooth's."""
+    is_exponential = len(fit.family.links) == 1 and exponential_form(fit.family) is not None
+    has_deviances = fit.method.is_classical or is_exponential or (fit.smooths and not is_loss(fit.family))
+    shown = ["dispersion", "events", "censored", "at_masses"]
+    shown += ["deviance", "null_deviance"] if has_deviances else ["null_loglik"]
+    return [*shown, "null_df"] if fit.method.is_classical and is_least_squares(fit.family) else shown
 
 
 def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
@@ -78,10 +82,14 @@ def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
     cuts, constants, slots = thresholds(fit), _constant_slots(fit), []
     has_logits = fit.family.support.discrete and has_class_logits(fit.family, choose_backend("auto"))
     classes = recipe.classes or [f"{code:g}" for code in fit.family.support.classes()]
-    for slot, (name, link) in enumerate(zip(parameters, fit.family.links.values(), strict=True)):
+    for slot, name in enumerate(parameters):
         own = [(term, row) for (of, term), row in zip(fit.shown_names, table.to_numpy(), strict=True) if of == name]
         rows = [_cells(term, *row) for term, row in own if not (cuts and term == "Intercept")]
-        heading = f"{name} ({classes[slot + 1]} against {classes[0]})" if has_logits else f"{name} ({link.name} link)"
+        heading = (
+            f"{name} ({classes[slot + 1]} against {classes[0]})"
+            if has_logits
+            else f"{name} ({link_name(fit.family, slot)} link)"
+        )
         rows = [row for row, is_kept in zip(rows, _are_fixed(fit, slot, len(rows)), strict=True) if is_kept]
         if rows and (has_logits or slot not in constants):
             slots.append((heading + ("" if recipe.terms is None else f": {recipe.terms[slot].text}"), rows))
@@ -96,6 +104,7 @@ def summarise(errors: Uncertainty, exponentiate: bool) -> Summary:
         tables.insert(0, ("Thresholds", _OWN_SCALE, [_plain(*row[:5]) for row in limits.itertuples()]))
     elif constants and not has_logits:
         tables.insert(0, ("Constant parameters", _OWN_SCALE, _on_own_scale(errors, constants)))
+    tables += _sums_of_squares(errors)
     notes = [*_source(errors), *fit.remarks, *class_note(fit), *aliased_note(fit), outcome(fit), *maxima_note(fit)]
     tests = [f"{letter} value", f"Pr(>|{letter}|)"]
     header = ["", "exp(coef)" if exponentiate else "Estimate", "Std. Error", *tests, "2.5%", "97.5%", ""]
@@ -111,6 +120,8 @@ def _are_fixed(fit: Estimate, slot: int, count: int) -> list[bool]:
 def _title(fit: Estimate) -> str:
     title = "Classical GLM" if fit.method.is_classical else fit.method.title
     events = "" if (count := fit.statistics.get("events")) is None else f", {counted(count, 'event')}"
+    if censored := fit.statistics.get("censored"):
+        events += f", {censored:,.10g} censored"
     dropped = f" ({counted(fit.n_dropped, 'row')} with missing values dropped)" if fit.n_dropped else ""
     family = f"quasi-{fit.family.name}" if fit.method.conventions is Conventions.QUASI else fit.family.name
     return f"{title}: {family}, {counted(fit.nobs, 'observation')}{events}{dropped}"
@@ -173,6 +184,24 @@ def _penalty_tables(errors: Uncertainty) -> Iterator[Table]:
         yield "Random effects", ["", "Std. Dev.", "2.5%", "97.5%", "Corr." * any(row[4] for row in rows), ""], rows
 
 
+def _sums_of_squares(errors: Uncertainty) -> list[Table]:
+    """Of least squares, with the F test of all the terms. That holds only for the fit's own errors."""
+    fit = errors.estimate
+    residual, total, null_df = map(fit.statistics.get, ("deviance", "null_deviance", "null_df"))
+    if "null_df" not in shown_statistics(fit) or not (residual and total and null_df) or fit.method.edf is not None:
+        return []
+    if not 0 < fit.df_resid < null_df:
+        return []
+    df, explained = null_df - fit.df_resid, total - residual
+    ratio = (explained / df) / (residual / fit.df_resid)
+    test = [f"{ratio:.5g}", *_p(fdtrc(df, fit.df_resid, max(ratio, 0)))] if errors.is_own else ["-", "-", ""]
+    rows = [
+        ["Model", f"{df:,.10g}", _figure(explained), _figure(explained / df), *test],
+        ["Residual", f"{fit.df_resid:,.10g}", _figure(residual), _figure(residual / fit.df_resid), "", "", ""],
+    ]
+    return [("Sums of squares", ["", "df", "Sum Sq", "Mean Sq", "F", "p", ""], rows)]
+
+
 def _plain(name: str, value: float, error: float, lower: float, upper: float) -> list[str]:
     return [
         name,
@@ -195,12 +224,25 @@ def _cells(term: str, coef: float, error: float, statistic: float, p: float, low
 
 def _figures(fit: Estimate) -> list[str]:
     figures, statistics = [], {name: fit.statistics.get(name) for name in shown_statistics(fit)}
-    dispersion, deviance, null_deviance, null_loglik, _ = map(statistics.get, STATISTICS)
+    dispersion, deviance, null_deviance, null_loglik = map(
+        statistics.get, ("dispersion", "deviance", "null_deviance", "null_loglik")
+    )
+    if at_masses := statistics["at_masses"]:
+        figures.append(f"Censored at a limit, or at another point mass: {counted(at_masses, 'observation')}")
     if not math.isnan(fit.loglik):
-        figures.append(f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}")
+        is_restricted = criterion_of(fit).likelihood == "restricted"
+        figures.append(
+            f"{'Restricted log' if is_restricted else 'Log'}-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
+        )
     if deviance is not None and not fit.has_random_effects:
         null = "" if null_deviance is None else f"   Null deviance {_figure(null_deviance)}"
         figures.append(f"Deviance {_figure(deviance)} on {round(fit.df_resid, 2):,.10g} degrees of freedom{null}")
+    if deviance is not None and null_deviance and not fit.has_random_effects:
+        if (null_df := statistics.get("null_df")) and fit.df_resid > 0:
+            adjusted = 1 - (deviance / fit.df_resid) / (null_deviance / null_df)
+            figures.append(f"R-squared {1 - deviance / null_deviance:.4f}   Adjusted R-squared {adjusted:.4f}")
+        if fit.smooths:
+            figures.append(f"Deviance explained {1 - deviance / null_deviance:.1%}")
     if null_loglik is not None and (df := fit.n_parameters - np.count_nonzero(fit.recipe.widths)) > 0:
         ratio = max(2 * (fit.loglik - null_loglik), 0.0)
         p = _p(chdtrc(df, ratio))[0]

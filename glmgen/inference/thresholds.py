@@ -8,8 +8,26 @@ from glmgen.arrays import Array, Indices
 from glmgen.distributions.inversion import least_double
 from glmgen.inference.estimate import Estimate
 from glmgen.kernels.compiling import compile
+from glmgen.model.family import Family
+from glmgen.model.links import as_link
 
 _FARTHEST = 200.0
+_OF_PROBABILITIES = ("logit", "probit", "cauchit", "cloglog", "loglog")
+_TRIED = (-1.3, 0.4, 2.1)
+
+
+def link_name(family: Family, slot: int) -> str:
+    """A cumulative model's first predictor stands in its density as it is, and its true link is that of the classes."""
+    own, codes = family.links[family.parameters[slot]].name, family.support.classes()
+    if slot or own != "identity" or len(codes) != len(family.links) + 1 or family.known:
+        return own
+    u = np.zeros((len(_TRIED), len(family.links)))
+    u[:, 0] = _TRIED
+    lowest = np.exp(compile(family)(u, codes[0], order=0)[0])
+    for name in _OF_PROBABILITIES:
+        if np.allclose(lowest, [float(as_link(name).inverse(-x)) for x in _TRIED], rtol=1e-9):
+            return f"cumulative {name}"
+    return own
 
 
 def thresholds(estimate: Estimate) -> tuple[list[str], Array, Array] | None:

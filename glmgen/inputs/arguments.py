@@ -9,6 +9,7 @@ import numpy as np
 from glmgen.errors import DataError
 from glmgen.expander import Design
 from glmgen.model.family import Family
+from glmgen.model.features import trials_of
 
 # A column's name, a number, or an array or series of any library.
 RowValues = Any
@@ -54,7 +55,10 @@ def read_given(family: Family, known: object, offset: object, **weights: RowValu
 def require_known(family: Family, known: Mapping[str, Item]) -> Mapping[str, Item]:
     for name in family.known_names:
         if name not in known:
-            raise DataError(f"the family {family.name!r} needs known={{{name!r}: …}}: a column, an array or a number")
+            problem = f"the family {family.name!r} needs known={{{name!r}: …}}: a column, an array or a number"
+            if name == trials_of(family):
+                problem += ". If each row is one trial, as with yes and no, use the family 'bernoulli'."
+            raise DataError(problem)
     return known
 
 

@@ -15,6 +15,7 @@ from glmgen.wording import listed
 
 # A limit that was written to three digits is missed by up to the first share of it. At 0, the second applies.
 _SHARE_OF_A_LIMIT, _SHARE_OF_THE_RANGE = 5e-3, 1e-7
+_WIDE_GAP = 1e6
 
 
 def checked(family: Family, likelihood: Likelihood, response: str) -> Likelihood:
@@ -58,7 +59,12 @@ def _check_part(family: Family, response: str, part: Expansion) -> list[float]:
 def _near_miss(y: Array, mass: Array | float) -> float:
     gaps = np.abs(y - mass)
     is_near = gaps <= np.maximum(_SHARE_OF_A_LIMIT * np.abs(mass), _SHARE_OF_THE_RANGE * gaps.max())
-    return float(gaps[is_near].min(initial=np.inf))
+    nearest = float(gaps[is_near].min(initial=np.inf))
+    # A density may itself pile up at 0, as a Tweedie's does. Rounding leaves ties, or a wide gap before the other rows.
+    is_pile = not np.any(mass) and np.count_nonzero(gaps == nearest) == 1
+    if is_pile and gaps[~is_near].min(initial=np.inf) < _WIDE_GAP * gaps[is_near].max():
+        return np.inf
+    return nearest
 
 
 def warn_of_empty_classes(family: Family, likelihood: Likelihood, recipe: Recipe) -> None:

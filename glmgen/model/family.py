@@ -205,7 +205,7 @@ class Family:
                     row,
                     f", outside the support {support.name!r} of the family {self.name!r} "
                     f"({inside.size - np.count_nonzero(inside)} such rows). Correct the data, or choose a family that "
-                    "allows the value.",
+                    f"allows the value.{_for_an_end(support, np.ravel(values)[row]) if values is y else ''}",
                 )
         if self.where is not None and not (holds := meets_where(self, y, known)).all():
             row, arrays = int(np.argmin(holds)), np.broadcast_arrays(*(values for _, _, values in columns))
@@ -279,6 +279,15 @@ def _check_forms(name: str, densities: list[sp.Expr], forms: Mapping[str, sp.Exp
 
 
 # What glmgen's other layers need of a family. As functions, these stay out of its public face.
+
+
+def _for_an_end(support: Support, value: float) -> str:
+    """Advice for a response that is just at an open end."""
+    if support.name == "unit" and value in (0, 1):
+        return " For shares with exact 0s or 1s, use 'inflated_beta' or 'ordered_beta'."
+    if support.name in ("positive", "positive count") and value == 0:
+        return " For exact zeros, use glmgen.hurdle(family)."
+    return ""
 
 
 def declared_expression(family: Family) -> sp.Expr:

@@ -102,7 +102,7 @@ def _for_moving_nodes(roots: Array, products: Array) -> Array:
 def _at_nodes(
     nodes: _Nodes, order: int, part: Expansion, groups: Indices, columns: Array
 ) -> Iterator[tuple[slice, Array, Array]]:
-    """For some nodes at a time: which they are, each row's gain in f there, and its g. Where f is lost, so is a node."""
+    """For some nodes at a time: which they are, and each row's gain in f and its g. A node with no f has no mass."""
     u, count = part.predictors(nodes.beta), max(_VALUES_AT_ONCE // max(part.n_rows, 1), 1)
     at_mode = part.kernel_columns(u, 0)[0]
     for first in range(0, len(nodes.steps), count):

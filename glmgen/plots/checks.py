@@ -45,7 +45,7 @@ def residuals(fit: Fit, *, seed: int | None = 0) -> Any:
     right.plot(expected, expected, **GUIDE)
     right.plot(expected, np.sort(values)[ranks], ".", markersize=3)
     right.set(xlabel="normal quantile", ylabel="sorted residual")
-    right.legend(frameon=False, loc="upper left")
+    plain_legend(right)
     return figure
 
 
@@ -80,12 +80,13 @@ def leverage(fit: Fit, labelled: int = 5) -> Any:
     shown = np.r_[order[: MOST_POINTS // 2], order[MOST_POINTS // 2 :: 1 + 2 * len(order) // MOST_POINTS]]
     figure, (axes,) = new_figure(1, 1, (7, 4.4), f"{fit.family.name}: influence, with areas by Cook's distance")
     sizes = 4 + 250 * np.minimum(distances / distances[np.isfinite(distances)].max(initial=1e-300), 1)
-    axes.scatter(table.leverage.to_numpy()[shown], values[shown], sizes[shown], alpha=0.5, linewidths=0)
+    axes.scatter(table.leverage.to_numpy()[shown], values[shown], sizes[shown], alpha=0.5, linewidths=0, clip_on=False)
     for row in order[:labelled]:
         place = table.leverage.iloc[row], values[row]
         axes.annotate(
             str(table.index[row]), place, (7, 5), textcoords="offset points", fontsize="small", parse_math=False
         )
     axes.axhline(0, **GUIDE)
-    axes.set(xlabel="leverage", ylabel=f"{'Pearson' if is_quasi else 'quantile'} residual", xlim=(0, None))
+    axes.set(xlabel="leverage", ylabel=f"{'Pearson' if is_quasi else 'quantile'} residual")
+    axes.margins(0.08)  # The largest discs and their labels need the room.
     return figure

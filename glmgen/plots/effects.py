@@ -1,4 +1,4 @@
-"""Pictures of what a fit predicts: its terms, its centiles and its survival curves."""
+"""Pictures of what a fit predicts: its centiles and its survival curves."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,108 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmgen.arrays import Array
 from glmgen.errors import DataError
 from glmgen.fitting.fit import Fit
-from glmgen.fitting.holder import errors_of, estimate_of
-from glmgen.formula.roles import Role
+from glmgen.fitting.holder import estimate_of
 from glmgen.inference.estimate import Estimate, Spread
 from glmgen.inference.typical import (
     Typical,
-    columns_of,
     explanatory,
     fitted_frame,
-    part_of,
     reference_level,
     used_columns,
 )
-from glmgen.inference.uncertainty import Uncertainty
-from glmgen.plots.figures import GUIDE, MOST_POINTS, new_figure, plain_legend
+from glmgen.plots.figures import MOST_POINTS, new_figure, plain_legend
 from glmgen.wording import suggestion
 
-_POINTS, _SURFACE_POINTS, _MOST_PANELS, _MOST_CURVES = 200, 40, 24, 10
-
-
-def terms(
-    fit: Fit, names: Sequence[str] | None = None, *, level: float = 0.95, cov: str | None = None, cluster: Any = None
-) -> Any:
-    """Each term's share of its predictor, with a pointwise band. A term of two numbers is a contour map.
-
-    A smooth is drawn as it was centred. Any other term is 0 where its numbers are at their means.
-    """
-    estimate = estimate_of(fit, "spreads", "covariance")
-    Typical(estimate)
-    every = {
-        f"{estimate.family.parameter_names[slot]}." * (slot > 0) + name: (slot, number)
-        for slot, own in enumerate(estimate.recipe.terms or ())
-        for number, (name, term) in enumerate(zip(own.spans, own.terms, strict=False))
-        if term.variables and term.role.is_in_coef
-    }
-    wanted = [names] if isinstance(names, str) else list(names or every)
-    if unknown := [name for name in wanted if name not in every]:
-        raise DataError(f"the model has no term {unknown[0]!r}. {suggestion(unknown[0], every)}")
-    if not 0 < len(wanted) <= _MOST_PANELS:
-        raise DataError(f"there are {len(wanted)} terms, but a picture holds 1 to {_MOST_PANELS}. Name some.")
-    columns = min(len(wanted), 2 if len(wanted) == 4 else 3)
-    rows, errors = -(-len(wanted) // columns), errors_of(fit, cov, cluster)
-    figure, panels = new_figure(
-        rows, columns, (0.5 + 3.7 * columns, 0.5 + 2.9 * rows), f"{fit.family.name}: terms, with {100 * level:g}% bands"
-    )
-    for axes, name in zip(panels, wanted, strict=False):
-        _draw_term(axes, errors, *every[name], level)
-        axes.set_title(name, parse_math=False, fontsize="medium")
-    for axes in panels[len(wanted) :]:
-        axes.remove()
-    return figure
-
-
-def _draw_term(axes: Any, errors: Uncertainty, slot: int, number: int, level: float) -> None:
-    estimate, typical = errors.estimate, Typical(errors.estimate)
-    part, own = part_of(estimate.recipe, slot, [number]), (estimate.recipe.terms or ())[slot]
-    names = sorted(columns_of(own, number), key=lambda name: name in typical.factors)
-    numbers = [name for name in names if name not in typical.factors]
-
-    def design() -> Array:
-        frame = typical.grid(names)[0]
-        return part.terms.design(part.terms.values(frame)[0], frame.n_rows).design.dense_rows(0, frame.n_rows)
-
-    centre, is_surface = design(), len(numbers) > 1 and own.terms[number].role is Role.SMOOTH and len(names) == 2
-    is_surface |= len(numbers) == len(names) == 2
-    for name in numbers[: 1 + is_surface]:
-        low, _, high = typical.spreads[name]
-        typical.values[name] = np.linspace(low, high, _SURFACE_POINTS if is_surface else _POINTS).tolist()
-    matrix, x = design(), typical.values[names[0]]
-    if numbers and own.terms[number].role is not Role.SMOOTH:
-        matrix -= np.tile(centre, (len(matrix) // len(centre), 1))
-    places = part.places[is_kept := ~np.isnan(estimate.coef[part.places])]
-    values = (matrix[:, is_kept] @ estimate.coef[places]).reshape(len(x), -1)
-    within = (estimate.shown.cumsum() - 1)[places]
-    axes.set_xlabel(names[0], parse_math=False)
-    if is_surface:
-        axes.clabel(axes.contour(x, typical.values[names[1]], values.T, 10, linewidths=1), fontsize="x-small")
-        axes.set_ylabel(names[1], parse_math=False)
-        return
-    variances = np.einsum(
-        "nk,nk->n", matrix[:, is_kept] @ errors.covariance.matrix[np.ix_(within, within)], matrix[:, is_kept]
-    )
-    margins = errors.margin(level) * errors.roots(variances).reshape(values.shape)
-    others = pd.MultiIndex.from_product([typical.values[name] for name in names[1:]] or [[""]])
-    axes.axhline(0, **GUIDE)
-    for k, (curve, margin, label) in enumerate(zip(values.T[:_MOST_CURVES], margins.T, others, strict=False)):
-        label = ", ".join(f"{value:.3g}" if isinstance(value, float) else str(value) for value in label)
-        if numbers:
-            axes.fill_between(x, curve - margin, curve + margin, color=f"C{k}", alpha=0.18, linewidth=0)
-            axes.plot(x, curve, color=f"C{k}", label=label)
-        else:
-            shift = 0.12 * (k - (min(len(others), _MOST_CURVES) - 1) / 2)
-            axes.errorbar(np.arange(len(x)) + shift, curve, margin, fmt="o", markersize=4, label=label)
-    if not numbers:
-        axes.set_xticks(range(len(x)), map(str, x), parse_math=False, rotation=45 * (sum(len(str(v)) for v in x) > 36))
-        axes.set_xlim(-0.5, len(x) - 0.5)
-    if len(others) > 1:
-        plain_legend(axes)
-    link = list(estimate.family.links.values())[slot]
-    axes.set_ylabel(f"{estimate.family.parameter_names[slot]} ({link.name} link)", parse_math=False)
+_POINTS, _MOST_CURVES = 200, 10
 
 
 def _typical_rows(estimate: Estimate, given: Mapping[str, Any]) -> pd.DataFrame:

@@ -18,6 +18,6 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], title: str, *
 
 
 def plain_legend(axes: Any) -> None:
-    """A dollar sign in a label stays one."""
-    for text in axes.legend(frameon=False, fontsize="small").get_texts():
+    """It stands beside the panel, where it can hide nothing. A dollar sign in a label stays one."""
+    for text in axes.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
         text.set_parse_math(False)

@@ -10,6 +10,7 @@ from glmgen.fitting.fit import Fit
 from glmgen.fitting.holder import estimate_of
 from glmgen.fitting.paths import Path
 from glmgen.formula.roles import Role
+from glmgen.inference.thresholds import link_name
 from glmgen.plots.figures import GUIDE, new_figure, plain_legend
 
 _MOST_TERMS = 80
@@ -27,7 +28,7 @@ def trace(*fits: Any) -> Any:
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.get_major_locator().set_params(integer=True)
     left.ticklabel_format(axis="y", useOffset=False)
-    left.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right upper", fontsize="small")
     return figure
 
 
@@ -73,8 +74,8 @@ def coefficients(
             axes.text(0.01, place, cause, transform=axes.get_yaxis_transform(), va="center", color="0.4")
         axes.set_yticks(places, rows.index.get_level_values("term"), parse_math=False)
         axes.set_ylim(len(rows) - 0.5, -0.5)
-        link = list(fit.family.links.values())[fit.family.parameter_names.index(parameter)]
-        axes.set_xlabel(f"{parameter} ({link.name} link{', as a ratio' * exponentiate})", parse_math=False)
+        link = link_name(fit.family, fit.family.parameter_names.index(parameter))
+        axes.set_xlabel(f"{parameter} ({link} link{', as a ratio' * exponentiate})", parse_math=False)
     return figure
 
 

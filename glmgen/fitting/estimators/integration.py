@@ -36,9 +36,8 @@ class Integration(NamedTuple):
 
     def check(self, task: Task, randoms: "Sequence[PlacedRandom]") -> None:
         if (self.is_restricted or self.points > 1) and is_loss(task.family):
-            raise DataError(
-                f"the density of {task.family.name!r} is a loss or has a kink, so it takes neither reml= nor quadrature="
-            )
+            problem = f"the density of {task.family.name!r} is a loss or has a kink"
+            raise DataError(f"{problem}, so it takes neither reml= nor quadrature=")
         if self.is_restricted and task.has_prior:
             raise DataError("REML integrates the fixed effects with no prior, so reml=True does not go with prior=")
         if self.points > 1:

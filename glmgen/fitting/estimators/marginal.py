@@ -1,7 +1,7 @@
 """Fit a model with smooths or random effects, by Laplace's marginal likelihood.
 
-Random effects are integrated out. With REML, so are the first slot's fixed effects. With a smooth, so is every slot that
-has terms.
+Random effects are integrated out. With REML, so are the first slot's fixed effects. With a smooth, so is every slot
+that has terms.
 """
 
 import math

@@ -108,8 +108,8 @@ def confounded(model: Likelihood, is_fixed: Mask, terms: Sequence[FittedRandom],
             explained = products[is_fixed] @ Cholesky(-gram).solve(products[is_fixed])
             if explained > (1 - _UNDONE) * (effects @ products):
                 cautions.append(
-                    f"In {term.placed.name}, the variance of {name} is not identified, for the fixed terms already give "
-                    f"each {term.placed.grouping} its own. Remove one or the other."
+                    f"In {term.placed.name}, the variance of {name} is not identified, for the fixed terms already "
+                    f"give each {term.placed.grouping} its own. Remove one or the other."
                 )
     return cautions
 
