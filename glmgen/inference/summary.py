@@ -231,9 +231,8 @@ def _figures(fit: Estimate) -> list[str]:
         figures.append(f"Censored at a limit, or at another point mass: {counted(at_masses, 'observation')}")
     if not math.isnan(fit.loglik):
         is_restricted = criterion_of(fit).likelihood == "restricted"
-        figures.append(
-            f"{'Restricted log' if is_restricted else 'Log'}-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
-        )
+        label = "Restricted log-likelihood" if is_restricted else "Log-likelihood"
+        figures.append(f"{label} {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}")
     if deviance is not None and not fit.has_random_effects:
         null = "" if null_deviance is None else f"   Null deviance {_figure(null_deviance)}"
         figures.append(f"Deviance {_figure(deviance)} on {round(fit.df_resid, 2):,.10g} degrees of freedom{null}")

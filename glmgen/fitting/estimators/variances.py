@@ -21,7 +21,7 @@ from glmgen.solve.curvature.dense import Cholesky
 _NEGLIGIBLE = 3e-3
 _STEP = 1e-5
 # Limits this many times the estimate only say that its logarithm is far from normal.
-_WIDEST = 10
+_WIDEST, _ROUGH = 10, 3
 # Of the information with a unit diagonal: an eigenvalue that gets a closer look, and one that is then taken for 0.
 _SUSPECT, _SINGULAR = 1e-2, 1e-5
 # In standard errors.
@@ -76,7 +76,9 @@ def remarks_on(term: FittedRandom, variances: Sequence[Variance]) -> list[str]:
         remarks.append(f"In {name}, the variance of {effects} is estimated as 0. {_PROFILE}")
     elif near_zero := [each.term for each in variances if np.isnan(each.upper)]:
         remarks.append(f"In {name}, the variance of {', '.join(near_zero)} is too near 0 for Wald's limits. {_PROFILE}")
-    elif np.linalg.svd(term.effects.root(term.theta))[1].min() < _NEGLIGIBLE:
+    elif rough := [each.term for each in variances if each.upper > _ROUGH * each.sd]:
+        remarks.append(f"In {name}, Wald's limits for {', '.join(rough)} are rough. {_PROFILE}")
+    if not is_zero.any() and np.linalg.svd(term.effects.root(term.theta))[1].min() < _NEGLIGIBLE:
         remarks.append(f"In {name}, the effects are estimated as perfectly correlated.")
     return remarks
 
