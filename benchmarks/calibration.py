@@ -208,6 +208,25 @@ def group_sd(trial):
 
 
 @question
+def group_sd_by_profile(trial):
+    trial.needs(trial.has_random_effects)
+    table = trial.fit.variance_intervals()
+    return missed(table, np.array([trial.kind.group_sd, trial.kind.slope_sd, 0.0])[: len(table)])
+
+
+@question
+def ratio_of_means(trial):
+    trial.needs(trial.fit.family.support.discrete)
+    return float(missed(trial.fit.marginal_means("f", "mean", "reference", ratio=True), 1.0) > 0)
+
+
+@question
+def share_of_a_term(trial):
+    table = trial.fit.predict(trial.new, "terms", interval="confidence")["z"]
+    return missed(table, 0.0)
+
+
+@question
 def quantile_residuals(trial):
     return np.mean(np.abs(trial.fit.residuals("quantile", seed=trial.random)) > 1.959964)
 

@@ -161,6 +161,12 @@ KINDS = [
     Kind("random intercepts", "poisson", counts, (OFFSET, "(1 | g)"), group_sd=0.5),
     Kind("random slopes", "gaussian", normal, ("(x | g)",), group_sd=1.0, slope_sd=0.5, has_units=True),
     Kind("smooth and random", "gaussian", normal, (CURVE, "(1 | g)"), group_sd=1.0, has_units=True),
+    Kind("REML", "gaussian", normal, ("(1 | g)",), options={"reml": True}, group_sd=1.0, has_units=True),
+    Kind(
+        "quadrature", "bernoulli", lambda u, rows: stats.bernoulli(special.expit(u)), ("(1 | g)",),
+        options={"quadrature": 15}, group_sd=1.5,
+    ),
+    Kind("quasi smooth", "quasipoisson", overdispersed, (CURVE, "ti(w, exposure, k=3, sp=1)"), call=gg.glm),
     Kind("working", _pseudo_poisson(), overdispersed),
     Kind("quantile", **QUANTILE, has_units=True),
     Kind("quantile lasso", **QUANTILE, lasso=0.01),

@@ -14,7 +14,7 @@ def effect_columns(part: Expansion, places: Indices) -> tuple[Indices, Array]:
     """
     numbers = np.arange(1.0, len(places) + 1)
     columns, numbered = (
-        np.stack([part.moves(np.bincount(own, values, part.size)) for own in places.T], axis=2)
+        np.stack([part.moves(np.bincount(own, values, part.size).astype(float)) for own in places.T], axis=2)
         for values in (np.ones(len(places)), numbers)
     )
     squares = (columns**2).sum(axis=(1, 2))

@@ -81,7 +81,7 @@ class Quadrature(Laplace):
         within, width = self._within[self._places], self._places.shape[1]
         entries = state.curvature.entries(within.repeat(width, axis=1).ravel(), np.tile(within, width).ravel())
         try:
-            return np.linalg.cholesky(entries.reshape(-1, width, width))
+            return np.linalg.cholesky(entries.reshape(-1, width, width)).astype(float)
         except np.linalg.LinAlgError:
             return None
 
@@ -112,7 +112,7 @@ def _at_nodes(
         inputs = [*moved.reshape(-1, u.shape[1]).T, *data]
         found = np.stack(part.kernel.columns(order, inputs, Need(is_lenient=True)), axis=1)
         found = found.reshape(len(moved), part.n_rows, -1)
-        is_lost = ~np.isfinite(found).all(axis=2)
+        is_lost = np.asarray(~np.isfinite(found).all(axis=2))
         gains = np.where(is_lost, -np.inf, found[..., 0] - at_mode)
         yield some, np.where(part.weights > 0, gains, 0), np.where(is_lost[..., None], 0, found[..., 1:])
 

@@ -80,3 +80,19 @@ def test_checks_show_the_rows_and_ratios_their_references():
     ]
     assert "Pearson" in gg.plots.residuals(gg.glm("count ~ x", data, family="quasipoisson")).get_suptitle()
     assert len(gg.plots.path(gg.fit_path("poisson", "count ~ x + g", data, n_alphas=5, cv=2)).axes) == 2
+
+
+def test_smooths_show_their_rows():
+    random = np.random.default_rng(0)
+    data = dict(zip("xzv", random.random((3, 200)), strict=True))
+    data["y"] = np.sin(4 * data["x"]) + data["v"] * data["z"] ** 2 + 0.1 * random.normal(size=200)
+    fit = gg.fit("gaussian", "y ~ s(x) + s(z, by=v) + ti(x, z)", data)
+    curve, by_number, surface = gg.plots.terms(fit, residuals=True).axes
+
+    _, points, rug = curve.collections
+    partial = fit.predict(kind="terms")["s(x)"] + fit.residuals("response")
+    np.testing.assert_allclose(points.get_offsets(), np.c_[data["x"], partial], atol=1e-10)
+    assert len(rug.get_segments()) == 200 and len(surface.lines[0].get_xdata()) == 200
+    z, slopes = by_number.lines[-1].get_data()
+    np.testing.assert_allclose(slopes, fit.predict({"x": z, "z": z, "v": 1 + 0 * z}, "terms")["s(z, by=v)"], atol=1e-10)
+    assert "bands" not in gg.plots.terms(fit, "ti(x, z)").get_suptitle()

@@ -70,8 +70,8 @@ def test_a_smooth_in_clusters_is_tested_on_its_broad_components():
         fit = gg.fit("gaussian", "y ~ s(z, k=8)", data)
     with pytest.warns(gg.GlmgenWarning, match="40 clusters are few"):
         own, clustered = fit.smooths.iloc[0], fit.with_cov("HC1", cluster="g").smooths.iloc[0]
-    assert own.df > 2 and clustered.df == 2 and clustered.statistic < own.statistic / 2
-    assert_allclose(clustered.p, stats.f.sf(clustered.statistic / 2, 2, 40 - own.df))
+    assert own.df > 2 and clustered.df == 2 and clustered.statistic < own.statistic * own.df / 2
+    assert_allclose(clustered.p, stats.f.sf(clustered.statistic / 2, 2, 40 - np.ceil(own.df)))
     with pytest.warns(gg.GlmgenWarning, match="no test from 3 clusters"):
         assert np.isnan(fit.anova(cluster=data.g.to_numpy() % 3).p.iloc[0])
 

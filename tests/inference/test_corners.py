@@ -81,7 +81,7 @@ def test_tukeys_p_for_many_pairs():
 
 def test_a_smooths_statistic_in_clusters_is_scaled_as_hotellings():
     fit = gg.fit("gaussian", "y ~ s(x, k=5)", DATA.assign(y=DATA.real + DATA.x**2))
-    rank, rows = fit.smooths.df.iloc[0], estimate_of(fit).training
+    rank, rows = np.ceil(fit.smooths.df.iloc[0]), estimate_of(fit).training
     plain = smooth_test(rows.model, np.arange(1, 5), fit.coef, fit.cov(cluster="firm")[1:5, 1:5], 1)[1]
     with pytest.warns(gg.GlmgenWarning, match="20 clusters are few"):
         assert_allclose(fit.anova(cluster="firm").iloc[0, :2], [1, plain * (20 - rank) / 19])

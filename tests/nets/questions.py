@@ -171,6 +171,27 @@ def contrasts(case):
     return np.sort(case.fit.marginal_means("f", "link", "pairwise").p)
 
 
+@question(has_units=False)
+def ratios_within_levels(case):
+    table = case.fit.marginal_means("x", "link", "reference", within="f", ratio=True, at={"x": [0, 1 / case.unit]})
+    return table.sort_index()
+
+
+@question()
+def shares_of_terms(case):
+    return [table["x"] for table in case.fit.predict(case.new, "terms", stderr=True)]
+
+
+@question("variance_intervals")
+def profiles_of_variances(case):
+    return case.fit.variance_intervals().filter(like="sd(", axis=0)
+
+
+@question("smoothness", has_units=False, tolerance=0.02)
+def smoothness(case):
+    return np.log(case.fit.smoothness)
+
+
 @question("predict")
 def predictions(case):
     return np.c_[case.fit.predict(case.new), case.fit.predict(case.new, "link")]

@@ -556,7 +556,22 @@ for (package in packages) {
   versions[[package]] <- as.character(packageVersion(package))
 }
 
+# Smooths whose smoothness is given, or whose dispersion is estimated, with their tests.
+
+tested <- function(model) {
+  table <- summary(model)$s.table
+  list(fitted = head(unname(fitted(model)), 12), sp = unname(model$sp), table = unname(table))
+}
+smooth_tests <- list(
+  gaussian = tested(fit_gam(uneven ~ s(x, bs = "cr") + s(hour, bs = "cr", k = 5))),
+  poisson = tested(fit_gam(faint ~ s(x, bs = "cr"), poisson())),
+  given = tested(fit_gam(y ~ s(x, bs = "cr", sp = 40) + s(hour, bs = "cr", k = 5, sp = 0.3))),
+  given_counts = tested(fit_gam(count ~ te(x, z, k = 4, sp = c(2, 30)), poisson())),
+  given_quasi = tested(fit_gam(count ~ s(x, bs = "cr", sp = 200), quasipoisson()))
+)
+
 values <- list(
+  smooth_tests = smooth_tests,
   versions = versions,
   smooths = smooths,
   two_maxima = two_maxima,

@@ -108,8 +108,11 @@ def test_the_log_likelihood_of_smooths_is_mgcvs(name):
 
 @pytest.mark.parametrize("name", SMOOTH_MODELS)
 def test_the_statistics_of_smooths_are_near_mgcvs(name):
-    """glmgen takes a whole last component of the curve, where mgcv takes a fraction of it."""
-    assert_allclose(smooth_fit(name).smooths.statistic, VALUES["smooths"][name]["chi_squared"], rtol=4e-3)
+    """mgcv prints one of two statistics, and glmgen their mean. A weak smooth's p is tested below."""
+    table, expected = smooth_fit(name).smooths, np.array(VALUES["smooths"][name]["chi_squared"])
+    chi_squared = table.statistic * table.df if table.columns.name == "F" else table.statistic
+    is_weak = (table.df > 1.01) & (expected < 20)
+    assert_allclose(chi_squared[~is_weak], expected[~is_weak], rtol=4e-3)
 
 
 def test_a_null_smooth_has_mgcvs_large_p():
@@ -117,22 +120,14 @@ def test_a_null_smooth_has_mgcvs_large_p():
     null = smooth_fit("faint").smooths.loc["s(idle)"]
     mgcv_p = VALUES["smooths"]["faint"]["p"][2]
     assert mgcv_p > 0.5
-    assert null.df == 1
+    assert null.df == pytest.approx(1)
     assert_allclose(null.p, mgcv_p, rtol=1e-5)
 
 
-def test_a_weak_smooth_has_a_p_somewhat_above_mgcvs():
-    """glmgen rounds the reference degrees of freedom up, here from 3.3 to 4, which turns 0.032 into 0.052."""
-    weak = smooth_fit("faint").smooths.loc["s(z)"]
-    mgcv = VALUES["smooths"]["faint"]
-    mgcv_p = mgcv["p"][1]
-    assert 0.01 < mgcv_p < 0.05
-    assert mgcv_p <= weak.p < 1.7 * mgcv_p
-
-    # That rounding explains all but a hundredth of the difference.
-    whole_df = np.ceil(mgcv["reference_df"][1])
-    assert weak.df == whole_df
-    assert_allclose(weak.p, stats.chi2.sf(mgcv["chi_squared"][1], whole_df), rtol=0.012)
+def test_a_weak_smooth_has_mgcvs_p():
+    weak, mgcv = smooth_fit("faint").smooths.loc["s(z)"], VALUES["smooths"]["faint"]
+    assert 0.01 < mgcv["p"][1] < 0.05
+    assert_allclose([weak.df, weak.p], [mgcv["reference_df"][1], mgcv["p"][1]], rtol=2e-3)
 
 
 # Random effects: glmmTMB and lme4. glmmTMB's optimiser stops within about 1e-5 of the maximum.

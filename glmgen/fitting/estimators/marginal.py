@@ -318,7 +318,7 @@ def _df_for_tests(model: _Model, edfs: Array) -> float:
     if not model.smooths:
         return math.inf
     is_estimated = task.conventions in (Conventions.PEARSON, Conventions.QUASI)
-    is_estimated |= model.constants.any() and not task.family.working and dispersion_of(task.family) is not None
+    is_estimated |= bool(model.constants.any()) and not task.family.working and dispersion_of(task.family) is not None
     return observations(model.objective.model) - edfs[~model.constants].sum() if is_estimated else math.inf
 
 

@@ -105,7 +105,7 @@ def confounded(model: Likelihood, is_fixed: Mask, terms: Sequence[FittedRandom],
             continue
         gram = model.with_columns(is_fixed).total(lambda part: part.assemble(0.0, np.eye(len(part.slices)))[1])
         for name, places in zip(term.placed.effects, term.placed.places.T, strict=True):
-            effects = np.bincount(places, random.normal(size=len(places)), model.size)
+            effects = np.bincount(places, random.normal(size=len(places)), model.size).astype(float)
             products = model.gram_product(effects)
             explained = products[is_fixed] @ Cholesky(-gram).solve(products[is_fixed])
             if explained > (1 - _UNDONE) * (effects @ products):

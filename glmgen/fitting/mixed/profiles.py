@@ -80,7 +80,7 @@ class Profiler:
         }
         for share in (0.9, 0.3):
             z = self._minimum(loss, side * share * self._radius * slope / size, room)
-            if z is not None and room["fun"](z) > -_MISS:
+            if z is not None and self._drop(z)[0] < self._radius**2 / 2 + _MISS:
                 is_endless = np.abs(z).max() > 0.999 * _FARTHEST
                 return np.full(len(z), math.inf) if is_endless else self.centre + self._root @ z
         warn(ConvergenceWarning(f"an end of the profile of {name} is NaN: it could not be followed"))
@@ -171,7 +171,7 @@ def _of_term(profiler: Profiler, term: FittedRandom) -> Iterator[tuple[str, list
     yield from zip((f"sd({name})" for name in names), sds, strict=True)
     if term.placed.are_independent:
         return
-    for k, j in zip(*np.tril_indices(len(names), -1), strict=True):
+    for k, j in np.transpose(np.tril_indices(len(names), -1)).tolist():
         label = f"cor({names[j]}, {names[k]})"
         if 0 in (sds[j][0], sds[k][0]):  # Beside a variance of 0, every correlation fits alike.
             yield label, [-1.0, 1.0]
