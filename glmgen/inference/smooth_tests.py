@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, fdtrc, roots_jacobi
 
-from glmgen.arrays import Array, Indices
+from glmgen.arrays import Array, Indices, Mask
 from glmgen.errors import GlmgenWarning, warn
-from glmgen.expander import Likelihood
+from glmgen.expander import Expansion, Likelihood
 from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.methods import Smooth
@@ -29,8 +29,7 @@ def smooth_test(
     """The rank, the chi-squared statistic and p. `covariance` is of its `places`, on `df` degrees of freedom."""
     if not np.isfinite(covariance).all():
         return rank, math.nan, math.nan
-    own = model.with_columns(np.isin(np.arange(model.size), places))
-    sizes, vectors = np.linalg.eigh(own.total(lambda part: part.assemble(0.0, np.eye(len(part.slices)))[1]))
+    sizes, vectors = np.linalg.eigh(_weighted_gram(model, np.isin(np.arange(model.size), places), beta))
     root = (vectors * np.sqrt(np.maximum(sizes, 0))).T
     sizes, vectors = np.linalg.eigh(root @ covariance @ root.T)
     count = math.ceil(rank - _WHOLE)
@@ -46,6 +45,17 @@ def smooth_test(
     blend = math.sqrt(2 * fraction * (1 - fraction)) * before * last
     p = np.mean([_fractional_tail(statistic + sign * blend, count, fraction, df) for sign in (1, -1)])
     return rank, statistic, float(p)
+
+
+def _weighted_gram(model: Likelihood, columns: Mask, beta: Array) -> Array:
+    """A row counts by its curvature, as in mgcv. With a kink the rows have none, and count alike."""
+
+    def of_part(part: Expansion) -> Array:
+        own, identity = part.with_columns(columns).in_memory, np.eye(len(part.slices))
+        return np.array([own.assemble(0.0, h)[1] for h in (np.abs(part.rows(beta)[2]) * identity, identity)])
+
+    weighted, plain = model.total(of_part)
+    return weighted if (weighted.diagonal() > 0).all() else plain
 
 
 def _tail(statistic: Any, count: int, df: float) -> Any:

@@ -9,7 +9,7 @@ from glmgen.data.column import Kind
 from glmgen.errors import DataError
 from glmgen.formula.contrasts import MARKINGS, Coding, Codings
 from glmgen.formula.functions import FUNCTIONS
-from glmgen.formula.limits import MOST_COLUMNS
+from glmgen.formula.limits import MOST_COLUMNS, MOST_TRANSFORM_COLUMNS
 from glmgen.formula.parsing import require_typed
 from glmgen.formula.roles import Role
 from glmgen.formula.schema import Schema
@@ -156,7 +156,10 @@ def _read_coding(record: Record, levels: list[Any] | None) -> Coding:
             return Coding(names, matrix=matrix.tolist())
     else:
         columns = [expect(number, int) for number in record["columns"]]
-        count, first, last = (len(names), 0, len(names)) if levels is None else (len(levels), -1, len(names) - 1)
+        if levels is None:  # A term may take only some of a transform's columns.
+            count, first, last = len(names), 0, max(len(names), MOST_TRANSFORM_COLUMNS)
+        else:
+            count, first, last = len(levels), -1, len(names) - 1
         if len(columns) == count and all(first <= number <= last for number in columns):
             return Coding(names, columns)
     raise ValueError(f"the coding of the columns {names[:3]} is malformed")

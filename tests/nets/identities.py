@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -176,12 +177,18 @@ def _is_new(plain, question, own):
     return question not in plain or (plain[question].answer is not None and plain[question].word != own.word)
 
 
+def _words_by_form(name):
+    return {form_name: words_of(name, form_name) for form_name in (AS_FITTED, *FORMS)}
+
+
 def table_rows():
+    with ProcessPoolExecutor(2) as pool:
+        every = list(pool.map(_words_by_form, BY_NAME))
     cells = defaultdict(list)
-    for name in BY_NAME:
-        for form_name in (AS_FITTED, *FORMS):
+    for name, words_by_form in zip(BY_NAME, every, strict=True):
+        for form_name, words in words_by_form.items():
             questions = defaultdict(list)
-            for question, word in words_of(name, form_name).items():
+            for question, word in words.items():
                 questions[word].append(question)
             for word, own in questions.items():
                 cells[form_name, word, ", ".join(own)].append(name)
