@@ -170,6 +170,7 @@ class Marginal(Method):
         temperature: What a working likelihood was divided by, so that its curvature is the variance of its score.
         is_restricted: Whether the first slot's fixed effects are integrated out of `loglik`, as in REML.
         points: Of adaptive quadrature, for each effect. One is Laplace's approximation.
+        fixed_covariance: Of all the finite coefficients that are not random, where some of those are absorbed.
     """
 
     name: ClassVar[str] = "marginal"
@@ -181,6 +182,7 @@ class Marginal(Method):
     temperature: float = 1.0
     is_restricted: bool = False
     points: int = 1
+    fixed_covariance: Array | None = None
 
     @property
     def title(self) -> str:  # type: ignore[override]

@@ -12,6 +12,7 @@ from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Design, Stacked
 from glmgen.expander.design import column_slices
+from glmgen.formula.roles import Role
 from glmgen.inference.covariance import (
     INFORMATIONS,
     MOST_IN_A_WHOLE_SANDWICH,
@@ -24,7 +25,7 @@ from glmgen.inference.covariance import (
 )
 from glmgen.inference.estimate import Covariance, Estimate
 from glmgen.inference.information import LEAST_RCOND, MOST_KEPT_ENTRIES, dispersion_ratio, factorised, information
-from glmgen.inference.methods import Question, Smooth
+from glmgen.inference.methods import Marginal, Question, Smooth
 from glmgen.inference.random_terms import random_terms
 from glmgen.inference.smooth_tests import tested_by
 from glmgen.inputs.arguments import RowValues
@@ -109,8 +110,8 @@ class Uncertainty:
         """The covariance of some combinations of all the columns' coefficients."""
         estimate, is_finite = self.estimate, np.isfinite(self.estimate.coef)
         estimate.require(Question.ERRORS)
-        if not jacobian[:, is_finite & ~estimate.shown].any():
-            left, right = self._factors(jacobian[:, is_finite & estimate.shown])
+        if not jacobian[:, is_finite & ~self._at_hand].any():
+            left, right = self._factors(jacobian[:, is_finite & self._at_hand])
             return left @ right.T
         gradients = jacobian[:, is_finite]
         if self.kind in INFORMATIONS:
@@ -151,11 +152,11 @@ class Uncertainty:
     def variances_of_rows(self, designs: Sequence[Design], slopes: Array) -> Array:
         estimate, is_finite = self.estimate, np.isfinite(self.estimate.coef)
         estimate.require(Question.ERRORS)
-        variances = _by_blocks_of_rows(designs, slopes, is_finite & estimate.shown, self._factors)
+        variances = _by_blocks_of_rows(designs, slopes, is_finite & self._at_hand, self._factors)
         if estimate.shown.all():
             return variances
         # Any weights will do to find the rows with an entry there, if they do not cancel.
-        has_effects = Stacked(designs).matvec(~estimate.shown * np.linspace(1, np.pi, len(is_finite))) != 0
+        has_effects = Stacked(designs).matvec(~self._at_hand * np.linspace(1, np.pi, len(is_finite))) != 0
         if has_effects.any():
             variances = np.where(has_effects, self._with_effects(designs, slopes), variances)
         return variances
@@ -191,7 +192,19 @@ class Uncertainty:
         return product, gradients if self.covariance.root is None else product
 
     @cached_property
+    def _fixed_covariance(self) -> Array | None:
+        method = self.estimate.method
+        return method.fixed_covariance if isinstance(method, Marginal) and self.is_own else None
+
+    @cached_property
+    def _at_hand(self) -> Mask:
+        """The columns whose covariance needs no factorisation."""
+        return self.estimate.shown if self._fixed_covariance is None else ~self.estimate.recipe.of_role(Role.RANDOM)
+
+    @cached_property
     def _kept_part(self) -> Array:
+        if self._fixed_covariance is not None:
+            return self._fixed_covariance
         keep, (matrix, root, *_) = np.isfinite(self.estimate.shown_coef), self.covariance
         return (matrix if root is None else root)[np.ix_(keep, keep)]
 

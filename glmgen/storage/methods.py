@@ -19,6 +19,7 @@ def method_record(method: Method) -> dict[str, Any]:
         "temperature": method.temperature,
         "is_restricted": method.is_restricted,
         "points": method.points,
+        "fixed_covariance": None if method.fixed_covariance is None else encode(method.fixed_covariance.tolist()),
         "smooths": encode(
             [[*smooth[:3], list(smooth.test), smooth.df_resid, list(smooth.sp)] for smooth in method.smooths]
         ),
@@ -41,6 +42,7 @@ def read_method(record: dict[str, Any], size: int) -> Method:
     if record["variance_errors"] is not None:
         changes, coupling = decode(record["variance_errors"])
         errors = VarianceErrors([np.array(each, float) for each in changes], np.array(coupling, float))
+    fixed = record.get("fixed_covariance")
     return Marginal(
         **shared,
         count=float(decode(record["count"])),
@@ -50,6 +52,7 @@ def read_method(record: dict[str, Any], size: int) -> Method:
         variance_errors=errors,
         is_restricted=expect(record.get("is_restricted", False), bool),
         points=expect(record.get("points", 1), int),
+        fixed_covariance=None if fixed is None else np.array(decode(fixed), float),
     )
 
 

@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -105,7 +106,7 @@ def in_other_units(kind, data, new):
     def changed(rows):
         return rows.assign(z=1e5 * rows.z, w=1e-3 * rows.w)
 
-    return case_of(kind, changed(data), changed(new)), None
+    return replace(case_of(kind, changed(data), changed(new)), z_unit=1e5), None
 
 
 @form

@@ -26,6 +26,7 @@ class Case:
         refit: From some fixed terms, to the fit with those in the same form.
         ids: Of the fitted rows, or -1 for one that is no observation.
         unit: What the response was multiplied by.
+        z_unit: What z was.
     """
 
     fit: gg.Fit
@@ -33,6 +34,7 @@ class Case:
     new: pd.DataFrame
     ids: np.ndarray
     unit: float = 1.0
+    z_unit: float = 1.0
 
     @property
     def slope(self):
@@ -99,7 +101,9 @@ def profile_limits(case):
 
 @question("loglik", "aic", "bic")
 def criteria(case):
-    return case.fit.loglik, case.fit.aic, case.fit.bic
+    """REML integrates over z's coefficient, so its likelihood has that coefficient's units."""
+    shift = np.log(case.z_unit) if "REML" in case.fit.summary().title else 0.0
+    return case.fit.loglik + shift, case.fit.aic - 2 * shift, case.fit.bic - 2 * shift
 
 
 @question("deviance", "null_deviance", "dispersion")
@@ -187,7 +191,7 @@ def profiles_of_variances(case):
     return case.fit.variance_intervals().filter(like="sd(", axis=0)
 
 
-@question("smoothness", has_units=False, tolerance=0.02)
+@question("smoothness", tolerance=0.02)
 def smoothness(case):
     return np.log(case.fit.smoothness)
 

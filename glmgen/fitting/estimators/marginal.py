@@ -358,17 +358,19 @@ def _with_variances(model: _Model, integral: Integral, summit: Summit, solved: S
     )
     found = found._replace(remarks=tuple(chain.from_iterable(map(remarks_on, terms, variances))))
     if not model.smooths and not is_loss(model.task.family):
-        solved = solved._replace(covariance=_of_shown(shown[model.places], integral.inner, summit, covariance))
+        solved = solved._replace(covariance=_of_some(shown[model.places], integral.inner, summit, covariance))
+        if 0 < model.task.recipe.of_role(Role.ABSORBED)[model.places].sum() <= _MOST_ABSORBED:
+            method = replace(method, fixed_covariance=_of_some(~model.is_random, integral.inner, summit, covariance))
     return solved._replace(maximum=found, method=method)
 
 
-def _of_shown(is_shown: Mask, inner: Mask, summit: Summit, covariance: Array) -> Array:
-    """The covariance of the shown coefficients. Those that REML integrates out have theirs given the variances."""
-    found, is_inner = np.zeros((is_shown.sum(),) * 2), inner[is_shown]
-    outer = np.flatnonzero(is_shown[~inner])
+def _of_some(is_chosen: Mask, inner: Mask, summit: Summit, covariance: Array) -> Array:
+    """The covariance of some coefficients. Those that REML integrates out have theirs given the variances."""
+    found, is_inner = np.zeros((is_chosen.sum(),) * 2), inner[is_chosen]
+    outer = np.flatnonzero(is_chosen[~inner])
     found[np.ix_(~is_inner, ~is_inner)] = covariance[np.ix_(outer, outer)]
     if is_inner.any():
-        picker = 1.0 * (np.arange(inner.sum())[:, None] == np.flatnonzero(is_shown[inner]))
+        picker = 1.0 * (np.arange(inner.sum())[:, None] == np.flatnonzero(is_chosen[inner]))
         found[np.ix_(is_inner, is_inner)] = picker.T @ summit.state.curvature.solve(picker)
     return found
 
