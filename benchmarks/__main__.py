@@ -9,6 +9,7 @@ SECTIONS = (
     "fits",
     "calls",
     "penalties",
+    "shapes",
     "passes",
     "base_functions",
     "designs",

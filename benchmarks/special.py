@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from lifelines import GeneralizedGammaRegressionFitter
 
 import glmgen as gg
 from benchmarks.in_r import timed_in_r
@@ -30,6 +29,8 @@ def _row(name: str, ours: float, peer: str, found: tuple[float, np.ndarray] | No
 
 
 def measure() -> Iterator[list[str]]:
+    from lifelines import GeneralizedGammaRegressionFitter
+
     random, frame, u = _columns()
     frame["y"] = random.gamma(random.poisson(np.exp(u / 2) / 0.75), 0.75 * np.exp(u / 2))
     fit, ours = gg.fit("tweedie", f"y ~ {TERMS}", frame), best_time(lambda: gg.fit("tweedie", f"y ~ {TERMS}", frame), 2)

@@ -1,18 +1,21 @@
 """Guess, from how a density's total varies, which slip was made in declaring it."""
 
 from contextlib import suppress
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy as sp
 
 from glmgen.arrays import Array
-from glmgen.distributions.trial_rows import is_flag
-from glmgen.model.family import Family, density_of
+from glmgen.distributions.trial_rows import is_flag, trial_rows
+from glmgen.kernels.stored import stored
+from glmgen.model.family import Family, density_of, problem_of
 from glmgen.model.features import seen_flag, uncensored
 
 _POWERS = {1.0: "{}", 2.0: "{}**2", 0.5: "sqrt({})", 3.0: "{}**3"}
 _CLOSE = 1e-5
 _COMPARED_ROWS = 4
+_STEP = sp.Rational(1, 10**7)
 
 
 def likely_slip(family: Family, parameters: Array, known: Array, totals: Array) -> str:
@@ -27,6 +30,44 @@ def likely_slip(family: Family, parameters: Array, known: Array, totals: Array) 
         or _of_a_dropped_case(family, rows, totals)
         or _in_general(family, totals)
     )
+
+
+@lru_cache(maxsize=256)
+def fault_in_cdf(family: Family) -> str:
+    """A sentence, if a declared cdf does not rise at the rate of the declared density."""
+    cdf, density = family.cdf, family.density
+    if cdf is None or density is None or family.support.values or sp.Tuple(cdf, density).has(sp.Sum, sp.Integral):
+        return ""
+    if stored(("cdf agrees", sp.srepr((cdf, density)), problem_of(family).fingerprint), partial(_cdf_agrees, family)):
+        return ""
+    return (
+        f"the cdf of {family.name!r} is not the total of its density, so censored rows and predictions are wrong. "
+        "Correct one of them, or give only one."
+    )
+
+
+def _cdf_agrees(family: Family) -> bool:
+    """At two rows and two responses, in SymPy's own numbers. A point with no real value says nothing."""
+    support, y, (u, known) = family.support, family.response, trial_rows(family)
+    start, side = (support.high, -1) if support.low == -np.inf and support.high < np.inf else (support.low, 1)
+    distances = np.array([1.0, 2.0] if support.discrete else [0.37, 1.61])
+    responses = side * distances + (start if np.isfinite(start) else 0)
+    below, above = (1, 0) if support.discrete else (_STEP, _STEP)
+    cdf, where = sp.S(family.cdf), sp.true if family.where is None else family.where
+    for number in (0, len(u) // 2):
+        inverses = (link.inverse(sp.Float(x, 30)) for link, x in zip(family.links.values(), u[number], strict=True))
+        values = dict(zip(family.parameters, inverses, strict=True))
+        values |= {symbol: sp.Rational(x) for symbol, x in zip(family.known, known[number].tolist(), strict=True)}
+        for response in map(sp.Rational, responses[support.contains(responses) & (responses < support.high)].tolist()):
+            with suppress(TypeError, ValueError, ArithmeticError):
+                if not all(where.xreplace(values | {y: x}) for x in (response + above, response - below)):
+                    continue
+                high, low = (cdf.xreplace(values | {y: x}) for x in (response + above, response - below))
+                rate = float(((high - low) / (above + below)).evalf(30))
+                density = float(density_of(family).xreplace(values | {y: response}).evalf(30))
+                if abs(rate - density) > 1e-3 * (1 + density):
+                    return False
+    return True
 
 
 def _of_the_support(family: Family, rows: Array, totals: Array) -> str:

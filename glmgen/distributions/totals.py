@@ -10,12 +10,13 @@ import sympy as sp
 from glmgen.arrays import Array, Mask
 from glmgen.distributions.distribution import distribution
 from glmgen.distributions.measure import Measure, evaluate_at
-from glmgen.distributions.slips import likely_slip
+from glmgen.distributions.slips import fault_in_cdf, likely_slip
 from glmgen.distributions.trial_rows import is_flag, trial_rows
+from glmgen.errors import DataError
 from glmgen.kernels.compiling import compile_quietly
 from glmgen.kernels.stored import stored
-from glmgen.model.family import Family, problem_of
-from glmgen.model.features import is_of_an_interval, late_entry, seen_flag
+from glmgen.model.family import Family, declared_expression, problem_of
+from glmgen.model.features import is_of_an_interval, late_entry, seen_flag, uncensored
 
 # A constant that was written to four digits is no slip.
 _TOLERANCE = 2e-4
@@ -32,6 +33,8 @@ def fault_in_total(family: Family, backend: str, fitted_rows: Callable[[], Array
     with np.errstate(all="ignore"):
         if family.working:
             return ""
+        if fault := fault_in_cdf(uncensored(family)):
+            return fault
         if not _is_blameless(family, backend):
             totals = _Totals(family, backend)
             if fault := totals.fault(_sample(fitted_rows()), "at the fitted values"):
@@ -60,6 +63,21 @@ def _is_blameless(family: Family, backend: str) -> bool:
         return bool(np.isfinite(found).any() and not _are_wrong(found).any())
 
     return stored(("totals 1", problem_of(family).fingerprint, sp.srepr(family.cdf)), judged)
+
+
+def require_a_total(family: Family, backend: str) -> None:
+    """A censored row's probability is added up from the density, so the fit would search among infinite sums."""
+    if not seen_flag(family) or family.working:
+        return
+    with np.errstate(all="ignore"):
+        if _is_blameless(family, backend):
+            return
+        totals = _Totals(family, backend)
+        if np.isinf(totals.at(totals.trials)).any():
+            raise DataError(
+                f"censoring needs the whole density, but that of {family.name!r} has no finite total. If it was "
+                f"declared by log_density=, give the terms in {family.response} alone too."
+            )
 
 
 def _sample(table: Array) -> Array:
@@ -158,8 +176,15 @@ class _Totals:
         return bool(np.isfinite(totals).any() and not _are_wrong(totals).any())
 
     def _has_its_constants(self) -> bool:
-        """One that has a term in the response alone was meant to be whole, but perhaps for a number."""
-        family = self._family
+        """One that has a term in the response alone was meant to be whole, but perhaps for a number.
+
+        So was one in which the response stands only beside a location, for no such term could then be missing.
+        """
+        family, declared, shift = self._family, declared_expression(self._family), sp.Dummy()
+        for location in family.parameters:
+            moved = {family.response: family.response + shift, location: location + shift}
+            if not family.support.discrete and declared.xreplace(moved) == declared:
+                return True
         terms = sp.Add.make_args(sp.expand_log(family.log_density, force=True))
         return any(term.has(family.response) and not term.has(*family.parameters) for term in terms)
 

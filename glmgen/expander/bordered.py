@@ -1,6 +1,7 @@
 """A Hessian whose large factors have a sparse block. The other columns are a dense border."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -39,6 +40,10 @@ class Bordered(NamedTuple):
     @staticmethod
     def of(matrix: Any, is_sparse: Mask) -> "Bordered":
         """Split one of SciPy's matrices."""
+        if not is_sparse.any():
+            return Bordered(_no_entries(), np.zeros((0, len(is_sparse))), matrix.toarray())
+        if is_sparse.all():
+            return Bordered(matrix.tocsr(), np.zeros((len(is_sparse), 0)), np.zeros((0, 0)))
         upper, lower = (matrix.tocsr()[np.flatnonzero(rows)] for rows in (is_sparse, ~is_sparse))
         return Bordered(upper[:, is_sparse], upper[:, ~is_sparse].toarray(), lower[:, ~is_sparse].toarray())
 
@@ -52,7 +57,20 @@ class Bordered(NamedTuple):
         return joined[places][:, places]
 
     def __add__(self, other: Any) -> "Bordered":
-        return Bordered(*(a + b for a, b in zip(self, other, strict=True)))
+        sparse = self.sparse + other.sparse if len(self.border) else self.sparse
+        return Bordered(sparse, self.border + other.border, self.corner + other.corner)
+
+    def __sub__(self, other: "Bordered") -> "Bordered":
+        sparse = self.sparse - other.sparse if len(self.border) else self.sparse
+        return Bordered(sparse, self.border - other.border, self.corner - other.corner)
+
+
+@cache
+def _no_entries() -> Any:
+    """SciPy takes longer to make one than a small model takes to factorise."""
+    from scipy.sparse import csr_array
+
+    return csr_array((0, 0))
 
 
 def large_factors(designs: Sequence[Design]) -> tuple[list[Factor], Mask]:
@@ -84,7 +102,7 @@ def meetings(factors: Sequence[Factor]) -> Iterator[tuple[Factor, Factor, bool]]
 
 def bordered_products(part: Expansion, h: Array) -> Bordered:
     """Xʲ' diag(w hʲᵏ) Xᵏ."""
-    from scipy.sparse import block_array, csr_array, diags_array
+    from scipy.sparse import block_array, diags_array
 
     factors, is_sparse = large_factors(part.designs)
     rest, size = part.with_columns(~is_sparse).in_memory, int(is_sparse.sum())
@@ -102,7 +120,7 @@ def bordered_products(part: Expansion, h: Array) -> Bordered:
         else:
             blocks[a.first, b.first], blocks[b.first, a.first] = _table(a.design, b.design, weights * a.values)
     grid = [[blocks[a.first, b.first] for b in factors] for a in factors]
-    return Bordered(block_array(grid, format="csr") if factors else csr_array((0, 0)), border, corner)
+    return Bordered(block_array(grid, format="csr") if factors else _no_entries(), border, corner)
 
 
 def _table(left: Categorical, right: Categorical, values: Array) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from glmgen.distributions.classes import has_class_logits
+from glmgen.distributions.totals import require_a_total
 from glmgen.errors import AccuracyWarning, ConvergenceWarning, DataError, GlmgenWarning, warn
 from glmgen.expander import Likelihood, Objective, Penalised
 from glmgen.expander.subsets import observations
@@ -39,6 +40,7 @@ def maximum_likelihood(specification: Specification) -> Estimate:
     inputs = specification.read(family, specification.known, specification.formulas)
     model = compiled(family, inputs, specification.backend)
     _warn_of_one_class(family, specification, inputs, model)
+    require_a_total(family, model.in_memory.kernel.backend)
     task = task_of(family, inputs, _posterior(model, prior, inputs), specification.settings, specification.start)
     estimator = estimator_for(inputs.recipe, specification.penalty, specification.reml, specification.quadrature)
     solved = maximise(estimator, task, inputs)

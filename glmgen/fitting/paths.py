@@ -86,8 +86,7 @@ def fit_path(
         min_ratio: The last over the first. The default is 0.0001, or 0.01 with more columns than rows.
         alphas: The alphas themselves.
         cv: The number of folds; a column or an array with each row's fold; or a scikit-learn splitter, or its splits.
-            Given a number, the observations that a
-            row stands for are dealt among the folds.
+            Given a number, the observations that a row stands for are dealt among the folds.
         formulas: With matrices, "~ 0" holds a later parameter's predictor at 0, and "~ 1" fits a constant.
         seed: Chooses the folds.
         tolerance: As in `fit`. By default it loosens with the size of the data, up to a tenth of a standard error.
@@ -162,5 +161,5 @@ def _path(net: Net, alphas: Array, tolerance: float, names: list[tuple[str, str]
             raise DataError(f"the fit at the first alpha ended as {status!r}")
         warn(ConvergenceWarning(f"the path ends before alpha {alphas[len(maxima)]:.4g}, where the fit has no maximum"))
     coef = np.full((len(maxima), len(names)), np.nan)
-    coef[:, net.free.keep] = [net.coefficients(found.coef) for found in maxima]
+    coef[:, net.free.keep] = net.coefficients_along(alphas, maxima)
     return Path(alphas[: len(maxima)], coef, names)

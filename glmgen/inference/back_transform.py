@@ -60,6 +60,11 @@ def _inverses(response: str) -> list[_Inverse]:
         node = ast.parse(response.replace("^", "**"), mode="eval").body
     except SyntaxError:  # It is a column's name.
         return []
+    match node:
+        case ast.Call(ast.Name("cbind")):
+            return []
+        case ast.Call(ast.Name("Surv"), [_, time, _] | [time, *_]):
+            node = time
     found = []
     while not isinstance(node, ast.Name):
         if (step := _outermost(node)) is None:

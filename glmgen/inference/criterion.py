@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmgen.distributions.measure import evaluate_at
+from glmgen.distributions.trial_rows import trial_rows
 from glmgen.errors import DataError, GlmgenWarning, warn
 from glmgen.formula.roles import Role
 from glmgen.inference.estimate import Estimate
 from glmgen.inference.methods import Conventions, Marginal
+from glmgen.kernels.compiling import compile
 from glmgen.model.exponential import weights_repeat
-from glmgen.model.features import seen_flag
+from glmgen.model.family import Family
+from glmgen.model.features import late_entry, open_ends, seen_flag
 
 
 class Criterion(NamedTuple):
@@ -65,12 +69,27 @@ def require_comparable(one: Estimate, other: Estimate) -> None:
             f"as in R, weights= divides the variance in the likelihood of one of {names}, and repeats the row in that "
             "of the other, so they cannot be compared"
         )
+    if seen_flag(one.family) and seen_flag(other.family) and _censoring(one.family) != _censoring(other.family):
+        raise DataError("the fits must have the same observations, but they differ in their censoring or late entry")
     if "restricted" in (first.likelihood, second.likelihood):
         _check_same_restriction(one, other)
     if one.variances and other.variances and _points(one) != _points(other):
         warn(GlmgenWarning("the fits differ in quadrature=, so a part of their difference is the approximation's"))
     if "working" in (first.likelihood, second.likelihood) and one.family != other.family:
         warn(GlmgenWarning(f"a working density is only a loss, so {names} need not be fits of the same thing"))
+
+
+def _censoring(family: Family) -> tuple[bool, bool]:
+    """Whether rows enter late, and whether a censored row's probability rises with its response, as on the left."""
+    flag, (u, known) = seen_flag(family), trial_rows(family)
+    if flag is None or open_ends(family) or late_entry(family):
+        return bool(late_entry(family)), False
+    known[:, family.known_names.index(flag[0])] = 1 - flag[1]
+    tried = np.arange(-8.0, 9) if family.support.discrete else np.r_[-3, -1, 0.2, 0.7, 1.5, 4]
+    y = np.tile(tried[family.support.contains(tried)], (len(u), 1))
+    with np.errstate(all="ignore"):
+        rises = np.diff(evaluate_at(family, compile(family), np.c_[u, known], y, 0)[0])
+    return False, bool(np.sign(rises[np.isfinite(rises)]).sum() > 0)
 
 
 def _check_same_restriction(one: Estimate, other: Estimate) -> None:

@@ -9,7 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from glmgen.arrays import Array, readable
 from glmgen.data.rows import as_index
-from glmgen.errors import DataError, renumbered
+from glmgen.distributions.distribution import distribution
+from glmgen.errors import DataError, GlmgenWarning, renumbered, warn
 from glmgen.expander.memory import require_room
 from glmgen.inference.intervals import within_range
 from glmgen.inference.prediction import INTERVAL, Prediction
@@ -17,7 +18,7 @@ from glmgen.inference.quantities import are_numbers, differences
 from glmgen.inference.targets import drawn
 from glmgen.inference.uncertainty import Uncertainty
 from glmgen.model.family import Family
-from glmgen.model.features import point_masses
+from glmgen.model.features import point_masses, uncensored
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 1 << 18
 # Ten million draws give a tail probability of 0.001 to within 1% of itself.
 MOST_DRAWS = 10_000_000
+
+# A share that never fails is rounding error below this.
+_NO_CURE = 1e-9
 
 
 class FittedDistribution:
@@ -48,6 +52,8 @@ class FittedDistribution:
             errors = self._prediction.errors_of(self._errors(), slopes)
             if level is None:
                 return np.c_[values, errors]
+            if what == "quantile":
+                self._warn_if_it_may_be_infinite(at, level)
             is_a_rate = what in ("density", "hazard") and not support.discrete
             high = support.high if what == "quantile" else np.inf if is_a_rate else 1.0
             low = support.low if what == "quantile" else 0.0
@@ -58,6 +64,21 @@ class FittedDistribution:
             return _frame(found, np.ravel(given).tolist() if is_grid else None)
         found = found if is_grid else found[..., 0]
         return (found[:, 0], found[:, 1]) if stderr else found[:, 0]
+
+    def _warn_if_it_may_be_infinite(self, q: Array, level: float) -> None:
+        """Where some never fail, a quantile's limit is infinite as soon as that share's own limit reaches it."""
+        slots, known = len(self._family.links), self._prediction.rows.data.known
+        law = distribution(self._family)
+        if not set(uncensored(self._family).known_names) <= set(known):
+            return
+
+        def cured(point: Array) -> Array:
+            return law.never_failing(point[:, :slots], known)
+
+        if (shares := cured(self._point)).max(initial=0) > _NO_CURE:
+            margins = self._errors().margin(level) * self._prediction.errors_of(self._errors(), self._slopes(cured))
+            if (within_range(shares, margins, 0.0, 1.0)[:, 1] >= 1 - q).any():
+                warn(GlmgenWarning("so many may never fail that the upper limit of a quantile should be infinite"))
 
     def draws(self, count: int, random: np.random.Generator) -> Array:
         """Of shape (count, rows)."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmgen.arrays import Array
 from glmgen.data.rows import Rows
+from glmgen.distributions.classes import has_class_logits
 from glmgen.errors import DataError, RankWarning, warn
 from glmgen.expander import Categorical
 from glmgen.expander.memory import require_room
@@ -18,8 +19,10 @@ from glmgen.inference.estimate import Estimate
 from glmgen.inference.intervals import confidence_limits
 from glmgen.inference.prediction import needed_known
 from glmgen.inference.quantities import Quantity, chosen_quantities
+from glmgen.inference.thresholds import link_name
 from glmgen.inference.typical import Typical, columns_of, explanatory, name_of_array, part_of, require_terms
 from glmgen.inference.uncertainty import Uncertainty
+from glmgen.kernels.compiling import choose_backend
 from glmgen.wording import suggestion
 
 if TYPE_CHECKING:
@@ -66,6 +69,8 @@ def marginal_means(
     index = _index(typical, names)
     matrix, u = _averaged(estimate, typical, names, len(index))
 
+    if comparison.is_ratio and kind == "link":
+        _require_a_log(estimate)
     is_undone = kind == "response" and kind not in estimate.family.parameter_names
     kind = "mean" if is_undone else kind
     slots, tables = np.repeat(range(u.shape[1]), estimate.recipe.widths), {}
@@ -117,6 +122,14 @@ def _index(typical: Typical, names: list[str]) -> "pd.Index":
     if len(names) == 1:
         return pd.Index(typical.values[names[0]], name=names[0])
     return pd.MultiIndex.from_tuples(list(product(*(typical.values[name] for name in names))), names=names)
+
+
+def _require_a_log(estimate: Estimate) -> None:
+    """Only then is the exponential of a difference in the predictor a ratio of anything."""
+    link = link_name(estimate.family, 0)
+    is_of_classes = estimate.family.support.discrete and has_class_logits(estimate.family, choose_backend("auto"))
+    if link.removeprefix("cumulative ") not in ("log", "logit", "cloglog") and not is_of_classes:
+        raise DataError(f"with the {link} link, a difference is no log of a ratio. Give kind='response' for ratios.")
 
 
 def _as_logs(values: Array, covariance: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from glmgen.compiler.pipeline import choose, for_third_derivatives, tape
 from glmgen.compiler.problem import Problem
 from glmgen.compiler.rewriting.strategy import Strategy
 from glmgen.compiler.switches import slope_jump
-from glmgen.derivatives import indices
+from glmgen.derivatives import indices, thirds_among
 from glmgen.kernels.stored import stored
 from glmgen.runtime.kernel import load_module
 from glmgen.runtime.reserve import Columns, Reserve
@@ -51,14 +51,19 @@ def reserve_of(problem: Problem, backend: str, is_guarded: bool) -> Reserve:
 
         return function(f"review {order}", nodes, order < 3 or len(problem.slots) < 3)
 
-    def thirds() -> Columns:
+    def thirds(varied: tuple[int, ...]) -> Columns:
+        every = indices(len(problem.slots), 3)
+        wanted = [every.index(index) for index in thirds_among(len(problem.slots), varied)]
+
         def nodes() -> list[Node]:
             _, _, _, *rest = review_nodes(for_third_derivatives(problem), 3)
-            return rest[len(indices(len(problem.slots), 2)) : len(rest) // 2]
+            values, verdicts = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+            return [values[k] for k in wanted] + ([verdicts[k] for k in wanted] if is_guarded else [])
 
+        name, is_short = f"thirds in {varied}", len(problem.slots) < 3 or len(varied) == 1
         if backend == "c" and len(problem.slots) <= 3 and not problem.has_loops:
-            return load_values(*kept("thirds in C", lambda: in_c(nodes())))
-        return function("thirds", nodes, len(problem.slots) < 3)
+            return load_values(*kept(f"{name} in C", lambda: in_c(nodes())))
+        return function(name, nodes, is_short)
 
     def precise(order: int) -> Tape:
         record = kept(f"tape {order}", lambda: tape(problem, order))

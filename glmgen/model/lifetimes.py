@@ -16,6 +16,8 @@ from glmgen.model.links import Link
 
 # Each is a whole declaration.
 FORMS = ("cdf", "survival", "hazard", "cumulative_hazard")
+# A parameter may take this under nearly any link.
+_ANY_VALUE, _NO_MASS = sp.Rational(3, 7), 1e-12
 
 
 def cdf_and_density(
@@ -25,7 +27,9 @@ def cdf_and_density(
         raise DeclarationError(f"{form}= does not use the response {y}")
     if form in ("cdf", "survival"):
         cdf = given if form == "cdf" else 1 - given
-        return cdf, _steps(cdf, y, support) if support.discrete else _slope(cdf, y, form)
+        if support.discrete:
+            return cdf, _steps(cdf, y, support)
+        return cdf, _with_mass_at_start(_slope(cdf, y, form), cdf, y, support)
     if support.discrete:
         raise DeclarationError(f"{form}= is for a continuous response. For counts, give cdf=, survival= or density=.")
     if form == "hazard":
@@ -33,6 +37,16 @@ def cdf_and_density(
     else:
         hazard, cumulative = _slope(given, y, form), given
     return 1 - sp.exp(-cumulative), hazard * sp.exp(-cumulative)
+
+
+def _with_mass_at_start(density: sp.Expr, cdf: sp.Expr, y: sp.Symbol, support: Support) -> sp.Expr:
+    """A cdf that is above 0 at a closed lower end has a point mass there."""
+    if not support.includes_low:
+        return density
+    start = sp.nsimplify(support.low, rational=True)
+    mass = cdf.xreplace({y: start})
+    tried = mass.xreplace(dict.fromkeys(mass.free_symbols, _ANY_VALUE)).evalf()
+    return sp.Piecewise((mass, sp.Eq(y, start)), (density, True)) if tried.is_Float and tried > _NO_MASS else density
 
 
 def _steps(cdf: sp.Expr, y: sp.Symbol, support: Support) -> sp.Expr:

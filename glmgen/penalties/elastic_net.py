@@ -1,6 +1,6 @@
 """The elastic net, as a user asks for it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from glmgen.expander import Expansion, Likelihood
 from glmgen.pickling import recorded_fields
 from glmgen.solve.aliasing import NonFiniteDesignError
 from glmgen.wording import suggestion
+
+Places = Callable[[], Mapping[str, Sequence[int]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +80,8 @@ class Costs(NamedTuple):
         return not (excess > 1e-14 * np.abs(beta) + 1e-15 * np.abs(beta).max()).any()
 
 
-def column_costs(net: ElasticNet, model: Likelihood, shown: Mask, places: Mapping[str, Sequence[int]]) -> Costs:
-    """`places` has the columns that each name stands for. A constant column, and a hidden one, is not a slope."""
+def column_costs(net: ElasticNet, model: Likelihood, shown: Mask, places: Places) -> Costs:
+    """`places` gives the columns that each name stands for. A constant column, and a hidden one, is not a slope."""
     total = model.total_weight()
     means, squares = model.total(lambda part: part.assemble(1.0)[0]) / total, model.squares() / total
     if not np.isfinite(squares).all():
@@ -105,15 +107,14 @@ def _centred_squares(column: int, mean: float, part: Expansion) -> float:
     return part.weights @ (part.moves(np.eye(1, part.size, column)[0]).sum(axis=1) - mean) ** 2
 
 
-def _for_each(
-    given: Any, name: str, free: float, default: float, is_slope: Mask, shown: Mask, places: Mapping[str, Sequence[int]]
-) -> Array:
+def _for_each(given: Any, name: str, free: float, default: float, is_slope: Mask, shown: Mask, places: Places) -> Array:
     values = np.where(is_slope, default, free)
     if hasattr(given, "items"):
+        named = places()
         for key, value in given.items():
-            if key not in places:
-                raise DataError(f"{name}= names {key!r}, which is no coefficient or term. {suggestion(key, places)}")
-            values[list(places[key])] = float(readable(value, name))
+            if key not in named:
+                raise DataError(f"{name}= names {key!r}, which is no coefficient or term. {suggestion(key, named)}")
+            values[list(named[key])] = float(readable(value, name))
     elif (array := readable(given, name)).ndim == 0:
         values[is_slope] = array
     elif array.shape == (shown.sum(),):

@@ -21,14 +21,14 @@ from glmgen.expander import Expansion, Penalised, Penalty
 from glmgen.expander.bordered import Bordered, bordered_products, layout_of
 from glmgen.expander.objectives import Evaluation
 from glmgen.penalties.quadratic import Quadratic
-from glmgen.penalties.weights import Weights
+from glmgen.penalties.weights import Pattern, Weights
 from glmgen.solve.curvature.blocks import Blocks
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.settings import Settings
 
 # The last step, which is taken, squares this.
 _INNER = Settings(tolerance=1e-8, has_full_rank=True, max_iter=60)
-_STEP, _FINE_STEP, _LEAST_THETA, _FARTHEST = 1e-4, 1e-6, 0.01, 40.0
+_STEP, _FINE_STEP, _LEAST_THETA, FARTHEST = 1e-4, 1e-6, 0.01, 40.0
 # After so many Hessians with the rows' curvature held, θ and the constants get exact columns, and later all do.
 _CHEAP_HESSIANS, _PARTLY_EXACT_HESSIANS = 4, 12
 _FEW_WEIGHTS = 6
@@ -72,6 +72,7 @@ class Laplace(Penalty):
         self._is_sparse = self._layout >= 0
         self._is_slow = np.r_[constants[~inner], np.ones(len(weights.start), bool)]
         self.size: int = len(self._is_slow)
+        self._pattern = Pattern(self._within[weights.rows], self._within[weights.columns], int(inner.sum()))
         self._hessians = 0
         self._last: State | None = None
         self._anchor: tuple[State, Array] | None = None  # With the slopes of its mode in x.
@@ -91,7 +92,7 @@ class Laplace(Penalty):
         """None where the inner coefficients have no mode."""
         if self._last is not None and np.array_equal(x, self._last.x):
             return self._last
-        if not np.abs(theta := x[self._count :]).max(initial=0) < _FARTHEST:
+        if not np.abs(theta := x[self._count :]).max(initial=0) < FARTHEST:
             return None
         penalty = Quadratic(self._weights.precision(theta, len(self._inner))[0])
         objective, beta = Penalised(self._objective.model, [*self._objective.penalties, penalty]), self._beta.copy()
@@ -151,9 +152,9 @@ class Laplace(Penalty):
 
     def factorised(self, own: Bordered, theta: Array) -> tuple[Any, float, Blocks]:
         """The inner block of P, its log-determinant, and A."""
-        precision, logarithm = self._weights.precision(theta, len(self._inner))
-        precision = precision[self._inner][:, self._inner] if self._count else precision
-        return precision, logarithm, Blocks(own + Bordered.of(-precision, self._is_sparse), self._layout)
+        entries, logarithm = self._weights.entries(theta)
+        precision = self._pattern.filled(entries)
+        return precision, logarithm, Blocks(own - Bordered.of(precision, self._is_sparse), self._layout)
 
     def moments(self, curvature: Blocks, mode: Array) -> Array:
         """Those of a normal distribution about the mode, at the entries of P."""
@@ -169,7 +170,7 @@ class Laplace(Penalty):
     def _at(self, x: Array, beta: Array, needs_gradient: bool = True) -> State | None:
         objective, inner, theta = self._objective, self._inner, x[self._count :]
         value = objective(beta, 0)[0]
-        parts = objective.model.each(partial(_inner_products, beta, inner))
+        parts = objective.model.each(partial(inner_products, beta, inner))
         parts += [
             Bordered.of(term.sparse_hessian(beta).tocsr()[inner][:, inner], self._is_sparse)
             for term in objective.penalties
@@ -189,7 +190,7 @@ class Laplace(Penalty):
         if not needs_gradient:
             return state
         mode = state.beta[self._inner]
-        row_slopes = partial(_row_slopes, state.beta, self._inner, state.curvature)
+        row_slopes = partial(row_slopes_of, state.beta, self._inner, state.curvature)
         return self._with_gradient(state, row_slopes, precision @ mode, self.moments(state.curvature, mode))
 
     def _with_gradient(
@@ -234,7 +235,7 @@ class Held(Penalty):
         self._slope = (weights.precision(weights.theta_in(state.x), len(inner))[0] @ state.beta)[inner]
 
     def __call__(self, beta: ArrayLike, order: int = 2) -> Evaluation:
-        if not np.abs(theta := self._coefficients(beta, order)).max() < _FARTHEST:
+        if not np.abs(theta := self._coefficients(beta, order)).max() < FARTHEST:
             return -np.inf, theta, np.diag(theta)
         value, gradient, _ = found = self._at(theta)
         return value, gradient, _damped(self.hessian(theta, found)[0], gradient, 0) if order == 2 else None
@@ -293,18 +294,21 @@ def _damped(hessian: Array, gradient: Array, first: int) -> Array:
     return hessian
 
 
-def _inner_products(beta: Array, inner: Mask, part: Expansion) -> Bordered:
+def inner_products(beta: Array, inner: Mask, part: Expansion) -> Bordered:
     return bordered_products(part.with_columns(inner).in_memory, part.rows(beta)[2])
 
 
-def _row_slopes(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
+def row_slopes_of(beta: Array, inner: Mask, curvature: Blocks, part: Expansion) -> Array:
     u, covariances = part.predictors(beta), curvature.row_covariances(part.with_columns(inner).in_memory.designs)
     return np.column_stack(part.kernel_columns(u, 1)[1:]) + determinant_slopes(part, u, covariances)
 
 
 def determinant_slopes(part: Expansion, u: Array, covariances: Array) -> Array:
     """t / 2, for each row and slot."""
-    return np.einsum("njk,njkm->nm", covariances, part.kernel.thirds_for_sums(u, part.y, part.known)) / 2
+    varied = tuple(np.flatnonzero(covariances.any(axis=(0, 1))).tolist())
+    if not varied:
+        return np.zeros_like(u)
+    return np.einsum("njk,njkm->nm", covariances, part.kernel.thirds_for_sums(u, part.y, part.known, varied)) / 2
 
 
 def _assembled(row_slopes: Callable[[Expansion], Array], part: Expansion) -> Array:

@@ -6,7 +6,7 @@ deviation is large, and a deviation of 0 is an ordinary maximum at θ = 0, which
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -128,6 +128,7 @@ class Grouped(Effects):
         self.rows, self.columns = places.repeat(width, axis=1).ravel(), np.tile(places, width).ravel()
         self._whitening = np.linalg.cholesky(information + 1e-12 * np.diag(information.diagonal())).T
         self._lower = np.tril_indices(width)
+        self._last: tuple[bytes, Array] | None = None
         self.start = np.eye(width)[self._lower] * np.arcsinh(np.sqrt(size) / 2)
         self.resolution = np.linalg.norm(np.linalg.inv(self._whitening), axis=1)
 
@@ -154,9 +155,28 @@ class Grouped(Effects):
         return excess[self._lower] * np.cosh(theta)
 
     def _inverse(self, theta: Array) -> Array:
+        if self._last is None or self._last[0] != theta.tobytes():  # The slopes follow the precision, at the same θ.
+            self._last = theta.tobytes(), self._inverted(theta)
+        return self._last[1]
+
+    def _inverted(self, theta: Array) -> Array:
         # At a correlation of 1 no scaling of the columns can keep the precision's digits, so the floor is higher.
         vectors, sizes, _ = np.linalg.svd(self.root(theta))
         return (vectors / (sizes**2 + _FLOOR * (1e3 if len(sizes) > 1 else 1))) @ vectors.T
+
+
+class Pattern:
+    """Where a sparse matrix has its entries. They are sorted once, for all the values that they will take."""
+
+    def __init__(self, rows: Places, columns: Places, size: int) -> None:
+        self._order, self._size = np.lexsort((columns, rows)), size
+        self._columns = columns[self._order].astype(np.int32)
+        self._starts = np.r_[0, np.bincount(rows, minlength=size).cumsum()].astype(np.int32)
+
+    def filled(self, entries: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((entries[self._order], self._columns, self._starts), shape=(self._size, self._size))
 
 
 class Weights:
@@ -169,7 +189,11 @@ class Weights:
         )
         self.start = np.concatenate([[], *(part.start for part in parts)])
 
-    @property
+    @cached_property
+    def _entry_spans(self) -> list[slice]:
+        return [slice(*pair) for pair in pairwise(accumulate((len(part.rows) for part in self.parts), initial=0))]
+
+    @cached_property
     def spans(self) -> list[slice]:
         """Where each part's θ lies."""
         ends = accumulate((len(part.start) for part in self.parts), initial=0)
@@ -184,14 +208,16 @@ class Weights:
 
     def precision(self, theta: Array, size: int) -> tuple[Any, float]:
         """As a sparse matrix, with its log-determinant."""
-        from scipy.sparse import csr_array
+        entries, logarithm = self.entries(theta)
+        return Pattern(self.rows, self.columns, size).filled(entries), logarithm
 
+    def entries(self, theta: Array) -> tuple[Array, float]:
+        """Those of the precision, with its log-determinant."""
         found = [part.precision(own) for part, own in self.split(theta)]
-        entries = np.concatenate([[], *(entries for entries, _ in found)])
-        return csr_array((entries, (self.rows, self.columns)), shape=(size, size)), sum(log for _, log in found)
+        return np.concatenate([[], *(entries for entries, _ in found)]), sum(log for _, log in found)
 
     def slopes(self, theta: Array, moments: Array) -> Array:
-        each = np.split(moments, np.cumsum([len(part.rows) for part in self.parts]))
+        each = [moments[span] for span in self._entry_spans]
         found = [part.slopes(own, m) for (part, own), m in zip(self.split(theta), each, strict=False)]
         return np.concatenate([[], *found])
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glmgen.arrays import Array
-from glmgen.derivatives import indices
+from glmgen.derivatives import indices, thirds_among
 from glmgen.errors import DataError, RowError
 from glmgen.pickling import Reduction, recorded
 from glmgen.runtime.build import ffi, load_library
@@ -95,14 +95,19 @@ class Kernel:
         vars(twin).update(vars(self), _reserve=self._reserve and replace(self._reserve, is_hasty=True))
         return twin
 
-    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array]) -> Array:
-        """Of shape (n, J, J, J). Where the kernel needs no guard and they are finite, they get no second look."""
+    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array], varied: tuple[int, ...]) -> Array:
+        """Of shape (n, J, J, J). Only those with two indices among the `varied` slots need be there.
+
+        That saves any series which those slots have no part in. Thirds that are finite and sure get no second look.
+        """
         assert self._reserve is not None
-        columns = [] if self.is_guarded else self._reserve.thirds()(*self.completed([*u.T, y, *known.values()]))
-        if not columns or not all(map(_is_finite, columns)):
+        places = thirds_among(self.slots, varied)
+        found = self._reserve.thirds(varied)(*self.completed([*u.T, y, *known.values()]))
+        columns, verdicts = found[: len(places)], found[len(places) :]
+        if not all(map(_is_finite, columns)) or not all(map(np.all, verdicts)):
             return self.for_sums(u, y, known, 3)[3]
-        thirds = np.empty((*[self.slots] * 3, len(u)))
-        for place, column in zip(indices(self.slots, 3)[-len(columns) :], columns, strict=True):
+        thirds = np.zeros((*[self.slots] * 3, len(u)))
+        for place, column in zip(places, columns, strict=True):
             for other in set(permutations(place)):
                 thirds[other] = column
         return thirds.T

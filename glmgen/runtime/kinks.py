@@ -73,7 +73,7 @@ class Rounded(StandIn):
                     column += bend * along[j] * along[k] + slope * (half_along[j] * along[k] + half_along[k] * along[j])
         return results
 
-    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array]) -> Array:
+    def thirds_for_sums(self, u: Array, y: Array, known: Mapping[str, Array], varied: tuple[int, ...]) -> Array:
         """By differences of h, which the rounding makes smooth over a width."""
         steps = np.ones(u.shape)
         with np.errstate(divide="ignore"):

@@ -61,7 +61,7 @@ class Reserve:
         kinks: If the slope jumps, it gives for each kink: the gap and its slopes, then the jump and its slopes.
         cusps: For each, a function that gives its gap and the slopes of that.
         review: It takes the order, which is 2 or 3, as `tape` does.
-        thirds: The distinct third derivatives, with no bound on their errors.
+        thirds: For some slots, `thirds_among` them; and if the kernel is guarded, then whether each is sure.
         is_quick: From y and the known columns, whether each row runs no loop within a loop.
         most_looping_rows: A tape with loops is slow, so a search avoids a point where more rows of a batch need one.
         is_hasty: Whether a row gets no more bits. It then stands as it is if its f is sure, and is otherwise NaN.
@@ -78,7 +78,7 @@ class Reserve:
     domain: Callable[[], Columns]
     review: Callable[[int], Columns]
     tape: Callable[[int], Tape]
-    thirds: Callable[[], Columns]
+    thirds: Callable[[tuple[int, ...]], Columns]
     is_quick: Callable[[Sequence[Array]], Any]
     most_looping_rows: int
     is_hasty: bool = False

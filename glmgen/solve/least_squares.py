@@ -3,7 +3,7 @@
 import numpy as np
 
 from glmgen.arrays import Array
-from glmgen.expander import Likelihood, Penalised
+from glmgen.expander import Intercept, Likelihood, Penalised
 from glmgen.expander.subsets import sample_size, thinned
 from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.line_search import EPSILON, Point, evaluate, magnitude
@@ -13,6 +13,8 @@ from glmgen.solve.settings import TOLERANCE, Settings
 
 # The covariance then keeps nine digits.
 _LEAST_RCOND = 1e-7
+# A residual variance below this share of the explained one may be rounding error alone.
+_EXACT = 1e-16
 
 
 def takes_one_pass(objective: Penalised, settings: Settings) -> bool:
@@ -27,6 +29,28 @@ def takes_one_pass(objective: Penalised, settings: Settings) -> bool:
     columns += [offset for offset in rows.offsets[1:] if offset is not None]
     is_constant = all(column.strides[0] == 0 for column in columns)
     return is_constant and (settings.needs_errors or not plan.starts_on_the_diagonal)
+
+
+def direct_start(objective: Penalised, settings: Settings) -> Array | None:
+    """The normal equations' solution, with its mean squared residual for the variance. None where that is no start."""
+    model = objective.model
+    if settings.predictor_of_variance is None or objective.penalties or not model.is_local:
+        return None
+    first, scale = model.slices[0], model.in_memory.designs[1]
+    is_constant = isinstance(scale, Intercept) and model.in_memory.offsets[1] is None
+    if not (is_constant and first.stop and Plan(model).has_cheap_steps):
+        return None
+    beta = np.r_[np.zeros(first.stop), settings.predictor_of_variance(1.0)]
+    _, gradient, hessian = model(beta)
+    if not np.isfinite(hessian).all() or (curvature := Cholesky(hessian[first, first])).rcond < _LEAST_RCOND:
+        return None
+    beta[first] = curvature.solve(gradient[first])
+    _, g, h = model.in_memory.rows(beta)
+    variance = np.average((g[:, 0] / h[:, 0, 0]) ** 2, weights=model.in_memory.weights)
+    if not _EXACT * gradient[first] @ beta[first] / model.total_weight() < variance < np.inf:
+        return None
+    beta[-1:] = settings.predictor_of_variance(variance)
+    return beta
 
 
 def by_one_pass(objective: Penalised, beta: Array) -> Point | Array:

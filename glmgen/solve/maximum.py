@@ -19,6 +19,7 @@ from glmgen.solve.ending import Maximum, among_rivals, ended
 from glmgen.solve.exploring import has_rivals, rival_starts
 from glmgen.solve.kinks import for_a_search, has_kinks, through_kinks
 from glmgen.solve.line_search import Point
+from glmgen.solve.linear_programs import as_linear_program
 from glmgen.solve.loop import Ascent, NotFiniteError, climb
 from glmgen.solve.origin import from_the_origin
 from glmgen.solve.plan import Plan
@@ -51,6 +52,9 @@ def maximum_of_any_rank(
     if aliases is not None:
         objective, settings = objective.with_columns(aliases.keep), replace(settings, has_full_rank=aliases.are_all)
         given = None if given is None else given[aliases.keep]
+    with np.errstate(all="ignore"):
+        if given is None and (solved := as_linear_program(objective, settings)):
+            return solved._replace(aliases=aliases)
     tried = starts(objective, moments, settings) if given is None else [given]
     best = from_best_start(objective, tried, settings)
     if given is None and has_rivals(best, settings):

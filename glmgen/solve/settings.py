@@ -1,5 +1,6 @@
 """How to climb."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ class Settings:
         is_concave: The objective is proved concave, so any finite start will do.
         is_concave_in_each_slot: With the others held. Other maxima are then not looked for.
         is_least_squares: f is -(residual/scale)²/2 and a function of the scale.
+        predictor_of_variance: For such an f with a scale in its second slot, that slot's predictor at a variance.
         has_full_rank: No column is aliased.
         needs_errors: If not, a wide fit that is proved to have one maximum forms no Hessian.
     """
@@ -43,6 +45,7 @@ class Settings:
     is_concave: bool = False
     is_concave_in_each_slot: bool = False
     is_least_squares: bool = False
+    predictor_of_variance: Callable[[float], float] | None = None
     has_full_rank: bool = False
     needs_errors: bool = True
 

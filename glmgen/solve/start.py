@@ -12,7 +12,7 @@ from glmgen.solve.curvature.dense import Cholesky
 from glmgen.solve.curvature.sparse import least_squares
 from glmgen.solve.grid_search import anchored_predictors, constant_predictors, rows_to_search
 from glmgen.solve.kinks import for_a_search
-from glmgen.solve.least_squares import by_one_pass, takes_one_pass
+from glmgen.solve.least_squares import by_one_pass, direct_start, takes_one_pass
 from glmgen.solve.line_search import Point
 from glmgen.solve.loop import NotFiniteError, climb
 from glmgen.solve.plan import Plan
@@ -23,6 +23,8 @@ from glmgen.solve.settings import Settings
 def starts(objective: Penalised, found: Moments | None, settings: Settings) -> Iterator[Array | Point]:
     """Starts in order of promise. The later ones are made only if the earlier ones fail."""
     model, is_direct = objective.model, takes_one_pass(objective, settings)
+    if not is_direct and (solved := direct_start(objective, settings)) is not None:
+        yield solved
     pilot = thinned(model, sample_size(model.size)) if is_direct else pilot_rows(model, is_reused=True)
     zeros = np.zeros(model.size)
     plan = Plan(model)
@@ -55,6 +57,12 @@ def starts(objective: Penalised, found: Moments | None, settings: Settings) -> I
         yield coefficients_for(model, found, constant_predictors(model, slots))
     if not begins_at_zero:
         yield zeros
+
+
+def constant_scale(rows: Expansion, beta: Array) -> Array:
+    """A start for a second slot that is one constant, with the first as in `beta`."""
+    offsets = [rows.predictors(beta)[:, 0], rows.offsets[1]]
+    return constant_predictors(rows_to_search(rows.replace(offsets=offsets)), [1])[1:]
 
 
 def _is_near_zero(sample: Expansion) -> bool:

@@ -207,3 +207,11 @@ def test_a_variance_that_the_fixed_terms_hide_is_named(reml):
 def test_what_cannot_be_integrated_is_named(terms, options, named):
     with pytest.raises(gg.DataError, match=named):
         gg.fit("gaussian", f"y ~ {terms}", DATA, **options)
+
+
+def test_cross_products_keep_their_digits_where_the_groups_explain_nearly_all():
+    y = 1e4 * np.sin(DATA.g) + DATA.x + np.cos(DATA.index**2)
+    fit = gg.fit("gaussian", "y ~ x + (1 | g)", DATA.assign(y=y), reml=True)
+    within = gg.glm("y ~ x + C(g)", DATA.assign(y=y))
+    assert fit.converged
+    assert_allclose([fit.coef[1], np.exp(fit.coef[2])], [within.coefficients["x"], within.dispersion], rtol=1e-5)

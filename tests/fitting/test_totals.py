@@ -29,7 +29,8 @@ def fitted(values, support, columns=None, known=None, **form):
         (POSITIVE, "positive", {"density": m**2 * (1 + y) * exp(-m * y)}, "normalising constant"),
         (POSITIVE, "positive", {"density": 3 * m * exp(-m * y)}, "totals 3, .* factor of 1/3 "),
         (POSITIVE, "real", {"density": BELL}, "factor of 1/s seems"),
-        (POSITIVE, "real", {"log_density": -(((y - m) / s) ** 2) / 2}, r"-log\(s\)"),
+        (POSITIVE, "real", {"log_density": -(((y - m) / s) ** 2) / 2}, "factor of 1/s,"),
+        (POSITIVE, "positive", {"log_density": -y / s}, r"-log\(s\)"),
         (COUNTS, "count", {"log_density": POISSON}, "as density="),
         (COUNTS + 1, "positive count", {"density": POISSON}, "with the value 0"),
         (COUNTS + 1, "positive count", {"log_density": y * log(m) - m - sp.loggamma(y + 1)}, "with the value 0"),
@@ -80,3 +81,22 @@ def test_a_right_family_is_checked_once(monkeypatch):
     totals._is_blameless.cache_clear()
     monkeypatch.delattr(totals, "Measure")
     assert fitted(COUNTS + 1, "count", density=POISSON).converged
+
+
+def test_a_wrong_term_in_a_log_density_with_a_location():
+    with pytest.warns(gg.GlmgenWarning, match="factor of s"):
+        fitted(POSITIVE, "real", log_density=-(((y - m) / s) ** 2) / 2 - 2 * log(s))
+
+
+def test_a_cdf_that_contradicts_its_density():
+    family = gg.Family(
+        "mine", density=m * exp(-m * y), cdf=1 - exp(-y / m), response=y, support="positive", links={m: "log"}
+    )
+    with pytest.warns(gg.GlmgenWarning, match="not the total of its density"):
+        gg.fit(family, "Surv(y, y < 2) ~ 1", {"y": POSITIVE})
+
+
+def test_censoring_needs_the_terms_in_the_response_alone():
+    family = gg.Family("mine", log_density=y * log(m) - m, response=y, support="count", links={m: "log"})
+    with pytest.raises(gg.DataError, match="whole density"):
+        gg.fit(family, "Surv(y, y < 2) ~ 1", {"y": COUNTS})

@@ -34,16 +34,17 @@ def plain(family="negative_binomial", formula="count ~ a + b"):
 
 # Each has its passes with no Hessian and with one, its factorisations by blocks, and its systems for the lasso's step.
 WORK = {
-    "tall path": (lambda: gg.fit_path("bernoulli", X, EVENTS, n_alphas=30), (59, 7, 0, 88)),
-    "wide path": (lambda: gg.fit_path("poisson", WIDE, COUNTS, n_alphas=30), (90, 14, 0, 171)),
-    "wide lasso": (lambda: gg.fit_matrix("poisson", WIDE, COUNTS, penalty=gg.ElasticNet(0.1)), (27, 11, 0, 53)),
+    "tall path": (lambda: gg.fit_path("bernoulli", X, EVENTS, n_alphas=30), (3, 5, 0, 0)),
+    "wide path": (lambda: gg.fit_path("poisson", WIDE, COUNTS, n_alphas=30), (3, 6, 0, 0)),
+    "wide lasso": (lambda: gg.fit_matrix("poisson", WIDE, COUNTS, penalty=gg.ElasticNet(0.1)), (5, 7, 0, 1)),
+    "two slots": (lambda: gg.fit_path("negative_binomial", WIDE, COUNTS, n_alphas=10, min_ratio=0.3), (74, 18, 0, 113)),
     "bounded net": (lambda: tall(gg.ElasticNet(0.001, 0.5, lower=0)), (6, 7, 0, 4)),
     "exact lasso": (lambda: tall(gg.ElasticNet(0.01), method="newton"), (7, 10, 0, 7)),
     "jeffreys": (lambda: gg.fit("bernoulli", "event ~ a + b", DATA, penalty="jeffreys"), (24, 361, 0, 0)),
     "smooths": (lambda: plain("poisson", "count ~ s(a) + s(b) + s(c)"), (9, 22, 26, 0)),
-    "many smooths": (lambda: plain("gaussian", f"real ~ {EIGHT_SMOOTHS}"), (9, 24, 31, 0)),
+    "many smooths": (lambda: plain("gaussian", f"real ~ {EIGHT_SMOOTHS}"), (3, 7, 53, 0)),
     "intercepts": (lambda: plain(formula="count ~ a + (1 | g)"), (21, 39, 32, 0)),
-    "slopes": (lambda: plain("gaussian", "real ~ x + (x | g)"), (31, 22, 82, 0)),
+    "slopes": (lambda: plain("gaussian", "real ~ x + (x | g)"), (4, 2, 49, 0)),
     "smooth and random": (lambda: plain("poisson", "count ~ s(a) + (1 | g)"), (17, 39, 40, 0)),
     "profiles": (lambda: plain().conf_int(method="profile"), (166, 224, 0, 0)),
     "concave profiles": (lambda: plain("poisson").conf_int(method="profile"), (105, 62, 0, 0)),

@@ -102,3 +102,11 @@ def test_a_mistake_is_named(left, named):
 def test_glm_points_to_fit():
     with pytest.raises(gg.DataError, match=r"fit\b"):
         gg.glm("Surv(time, event) ~ x", DATA, family="gamma")
+
+
+@pytest.mark.parametrize("left", ["Surv(entry, time, event)", "Surv(time, event, type='left')"])
+def test_fits_that_are_censored_in_other_ways_do_not_compare(left):
+    small = gg.fit("gamma", "Surv(time, event) ~ 1", DATA)
+    with pytest.raises(gg.DataError, match="censoring or late entry"):
+        small.lr_test(gg.fit("gamma", f"{left} ~ x", DATA))
+    assert len(gg.compare(small, gg.fit("weibull", "Surv(time, status) ~ x", DATA))) == 2

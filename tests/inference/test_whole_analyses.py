@@ -138,3 +138,10 @@ def test_cv_takes_a_splitter_or_its_splits():
     fits = (gg.fit("poisson", "count ~ x + z", DATA.iloc[train], penalty=gg.ElasticNet(0.1)) for train, _ in splits)
     want = np.mean([fit.log_score(DATA.iloc[test]) for fit, (_, test) in zip(fits, splits, strict=True)])
     assert scores(TimeSeriesSplit(2))[0, 0] == pytest.approx(want, rel=1e-4)
+
+
+def test_only_a_log_link_has_ratios_and_cbind_is_no_transformation():
+    with pytest.raises(gg.DataError, match="identity link"):
+        gg.glm("log10(y) ~ a", DATA).marginal_means("a", "link", "pairwise", ratio=True)
+    fit = gg.glm("cbind(count, three) ~ a", DATA.assign(three=3), family="binomial")
+    assert fit.marginal_means("a", "response").equals(fit.marginal_means("a"))

@@ -92,6 +92,19 @@ def test_the_cured_are_counted_and_never_fail():
     assert_allclose(fit.quantile([0.3, 0.9])[0], [-scale * np.log(1 - 0.3 / (1 - cured)), np.inf], rtol=1e-6)
     surviving = (1 - cured) * np.exp(-3 / scale)
     assert_allclose(fit.hazard(3.0)[0], surviving / scale / (cured + surviving), rtol=1e-6)
+    assert_allclose([fit.survival(np.inf)[0], 1 - fit.cdf(np.inf)[0]], cured, rtol=1e-6)
+    with pytest.warns(gg.GlmgenWarning, match="upper limit"):
+        fit.quantile(0.99 - cured, interval="confidence")
     assert np.isinf(fit.simulate(draws=20, seed=1)).mean() == pytest.approx(cured, abs=0.02)
     with pytest.raises(gg.DataError, match="never fails"):
         fit.predict()
+
+
+def test_a_cdf_that_starts_above_zero_has_a_point_mass():
+    fit = gg.fit(declared("nonnegative", survival=(1 - p) * sp.exp(-y / s)), "y ~ 1", {"y": [0, 0, 1.0, 2, 6]})
+    assert_allclose(fit.coef, [np.log(3), special.logit(0.4)], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_concavity_of_a_hazard_that_is_integrated():
+    assert gg.concavity(declared(hazard=s * y / (k + y))).verdict == "not concave"

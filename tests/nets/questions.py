@@ -177,7 +177,8 @@ def contrasts(case):
 
 @question(has_units=False)
 def ratios_within_levels(case):
-    table = case.fit.marginal_means("x", "link", "reference", within="f", ratio=True, at={"x": [0, 1 / case.unit]})
+    is_ratio = next(iter(case.fit.family.links.values())).name in ("log", "logit")
+    table = case.fit.marginal_means("x", "link", "reference", within="f", ratio=is_ratio, at={"x": [0, 1 / case.unit]})
     return table.sort_index()
 
 

@@ -121,3 +121,15 @@ def test_the_best_of_several_maxima(seed):
         fit = gg.fit_matrix(family, X, response)
         assert fit.converged and fit.loglik == pytest.approx(gg.fit_matrix(family, X, response, start=truth).loglik)
         assert "different maxima" in str(fit.summary()) or family == "skew_normal"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_interior_point_method_solves_weighted_quantiles_with_offsets(seed):
+    random, x, X = line(seed, 150)
+    X, counts, offset = np.c_[X, random.random((150, 3)) < 0.3], random.integers(0, 4, 150), random.normal(size=150)
+    response, level = x + random.standard_cauchy(150), random.uniform(0.05, 0.95)
+    fit = gg.fit_matrix(gg.families.asymmetric_laplace(level), X, response, freq_weights=counts, offset=offset)
+    bounds = np.outer(counts, [level - 1, level])
+    exact = optimize.linprog(offset - response, A_eq=X.T, b_eq=np.zeros(5), bounds=bounds)
+    assert len(fit.trace) < 10
+    assert_allclose(fit.coef[:5], -exact.eqlin.marginals, rtol=1e-10)

@@ -31,6 +31,8 @@ def _run(items: Sequence[Node | Part], values: dict[Node, Any], count: int) -> N
                 last[:, rows] = np.broadcast_arrays(*states, rows)[:-1]
                 kept = ((node, local[node]) for node in (*item.states, *item.captured))
                 rows, local = rows[going], {node: x[going] if np.ndim(x) else x for node, x in kept}
+            if not len(rows):
+                break
             _run(body, local, len(rows))
             states = [local[node] for node in item.following]
         values |= {node: last[k] for k, node in item.results.items()}

@@ -1,13 +1,16 @@
 """From a model's terms and its `penalty=` to its estimator, and from that to its maximum."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from glmgen.arrays import Array
+from glmgen.distributions.dispersion import dispersion_of
 from glmgen.distributions.distribution import expected_base
 from glmgen.errors import DataError
 from glmgen.expander import Penalised, Penalty
@@ -62,8 +65,18 @@ def task_of(
         settings = replace(settings, is_concave_in_each_slot=True)
     if settings.is_automatic and model.n_rows > 3 * sample_size(model.size) and is_least_squares(family):
         settings = replace(settings, is_least_squares=True)
+    if settings.is_automatic and len(family.links) == 2 and is_least_squares(family):
+        settings = replace(settings, predictor_of_variance=partial(_predictor_of_variance, family))
     given = None if start is None else _for_every_column(start, inputs.recipe)
     return Task(family, inputs.recipe, inputs.names, objective, np.ones(model.size, bool), settings, given, conventions)
+
+
+def _predictor_of_variance(family: Family, variance: float) -> float:
+    """NaN if the second parameter's link cannot give it."""
+    with suppress(DataError):
+        if dispersion := dispersion_of(family):
+            return float(dispersion.predictor(variance)[0])
+    return np.nan
 
 
 def for_family(settings: Settings, family: Family, backend: str, penalties: Sequence[Penalty]) -> Settings:

@@ -9,9 +9,12 @@ from glmgen.distributions.classes import has_class_logits
 from glmgen.fitting.estimators.base import Estimator, Solved, Task, free_fit
 from glmgen.fitting.estimators.held_scale import held_scale
 from glmgen.inference.methods import Selection
+from glmgen.kernels.concavity import proved_concavity
+from glmgen.model.exponential import is_least_squares
 from glmgen.penalties.class_symmetry import class_basis
 from glmgen.penalties.elastic_net import ElasticNet, column_costs
 from glmgen.penalties.proximal import Proximal, ProximalSolver
+from glmgen.penalties.whole_path import whole_path
 from glmgen.solve.continuation import Stage
 from glmgen.solve.curvature.base import unit_scale
 from glmgen.solve.cusps import blunted, has_cusps, through_cusps
@@ -63,7 +66,7 @@ class Net:
     """
 
     def __init__(self, task: Task, net: ElasticNet, unit: float = 1.0) -> None:
-        costs = column_costs(net, task.objective.model, task.recipe.shown[task.columns], _places(task))
+        costs = column_costs(net, task.objective.model, task.recipe.shown[task.columns], partial(_places, task))
         is_free = (costs.absolute == 0) & (costs.squared == 0) & (costs.lower < costs.upper)
         self.free = free_fit(task, is_free)
         self._is_unbounded = (costs.lower == -np.inf) & (costs.upper == np.inf)
@@ -99,14 +102,18 @@ class Net:
         model, start = self._objective.model, self._start
         is_wide = model.size > min(model.n_rows, _FEW_COLUMNS)
         if is_wide and self._l1_ratio and self._task.start is None and 0 < alpha < (top := self.largest_alpha()):
-            for larger in np.geomspace(top, alpha, int(3 * np.log(top / alpha)) + 2)[1:-1]:
+            way_down = np.geomspace(top, alpha, int(3 * np.log(top / alpha)) + 2)[1:]
+            in_c = self._in_one_call(way_down, tolerance)
+            start = in_c[-1].coef if in_c else start
+            for larger in way_down[len(in_c) : -1]:
                 start = self._proximal.next_start(self._solve(larger, 1e-2, start))
         return self._among_rivals(alpha, tolerance, self._solve(alpha, tolerance, start))
 
     def along(self, alphas: Array, tolerance: float) -> list[Maximum]:
         """From the largest alpha down, until one has no maximum. That one is the last in the list."""
-        path, start = [], self._start
-        for alpha in alphas:
+        path = self._in_one_call(alphas[alphas > 0], tolerance)
+        start = path[-1].coef if path else self._start
+        for alpha in alphas[len(path) :]:
             path.append(self._solve(alpha, tolerance, start))
             if (self.drifting(alpha) & ~self.free.drifting).any():
                 path[-1] = path[-1]._replace(status="separated")
@@ -136,6 +143,14 @@ class Net:
         beta = self.slopes_in(self.free.beta, variables)
         return beta if self._scale is None else self._scale.estimated(beta)
 
+    def coefficients_along(self, alphas: Array, path: list[Maximum]) -> Array:
+        """The same, with a row for each maximum."""
+        coef = np.array([self.slopes_in(self.free.beta, found.coef) for found in path])
+        if self._scale is None:
+            return coef
+        logliks = [found.value + alpha * self._costs.at(found.coef) for alpha, found in zip(alphas, path, strict=False)]
+        return self._scale.estimated_along(self._task.family, coef, np.array(logliks))
+
     def slopes_in(self, beta: Array, variables: Array) -> Array:
         """Some coefficients, with all but a held scale replaced."""
         beta = beta.copy()
@@ -161,6 +176,21 @@ class Net:
         # Slopes that all classes share cancel, so the matrix may be singular.
         inverse = np.linalg.pinv(whole * np.outer(scale, scale), rcond=1e-10, hermitian=True)
         return float(held + np.sum(inverse * own * np.outer(scale, scale)))
+
+    def _in_one_call(self, alphas: Array, tolerance: float) -> list[Maximum]:
+        """The maxima at the first alphas, for as long as the solver in C can follow them. There may be none."""
+        task, model = self._task, self._objective.model
+        is_plain = self._basis is None and not self._objective.penalties and not self.free.drifting.any()
+        is_smooth = not (has_kinks(model) or has_cusps(model)) and model.in_memory.kernel.backend == "c"
+        is_concave = model.slices[0].stop == model.size and proved_concavity(task.family).blocks[0] == "concave"
+        if not (is_plain and is_smooth and is_concave and task.settings.is_automatic):
+            return []
+        found = whole_path(model, self._costs, self._start, alphas, tolerance, is_least_squares(task.family))
+        first, inside, path = model(self._start, 0)[0], np.zeros(model.size, bool), []
+        for alpha, coef, gain in zip(alphas, *found, strict=False):
+            value = first + gain - alpha * self._costs.at(coef)
+            path.append(Maximum(self._objective, coef, value, "converged", tolerance, [], inside))
+        return path
 
     def _solve(self, alpha: float, tolerance: float, start: Array) -> Maximum:
         objective, limit = self._objective, self._task.settings.max_iter

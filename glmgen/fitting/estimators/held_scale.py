@@ -14,10 +14,15 @@ from glmgen.distributions.dispersion import dispersion_of
 from glmgen.expander import Expansion, Penalised
 from glmgen.expander.subsets import thinned
 from glmgen.fitting.estimators.base import FreeFit, Task
+from glmgen.model.exponential import is_least_squares
+from glmgen.model.family import Family
 from glmgen.model.features import is_loss
 from glmgen.solve.grid_search import SEARCH_ROWS
 from glmgen.solve.loop import climb
 from glmgen.solve.settings import Settings
+
+# A variance below this share of the held one is lost in the rounding of the log-likelihoods.
+_LEAST_SHARE = 1e-6
 
 
 class HeldScale(NamedTuple):
@@ -39,6 +44,22 @@ class HeldScale(NamedTuple):
         alone = self.whole.conditional(self.column)(beta)
         beta[self.column] = climb(alone, beta[self.column], Settings(), roughly=True).coef
         return beta
+
+    def estimated_along(self, family: Family, coef: Array, logliks: Array) -> Array:
+        """For each row of coefficients, whose log-likelihood at the held scale is known.
+
+        That of least squares falls by half the residuals' squares over the held variance. So one estimate gives all.
+        """
+        last, dispersion = self.estimated(coef[-1]), dispersion_of(family)
+        if dispersion is None or self.whole.penalties or not is_least_squares(family):
+            return np.array([*map(self.estimated, coef[:-1]), last])
+        held, least = (dispersion.at(beta[self.column][0]) for beta in (coef[-1], last))
+        if not least > _LEAST_SHARE * held:
+            return np.array([*map(self.estimated, coef[:-1]), last])
+        variances = least + 2 * held * (logliks[-1] - logliks) / self.whole.model.total_weight()
+        coef = coef.copy()
+        coef[:, self.column] = dispersion.predictor(variances)[:, None]
+        return coef
 
 
 def held_scale(task: Task, free: FreeFit, is_unbounded: Mask) -> HeldScale | None:

@@ -5,6 +5,7 @@ that has terms.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -15,7 +16,7 @@ import numpy as np
 from glmgen.arrays import Array, Indices, Mask
 from glmgen.distributions.dispersion import dispersion_of
 from glmgen.errors import GlmgenWarning, warn
-from glmgen.expander import Expansion, Penalised
+from glmgen.expander import Expansion, Intercept, Penalised
 from glmgen.expander.subsets import observations
 from glmgen.fitting.estimators.base import Estimator, FreeFit, Solved, Task, effective_counts, free_fit
 from glmgen.fitting.estimators.integration import Integration
@@ -33,6 +34,7 @@ from glmgen.fitting.estimators.weight_search import Integral, Summit, highest_su
 from glmgen.formula.roles import Role
 from glmgen.inference.methods import Conventions, Marginal, Smooth
 from glmgen.inference.smooth_tests import smooth_test
+from glmgen.model.exponential import is_least_squares
 from glmgen.model.features import is_loss
 from glmgen.penalties.quadratic import Quadratic
 from glmgen.penalties.weights import Effects, Weights
@@ -190,7 +192,7 @@ def _weights_chosen(model: _Model, beta: Array) -> tuple[Integral, Summit, float
         for number, each in enumerate(model.smooths):
             if each.sp is not None:
                 weights.parts[number] = each.weighted(objective.model, beta, dispersion * temperature)
-        integral = Integral(objective, weights, inner, model.constants, model.integration.points)
+        integral = Integral(objective, weights, inner, model.constants, model.integration.points, _variance_at(model))
         start = weights.start if theta is None else integral.as_start(theta)
         summit = highest_summit(integral, beta, start, model.task.settings)
         beta, theta = summit.state.beta, weights.theta_in(summit.state.x)
@@ -200,6 +202,17 @@ def _weights_chosen(model: _Model, beta: Array) -> tuple[Integral, Summit, float
         elif not is_any_given or abs(_dispersion(model, beta) / dispersion - 1) < _SETTLED:
             break
     return integral, summit, temperature
+
+
+def _variance_at(model: _Model) -> Callable[[float], float] | None:
+    """For least squares whose variance is one coefficient, the function from that to the variance."""
+    family, rows = model.task.family, model.objective.model.in_memory
+    is_constant = model.constants.sum() == 1 and len(rows.designs) == 2 and isinstance(rows.designs[1], Intercept)
+    is_plain = not model.task.has_prior and model.integration.points == 1 and not is_loss(family)
+    if not (is_constant and rows.offsets[1] is None and is_plain and is_least_squares(family)):
+        return None
+    dispersion = dispersion_of(family)
+    return None if dispersion is None else dispersion.at
 
 
 def _dispersion(model: _Model, beta: Array) -> float:

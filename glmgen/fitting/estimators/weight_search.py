@@ -1,5 +1,6 @@
 """The weights of smooths and random effects that maximise Laplace's marginal likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from glmgen.arrays import Array, Mask
 from glmgen.errors import DataError
 from glmgen.expander import Penalised
+from glmgen.penalties.cross_products import CrossProducts
 from glmgen.penalties.laplace import Laplace, State
 from glmgen.penalties.quadrature import Quadrature
 from glmgen.penalties.smoothness_scan import rival_weights
@@ -25,7 +27,7 @@ _MOST_SCANS = 3
 class Integral(NamedTuple):
     """An objective whose `inner` coefficients are integrated out. Its `constants` are dispersions and the like.
 
-    With more than one point, each effect is integrated by adaptive quadrature.
+    With more than one point, each effect is integrated by adaptive quadrature. Least squares have `variance_at`.
     """
 
     objective: Penalised
@@ -33,9 +35,12 @@ class Integral(NamedTuple):
     inner: Mask
     constants: Mask
     points: int = 1
+    variance_at: Callable[[float], float] | None = None
 
     def laplace(self, beta: Array) -> Laplace:
         arguments = self.objective, self.weights, self.inner, self.constants, beta
+        if self.variance_at is not None:
+            return CrossProducts(*arguments, self.variance_at)
         return Laplace(*arguments) if self.points == 1 else Quadrature(*arguments, self.points)
 
     def as_start(self, theta: Array) -> Array:

@@ -24,11 +24,14 @@ class Blocks(Curvature):
 
     def __init__(self, hessian: Bordered, layout: Indices) -> None:
         self._is_sparse = layout >= 0
-        self.diagonal = self._joined(hessian.sparse.diagonal(), hessian.corner.diagonal())
+        has_factors = bool(len(hessian.border))
+        self.diagonal = self._joined(
+            hessian.sparse.diagonal() if has_factors else np.zeros(0), hessian.corner.diagonal()
+        )
         self._scale = unit_scale(self.diagonal)
         upper, lower = self._scale[self._is_sparse], self._scale[~self._is_sparse]
-        matrix, border = hessian.sparse.tocsr(copy=True), -(upper[:, None] * hessian.border * lower)
-        matrix.data *= -upper.repeat(np.diff(matrix.indptr)) * upper[matrix.indices]
+        matrix = _negated_and_scaled(hessian.sparse, upper) if has_factors else np.zeros((0, 0))
+        border = -(upper[:, None] * hessian.border * lower)
         self._sparse = factorised(matrix, layout[self._is_sparse])
         self._shares = self._sparse.solve(border)
         self._corner = Cholesky(lower[:, None] * hessian.corner * lower + border.T @ self._shares, is_scaled=True)
@@ -60,6 +63,8 @@ class Blocks(Curvature):
         return self._sparse.log_determinant() + self._corner.log_determinant() - 2 * float(np.log(self._scale).sum())
 
     def entries(self, rows: Places, columns: Places) -> Array:
+        if not self._is_sparse.any() and len(rows) > len(self._scale):
+            return (self._root @ self._root.T)[rows, columns]
         found, are_sparse = np.einsum("nk,nk->n", *self._root[[rows, columns]]), self._is_sparse[[rows, columns]].all(0)
         if are_sparse.any():
             within = self._is_sparse.cumsum() - 1
@@ -96,6 +101,12 @@ class Blocks(Curvature):
         whole = np.empty((len(self._is_sparse), *upper.shape[1:]))
         whole[self._is_sparse], whole[~self._is_sparse] = upper, lower
         return whole
+
+
+def _negated_and_scaled(matrix: Any, scale: Array) -> Any:
+    matrix = matrix.tocsr(copy=True)
+    matrix.data *= -scale.repeat(np.diff(matrix.indptr)) * scale[matrix.indices]
+    return matrix
 
 
 def exact_curvature(objective: Penalised, beta: Array, least_rcond: float = LEAST_RCOND) -> Curvature:

@@ -21,6 +21,7 @@ from glmgen.solve.curvature.dense import Cholesky
 
 Places = NDArray[np.integer[Any]]
 _LARGEST_BLOCK, _ENTRIES_AT_ONCE = 16, 1 << 21
+_MOST_PRODUCTS = 20_000_000
 
 
 class Factorised(ABC):
@@ -61,10 +62,10 @@ class _Dense(Factorised):
         return self._factor.log_determinant()
 
     def entries(self, rows: Places, columns: Places) -> Array:
-        return self._inverse[rows, columns]
+        return self.inverse[rows, columns]
 
     @cached_property
-    def _inverse(self) -> Array:
+    def inverse(self) -> Array:
         return self._factor.inverse()
 
 
@@ -135,11 +136,34 @@ class _Eliminated(Factorised):
         if (are_own := self._is_apart[b]).any():
             found[are_own] = self._inverse[self._within[a[are_own]], self._within[b[are_own]]]
         wanted = np.flatnonzero(is_own)
+        if self._products is not None:
+            found[wanted] += self._from_products(self._within[a[wanted]], self._within[b[wanted]], are_own[wanted])
+            return found
         count = int(np.diff(self._shares.indptr)[self._within[a[wanted]]].sum())
         for some in np.array_split(wanted, 1 + count // _ENTRIES_AT_ONCE) if count else ():
             terms = self._shares[self._within[a[some]]].tocoo()
             later = self.entries(self._others[terms.col], b[some][terms.row])
             found[some] -= np.bincount(terms.row, terms.data * later, len(some))
+        return found
+
+    @cached_property
+    def _products(self) -> Array | None:
+        """G times the later part of the inverse, if that is dense and this is not too large."""
+        if not isinstance(self._rest, _Dense) or not 0 < len(self._own) * len(self._others) <= _MOST_PRODUCTS:
+            return None
+        return self._shares @ self._rest.inverse
+
+    def _from_products(self, rows: Places, columns: Places, are_own: Mask) -> Array:
+        assert self._products is not None
+        found = np.zeros(len(rows))
+        found[~are_own] = -self._products[rows[~are_own], columns[~are_own]]
+        wanted = np.flatnonzero(are_own)
+        count = int(np.diff(self._shares.indptr)[columns[wanted]].sum())
+        for some in np.array_split(wanted, 1 + count // _ENTRIES_AT_ONCE) if count else ():
+            terms = self._shares[columns[some]].tocoo()
+            found[some] = np.bincount(
+                terms.row, terms.data * self._products[rows[some][terms.row], terms.col], len(some)
+            )
         return found
 
 
