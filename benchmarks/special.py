@@ -66,9 +66,10 @@ def measure_nested() -> Iterator[list[str]]:
     for name, y in responses.items():
         limit = np.quantile(y, 0.8, method="nearest")
         data = frame.assign(y=y, time=np.minimum(y, limit), seen=y <= limit)
-        plain, censored = (
-            best_time(partial(gg.fit, name, f"{left} ~ x0 + x1", data), 1) for left in ("y", "Surv(time, seen)")
-        )
+        fits = [partial(gg.fit, name, f"{left} ~ x0 + x1", data) for left in ("y", "Surv(time, seen)")]
+        for fit in fits:  # To compile it.
+            fit()
+        plain, censored = map(best_time, fits)
         yield [name, duration(censored), ratio(censored / plain)]
 
 

@@ -23,6 +23,8 @@ from glmgen.penalties.weights import Weights
 # Once the residuals' squares are below this share of the first ones, too few of their digits are left.
 _LEAST_SHARE = 1e-5
 _STEP = 1e-5
+# Up to so many inner coefficients, a dense factorisation costs less than the sparse algebra's overhead.
+_MOST_DENSE = 250
 
 
 class CrossProducts(Laplace):
@@ -39,6 +41,9 @@ class CrossProducts(Laplace):
     ) -> None:
         super().__init__(objective, weights, inner, constants, beta)
         self._variance_at, self._total_weight = variance_at, objective.model.total_weight()
+        self._stored_sparse = self._is_sparse
+        if inner.sum() <= _MOST_DENSE:
+            self._layout, self._is_sparse = np.full_like(self._layout, -1), np.zeros_like(self._is_sparse)
         self._outer = np.flatnonzero(~inner)[:-1]
         self._read_rows(beta)
 
@@ -47,6 +52,8 @@ class CrossProducts(Laplace):
         self._origin, (self._value, self._gradient, _) = beta.copy(), model(beta, 1)
         first, *others = model.each(partial(inner_products, beta, self._inner))
         self._own = sum(others, first)
+        if not np.array_equal(self._is_sparse, self._stored_sparse):
+            self._own = Bordered.of(self._own.whole(self._stored_sparse), self._is_sparse)
         self._border = self._products(beta, np.eye(len(self._outer)), self._outer)
         self._squares = model.total(partial(_squares, beta))
 
@@ -88,7 +95,8 @@ class CrossProducts(Laplace):
         inner, count, theta = self._inner, len(self._outer), x[self._count :]
         if not (0 < (ratio := self._ratio(x[count])) < math.inf and np.abs(theta).max(initial=0) < FARTHEST):
             return None
-        own = Bordered(*(ratio * part for part in self._own))
+        sparse, border, corner = self._own
+        own = Bordered(ratio * sparse if len(border) else sparse, ratio * border, ratio * corner)
         precision, logarithm, curvature = self.factorised(own, theta)
         if not curvature.definite:
             return None

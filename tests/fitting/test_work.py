@@ -44,7 +44,7 @@ WORK = {
     "smooths": (lambda: plain("poisson", "count ~ s(a) + s(b) + s(c)"), (9, 22, 26, 0)),
     "many smooths": (lambda: plain("gaussian", f"real ~ {EIGHT_SMOOTHS}"), (3, 7, 53, 0)),
     "intercepts": (lambda: plain(formula="count ~ a + (1 | g)"), (21, 39, 32, 0)),
-    "slopes": (lambda: plain("gaussian", "real ~ x + (x | g)"), (4, 2, 49, 0)),
+    "slopes": (lambda: plain("gaussian", "real ~ x + (x | g)"), (4, 2, 43, 0)),
     "smooth and random": (lambda: plain("poisson", "count ~ s(a) + (1 | g)"), (17, 39, 40, 0)),
     "profiles": (lambda: plain().conf_int(method="profile"), (166, 224, 0, 0)),
     "concave profiles": (lambda: plain("poisson").conf_int(method="profile"), (105, 62, 0, 0)),

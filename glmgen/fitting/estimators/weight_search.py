@@ -12,7 +12,7 @@ from glmgen.penalties.cross_products import CrossProducts
 from glmgen.penalties.laplace import Laplace, State
 from glmgen.penalties.quadrature import Quadrature
 from glmgen.penalties.smoothness_scan import rival_weights
-from glmgen.penalties.weights import Weights
+from glmgen.penalties.weights import Effects, Weights
 from glmgen.solve.ending import Maximum, among_rivals, unchecked
 from glmgen.solve.loop import climb
 from glmgen.solve.settings import Settings
@@ -95,7 +95,8 @@ def _after_held_steps(integral: Integral, beta: Array, theta: Array) -> State:
         raise DataError(
             "the penalised likelihood has no maximum at the first smoothness or variance tried. Simplify the model."
         )
-    if not len(theta):
+    is_only_random = all(isinstance(part, Effects) for part in integral.weights.parts)
+    if not len(theta) or (integral.variance_at and is_only_random):  # No step of those reads the rows.
         return state
     held = Penalised(None, [laplace.held(state)])
     better = climb(held, theta, Settings(tolerance=1e-2, max_iter=15), roughly=True).coef

@@ -73,7 +73,7 @@ class Blocks(Curvature):
 
     def row_covariances(self, designs: Sequence[Design]) -> Array:
         found, within = row_products(designs, self._root), self._is_sparse.cumsum() - 1
-        for a, b, are_alike in meetings(large_factors(designs)[0]):
+        for a, b, are_alike in meetings(large_factors(designs)[0] if self._is_sparse.any() else []):
             left, right = (f.design.codes.astype(np.intp) for f in (a, b))
             if are_alike:
                 levels = np.arange(a.design.shape[1])
