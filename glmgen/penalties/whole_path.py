@@ -57,7 +57,8 @@ def whole_path(
 
 def _is_small(model: Likelihood) -> bool:
     active = min(model.size, model.n_rows)
-    return model.n_rows * model.size <= _MOST_ENTRIES and model.n_rows * active <= _MOST_ACTIVE_ENTRIES
+    most_entries = _MOST_ACTIVE_ENTRIES if model.in_memory.designs[0].is_sparse else _MOST_ENTRIES
+    return model.n_rows * model.size <= most_entries and model.n_rows * active <= _MOST_ACTIVE_ENTRIES
 
 
 def _cross_products(model: Likelihood, start: Array) -> dict[str, Any] | None:
