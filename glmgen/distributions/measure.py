@@ -19,7 +19,7 @@ from glmgen.compiler.rewriting.spelling import respell
 from glmgen.compiler.vocabulary import gaps, uses_loops
 from glmgen.distributions.integrating import Pieces, crossing, integrate
 from glmgen.kernels.compiling import compile_values
-from glmgen.model.family import Family, declared_expression, meets_where, split_where
+from glmgen.model.family import Family, declared_expression, meets_where, problem_of, split_where
 from glmgen.model.links import quick_solutions
 from glmgen.runtime.kernel import CONSTANT_MODE, Kernel
 from glmgen.runtime.reserve import Need
@@ -31,6 +31,8 @@ _MOST_CLASSES = 200
 _MOST_CENTRES = 8
 # Below this log-density, a value that is in doubt is not worth more precision.
 _NO_MASS = -2000.0
+# SymPy finds a function of a count exactly, as for bell(y), which would never end far out. The tail is carried on.
+_LARGEST_FOR_SYMPY = 500
 
 
 def thresholds(family: Family, moving: bool) -> list[sp.Expr]:
@@ -297,6 +299,7 @@ def evaluate_at(family: Family, kernel: Kernel, table: Array, y: Array, order: i
 def _evaluated(family: Family, kernel: Kernel, columns: list[Array], y: Array, order: int) -> list[Array]:
     slots, known = columns[: kernel.slots], columns[kernel.slots :]
     is_inside = family.where is None or meets_where(family, y, dict(zip(family.known_names, known, strict=True)))
-    inputs = [*slots, np.where(is_inside, y, np.nan), *known]
+    is_reached = abs(y) <= _LARGEST_FOR_SYMPY if family.support.discrete and problem_of(family).foreign else True
+    inputs = [*slots, np.where(is_inside & is_reached, y, np.nan), *known]
     f, *derivatives = kernel.columns(order, inputs, Need(least=_NO_MASS))
     return [np.where(is_inside, f + kernel.columns(CONSTANT_MODE, inputs)[0], -np.inf), *derivatives]

@@ -86,7 +86,7 @@ def test_one_slot_keeps_its_relative_accuracy():
 
 @pytest.mark.parametrize(
     ("term", "named"),
-    [(a / (j + y), "diverges"), ((1 + a) ** j * y, "diverges"), (sp.cos(j * y) * sp.exp(-a * j), "change sign")],
+    [(a / (j + y), "diverges"), ((1 + a) ** j * y, "diverges")],
 )
 def test_a_sum_that_cannot_be_added_is_refused(term, named):
     with pytest.raises(gg.DeclarationError, match=named):

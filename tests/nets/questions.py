@@ -178,7 +178,8 @@ def contrasts(case):
 @question(has_units=False)
 def ratios_within_levels(case):
     is_ratio = next(iter(case.fit.family.links.values())).name in ("log", "logit")
-    table = case.fit.marginal_means("x", "link", "reference", within="f", ratio=is_ratio, at={"x": [0, 1 / case.unit]})
+    step = 1 if is_ratio else 1 / case.unit
+    table = case.fit.marginal_means("x", "link", "reference", within="f", ratio=is_ratio, at={"x": [0, step]})
     return table.sort_index()
 
 

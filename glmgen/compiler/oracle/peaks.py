@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from glmgen.compiler.oracle.arithmetic import Imprecise
+
 Term = Callable[[Any], Any]
 
 # A ladder of points from each peak goes so many doublings out, unless the term falls by so many bits first.
@@ -25,7 +27,7 @@ def peaks(mp: Any, term: Term, parts: Sequence[Term], allowed: Term, bits: int) 
     """Those that hold some of the mass, the heaviest first. `allowed` gives the nearest point of the axis."""
     found = [_highest(mp, term, allowed)]
     for part in parts:
-        with suppress(Diverges, OverflowError, ValueError, ZeroDivisionError):
+        with suppress(Diverges, Imprecise, OverflowError, ValueError, ZeroDivisionError):
             peak = _highest(mp, part, allowed)
             if term(peak.place):
                 found.append(peak)
@@ -54,7 +56,7 @@ def _along_ladders(mp: Any, term: Term, allowed: Term, start: Peak) -> Iterator[
     lowest = mp.ldexp(abs(term(start.place)), -_DEEPEST)
     for side in (-1, 1):
         rungs = [start.place]
-        with suppress(OverflowError, ValueError, ZeroDivisionError):
+        with suppress(Imprecise, OverflowError, ValueError, ZeroDivisionError):
             for k in range(1, _RUNGS):
                 rung = allowed(start.place + side * start.width * 2**k)
                 size = abs(term(rung))
