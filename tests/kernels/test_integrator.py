@@ -63,6 +63,12 @@ def test_a_sum_with_reversed_limits_is_zero():
     assert_allclose(gg.compile(family)(np.zeros(3), np.array([0.0, 1, 3]))[0], [-1, -1, np.log(12) - 1], rtol=1e-12)
 
 
+@slow
+def test_a_tail_that_is_narrower_than_any_usual_peak():
+    kernel = gg.compile(gg.censored("generalized_gamma"))
+    assert_allclose(kernel([[-0.5, -3.5, -1.2], [-0.5, -4, -1.2]], 0.03, {"event": 0})[0], 0, atol=1e-60)
+
+
 def test_the_oracle_gives_up_a_series_of_waves_that_cancels_beyond_its_reach():
     assert Reference(problem_of(papers.declare("wiener")), (0.2, -1.2, -0.5), (1e-6,)).is_unreached
 

@@ -7,7 +7,10 @@ from glmgen.compiler.integrator.integrand import Axis
 from glmgen.compiler.ir.graph import FAR, Node, Operand, maximum, minimum, select, sqrt
 from glmgen.compiler.ir.loops import States, repeat
 
-_MOST_TRIALS, _MOST_BLIND_TRIALS = 250, 30
+# Two trials halve a bracket, so these reach a peak of the width 10⁻¹⁵⁰.
+_MOST_TRIALS, _MOST_BLIND_TRIALS = 1_000, 30
+# A term that rises for ever is followed no faster than this, so that it does not overflow into a false peak.
+_LONGEST_STRIDE = 1e75
 # The bracket is tight once its larger drop, times the ratio of its sides, is below this.
 _LARGEST_DROP = 8
 # A crossing is sought this far out, and then halved down to a double's last digit.
@@ -47,7 +50,7 @@ def find_peak(term: Callable[[Node], Node], axis: Axis, active: Node, start: Nod
         return new | {
             "searching": ~is_tight & has_time & (new["top"] < FAR),
             "trial": new["best"] + select(goes_right, distance, -distance),
-            "stride": 2 * s["stride"],
+            "stride": minimum(2 * s["stride"], _LONGEST_STRIDE),
             "trials": s["trials"] + 1,
             "tight": is_tight,
         }
