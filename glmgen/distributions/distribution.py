@@ -103,12 +103,12 @@ class Distribution:
             inside[rows] = self._beyond_the_ends(y[rows], u[rows], some)
         return self._defined(
             "cdf",
-            np.select([is_below, is_above], [0.0, 1 - self._beyond(y, u, known)], inside),
+            np.select([is_below, is_above], [0.0, 1 - self._mass_at_infinity(y, u, known)], inside),
             np.where(np.isnan(y)[:, None], np.nan, u),
         )
 
-    def _beyond(self, y: Array, u: Array, known: Known) -> Array | float:
-        """What is left at infinity itself."""
+    def _mass_at_infinity(self, y: Array, u: Array, known: Known) -> Array | float:
+        """The share that never fails, in the rows where y is infinite, and 0 in the others."""
         return np.where(y == np.inf, self.never_failing(u, known), 0.0) if (y == np.inf).any() else 0.0
 
     def _outside(self, y: Array, known: Known) -> tuple[Mask, Mask]:
@@ -148,7 +148,7 @@ class Distribution:
     def log_survival(self, y: Array, u: Array, known: Known) -> Array:
         """Give log P(Y > y) from the tail itself, so that it is accurate where the cdf has rounded to 1."""
         found = np.full(len(u), np.nan) if self._log_tail is None else self._log_tail(u, y, known)[0]
-        if np.any(cured := self._beyond(y, u, known)):
+        if np.any(cured := self._mass_at_infinity(y, u, known)):
             found = np.where(cured > 0, np.log(np.where(cured > 0, cured, 1)), found)
         if len(rows := np.flatnonzero(~np.isfinite(found))):
             some = {name: np.broadcast_to(x, len(u))[rows] for name, x in known.items()}

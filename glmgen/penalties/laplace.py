@@ -42,7 +42,7 @@ class Sensitivity(NamedTuple):
     Attributes:
         row_slopes: For some rows, the slope of F in each one's predictors, with the mode held.
         moments: The inner coefficients' second moments, at the entries of P. The slope of F in P is -moments / 2.
-        shift: a.
+        shift: The a of the formula above, by which the mode's movement enters.
     """
 
     row_slopes: Callable[[Expansion], Array]

@@ -40,15 +40,14 @@ class Integration(NamedTuple):
             raise DataError(f"{problem}, so it takes neither reml= nor quadrature=")
         if self.is_restricted and task.has_prior:
             raise DataError("REML integrates the fixed effects with no prior, so reml=True does not go with prior=")
+        has_an_integral = self.is_restricted or task.recipe.has_role(Role.SMOOTH, Role.RANDOM)
+        if not has_an_integral or (self.points > 1 and not randoms):
+            raise DataError("quadrature= is for random effects, as in y ~ x + (1 | g)")
         if self.points > 1:
             self._check_quadrature(task, randoms)
-        elif not self.is_restricted and not task.recipe.has_role(Role.SMOOTH, Role.RANDOM):
-            raise DataError("quadrature= is for random effects, as in y ~ x + (1 | g)")
 
     def _check_quadrature(self, task: Task, randoms: "Sequence[PlacedRandom]") -> None:
         groupings = list(dict.fromkeys(term.grouping for term in randoms))
-        if not groupings:
-            raise DataError("quadrature= is for random effects, as in y ~ x + (1 | g)")
         problem = "quadrature= integrates each group by itself"
         if len(groupings) > 1:
             raise DataError(f"{problem}, so it takes one grouping, and not {' and '.join(groupings)}")

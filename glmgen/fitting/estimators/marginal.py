@@ -356,7 +356,9 @@ def _with_variances(model: _Model, integral: Integral, summit: Summit, solved: S
     hessian = summit.laplace.hessian(summit.state, np.ones(summit.laplace.size, bool))
     covariance, shown = Cholesky(hessian).inverse(), model.task.recipe.shown
     cautions = confounded(model.objective.model, ~model.is_random & ~model.constants, terms, hessian)
-    if cautions or (found.status == "converged" and (cautions := unidentified(integral, summit, terms, hessian))):
+    if not cautions and found.status == "converged":
+        cautions = unidentified(integral, summit, terms, hessian)
+    if cautions:
         found = found._replace(status="stalled", cautions=tuple(cautions))
     elif found.status == "converged" and terms and not is_loss(model.task.family):
         found = found._replace(cautions=tuple(poor_approximation(integral, summit, covariance)))
